@@ -1,0 +1,235 @@
+"""`Plan`: the parameters of Algorithm 1."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal
+
+from . import _checks, _flops, _planner, theory
+from ._rows import Storage
+
+SketchKind = Literal["srht", "countsketch", "sparse_sign"]
+
+_SKETCHES = ("srht", "countsketch", "sparse_sign")
+_MAX_NONZEROS = 64
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Plan:
+    """Which sketches to draw, and how long to iterate on each.
+
+    Parameters
+    ----------
+    sketch : {"countsketch", "sparse_sign", "srht"} or None
+        None is the direct method: LAPACK's QR, with no sketch and no iteration.
+    sizes : sequence of int
+        The rows ``m₁ < … < m_K`` of the nested sketches. Empty means no Stage I.
+    iterations : int or sequence of int
+        The PCG iterations ``aᵢ`` on each of them.
+    preconditioner_size : int
+        The rows ``r`` of the sketch that gives the preconditioner and the start.
+    nonzeros : int, optional
+        Entries in each column of a ``"sparse_sign"`` operator. The default is 4.
+    factorization : {"auto", "qr"}
+        ``"auto"`` uses Cholesky when the sketch is well enough conditioned, and QR otherwise.
+
+    Examples
+    --------
+    >>> spcg.Plan("countsketch", [1024, 4096], 2, 512)
+    Plan(sketch='countsketch', sizes=(1024, 4096), iterations=(2, 2), preconditioner_size=512)
+    >>> spcg.Plan.paper(2**13, 64).sizes
+    (512, 1024, 2048, 4096)
+    >>> spcg.Plan.auto(500, 10)
+    Plan.direct()
+    """
+
+    sketch: SketchKind | None
+    sizes: tuple[int, ...]
+    iterations: tuple[int, ...]
+    preconditioner_size: int
+    nonzeros: int
+    factorization: Literal["auto", "qr"]
+
+    def __init__(
+        self,
+        sketch: SketchKind | None,
+        sizes: Iterable[int] = (),
+        iterations: int | Iterable[int] = 3,
+        preconditioner_size: int = 0,
+        *,
+        nonzeros: int | None = None,
+        factorization: Literal["auto", "qr"] = "auto",
+    ) -> None:
+        sizes = _integers("sizes", sizes)
+        if not isinstance(iterations, Iterable):
+            iterations = [iterations] * len(sizes)
+        if nonzeros is None:
+            nonzeros = 4 if sketch == "sparse_sign" else 1
+        vars(self).update(
+            sketch=None if sketch is None else _checks.choice("sketch", sketch, _SKETCHES),
+            sizes=sizes,
+            iterations=_integers("iterations", iterations),
+            preconditioner_size=_checks.integer(
+                "preconditioner_size", preconditioner_size, 0 if sketch is None else 1
+            ),
+            nonzeros=_checks.integer("nonzeros", nonzeros, 1),
+            factorization=_checks.choice("factorization", factorization, ("auto", "qr")),
+        )
+        self._check_consistency()
+
+    def _check_consistency(self) -> None:
+        if self.sketch is None and (self.sizes or self.preconditioner_size):
+            raise ValueError("a plan with sketch=None has no sizes and no preconditioner_size")
+        if len(self.iterations) != len(self.sizes):
+            raise ValueError(
+                f"iterations has {len(self.iterations)} entries but sizes has {len(self.sizes)}"
+            )
+        if any(a >= b for a, b in pairwise(self.sizes)):
+            raise ValueError(f"sizes must be strictly increasing; got {self.sizes}")
+        if self.nonzeros > 1 and self.sketch != "sparse_sign":
+            raise ValueError(f"nonzeros applies to sketch='sparse_sign', not {self.sketch!r}")
+        if self.sketch and self.nonzeros > min(self.smallest_size, _MAX_NONZEROS):
+            raise ValueError(
+                f"nonzeros must be at most {_MAX_NONZEROS}, and at most the smallest sketch's "
+                f"{self.smallest_size} rows; got {self.nonzeros}"
+            )
+
+    @property
+    def method(self) -> str:
+        """``"direct"`` (LAPACK) or ``"spcg"``."""
+        return "direct" if self.sketch is None else "spcg"
+
+    @property
+    def smallest_size(self) -> int:
+        """The rows of the smallest sketch, counting the preconditioner's."""
+        return min((self.preconditioner_size, *self.sizes))
+
+    @property
+    def largest_size(self) -> int:
+        """The rows of the largest sketch, counting the preconditioner's."""
+        return max((self.preconditioner_size, *self.sizes))
+
+    def check(self, n: int, d: int) -> None:
+        """Raise ValueError unless the plan suits ``n`` rows and ``d`` unknowns."""
+        if self.sketch is None:
+            return
+        if self.smallest_size <= d:
+            raise ValueError(
+                f"plan has a sketch of {self.smallest_size} rows, but its sizes and "
+                f"preconditioner_size must exceed the {d} unknowns"
+            )
+        if self.largest_size > (_flops.padded_length(n) if self.sketch == "srht" else n):
+            raise ValueError(f"plan has a sketch of {self.largest_size} rows, but X has only {n}")
+
+    def __repr__(self) -> str:
+        if self.sketch is None:
+            return "Plan.direct()"
+        shown = ["sketch", "sizes", "iterations", "preconditioner_size"]
+        shown += ["nonzeros"] * (self.sketch == "sparse_sign")
+        shown += ["factorization"] * (self.factorization != "auto")
+        return f"Plan({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @staticmethod
+    def direct() -> "Plan":
+        """Householder QR by LAPACK, block by block."""
+        return _DIRECT
+
+    @classmethod
+    def auto(
+        cls,
+        n: int,
+        d: int,
+        *,
+        tol: float = 0.1,
+        nnz: int | None = None,
+        storage: Storage = "memory",
+        chunks: int = 1,
+        stage1: bool | None = None,
+    ) -> "Plan":
+        """The plan that a cost model expects to be fastest. It depends on the arguments alone.
+
+        Parameters
+        ----------
+        n, d : int
+            The rows, and the unknowns (counting an intercept).
+        tol : float
+            As in `solve`.
+        nnz : int, optional
+            The stored entries, if X is sparse.
+        storage : {"memory", "disk", "cluster"}
+            Where X is. Dearer reads buy a larger sketch.
+        chunks : int
+            On a cluster, the number of row chunks. Each makes a sketch that has to be summed.
+        stage1 : bool, optional
+            Insist on a Stage I, or on none. Either also rules out the direct method, unless X
+            is too short to sketch.
+        """
+        choice = _planner.choose(
+            _checks.integer("n", n, 1),
+            _checks.integer("d", d, 1),
+            _checks.real("tol", tol),
+            None if nnz is None else _checks.integer("nnz", nnz, 0),
+            _checks.choice("storage", storage, ("memory", "disk", "cluster")),
+            _checks.integer("chunks", chunks, 1),
+            None if stage1 is None else _checks.flag("stage1", stage1),
+        )
+        if choice is None:
+            return _DIRECT
+        sketch: SketchKind = "countsketch" if choice.nonzeros == 1 else "sparse_sign"
+        return cls(sketch, choice.sizes, choice.iterations, choice.rows, nonzeros=choice.nonzeros)
+
+    @classmethod
+    def paper(
+        cls,
+        n: int,
+        d: int,
+        sketch: SketchKind = "srht",
+        *,
+        iterations: int | None = None,
+        omega: float | None = None,
+    ) -> "Plan":
+        """The paper's plan: ``m₁ = 8d`` doubling up to ``n/2``, ``r = 6d``, and QR.
+
+        Each sketch gets ``iterations`` (3 by default), or else the number that
+        `spcg.theory.iteration_bound` asks for the accuracy ``omega``. That theorem does not
+        cover the first sketch, which gets as many as the second.
+        """
+        sizes = _doubling("Plan.paper", n, d, first=8, share=2)
+        counts: int | list[int] = 3 if iterations is None else iterations
+        if omega is not None:
+            if iterations is not None:
+                raise ValueError("give iterations or omega, not both")
+            steps = [(sizes[0], 2 * sizes[0]), *pairwise(sizes)]
+            counts = [math.ceil(theory.iteration_bound(*step, d, omega)) for step in steps]
+        return cls(sketch, sizes, counts, 6 * d, factorization="qr")
+
+    @classmethod
+    def tuned(cls, n: int, d: int, sketch: SketchKind = "srht") -> "Plan":
+        """The paper's tuned plan: ``16d`` doubling up to ``n/64``, then ``n/4``, with ``aᵢ = 4``.
+
+        At the paper's 2²² × 64 that is 2¹⁰, …, 2¹⁶ and 2²⁰.
+        """
+        sizes = _doubling("Plan.tuned", n, d, first=16, share=4)
+        kept = {sizes[0], *(m for m in sizes if m <= n // 64), n // 4}
+        return cls(sketch, sorted(kept), 4, 6 * d, factorization="qr")
+
+
+def _integers(name: str, values: Any) -> tuple[int, ...]:
+    if not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a sequence of integers; got {values!r}")
+    return tuple(_checks.integer(f"each of {name}", value, 1) for value in values)
+
+
+def _doubling(name: str, n: int, d: int, first: int, share: int) -> list[int]:
+    """``first·d``, doubled while it is at most ``n/share``."""
+    n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
+    if first * d * share > n:
+        raise ValueError(
+            f"{name} needs n ≥ {first * share}d, so that its first sketch of {first}d rows is at "
+            f"most n/{share}; got n={n}, d={d}"
+        )
+    return [first * d << level for level in range((n // (share * first * d)).bit_length())]
+
+
+_DIRECT = Plan(None)

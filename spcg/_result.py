@@ -1,0 +1,170 @@
+"""`Result` and `Step`.
+
+Users pickle these. So this module and the fields keep their names, and a new field needs a
+default, which older pickles then fall back on.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _checks, _covariance, _predict, _summary
+from ._flops import Flops
+from ._plan import Plan
+from ._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One iteration, as the callback and `Result.history` see it.
+
+    Attributes
+    ----------
+    stage
+        1 on a sketch, 2 on the full data.
+    iteration
+        Counts from 1, through both stages.
+    rows
+        Of the system being iterated on.
+    flops
+        This iteration's cost in the paper's model.
+    elapsed
+        Seconds since the call began, less the time spent in callbacks.
+    coef, intercept
+        The iterate.
+    error_estimate
+        In the units of ``tol``. In Stage I it is a typical value rather than a bound.
+    """
+
+    stage: int
+    iteration: int
+    rows: int
+    flops: int
+    elapsed: float
+    coef: Array
+    intercept: float | Array
+    error_estimate: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A least-squares fit. For ``y`` of shape (N, k), values gain a last axis of length k.
+
+    Attributes
+    ----------
+    coef : ndarray, shape (d,)
+    intercept : float
+        Zero without ``fit_intercept``.
+    converged : bool
+        Whether the error is within ``tol``, or at rounding level.
+    error_estimate : float
+        A bound on ``‖X(coef - β̂)‖ / (σ̂ √d)``, for the worst target. For a noiseless ``y`` it
+        can exceed ``tol``, since σ̂ is then rounding error too.
+    rank : int
+        Of the design, counting the intercept.
+    rss, tss : float
+        The weighted sums of squares of the residuals, and of ``y`` about its mean.
+    n_obs : int
+        The rows with positive weight.
+    n_iter : int
+        Iterations, in both stages.
+    passes : int
+        Reads of ``X``.
+    n_sketches : int
+        1, or more if a poor sketch was replaced; 0 for the direct method.
+    flops : `spcg.cost.Flops`
+    plan : `Plan`
+    seed : int
+        Replays the run, when given as ``rng``.
+    history : tuple of `Step`
+    feature_names, target_names : tuple or None
+        The columns of ``X`` and ``y``, if they were data frames.
+    cov_type : str
+        ``"sketch"``, ``"exact"`` or ``"HC1"``. The direct method's is never ``"sketch"``.
+    stderr_error : float
+        The typical relative error of `stderr`; zero unless it comes from the sketch.
+    """
+
+    coef: Array
+    intercept: float | Array
+    converged: bool
+    error_estimate: float
+    rank: int
+    rss: float | Array
+    tss: float | Array
+    n_obs: int
+    n_iter: int
+    passes: int
+    n_sketches: int
+    flops: Flops
+    plan: Plan
+    seed: int
+    history: tuple[Step, ...]
+    feature_names: tuple[Hashable, ...] | None
+    target_names: tuple[Hashable, ...] | None
+    cov_type: str
+    stderr_error: float
+    _factors: _covariance.CovarianceFactors
+
+    @property
+    def fit_intercept(self) -> bool:
+        """Whether an intercept was fitted."""
+        return self._factors["x_shift"] is not None
+
+    @cached_property
+    def _standard_errors(self) -> Array:
+        errors = _covariance.standard_errors(self._factors)
+        return errors if self.coef.ndim == 2 else errors[:, 0]
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors of `coef`, in its shape."""
+        return self._standard_errors[self.fit_intercept :].copy()
+
+    @property
+    def intercept_stderr(self) -> float | Array:
+        """The standard error of `intercept`."""
+        first = self._standard_errors[0]
+        return first.copy() if self.fit_intercept else np.zeros_like(first)[()]
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance of `coef`: shape (d, d), or (k, d, d) for several targets."""
+        lead = int(self.fit_intercept)
+        matrices = _covariance.covariance(self._factors)[:, lead:, lead:]
+        return matrices if self.coef.ndim == 2 else matrices[0]
+
+    @property
+    def r2(self) -> float | Array:
+        """``1 - rss/tss``: always about the mean of ``y``, with or without an intercept."""
+        with np.errstate(all="ignore"):
+            return 1 - np.divide(self.rss, self.tss)
+
+    def predict(self, X: Any) -> Any:
+        """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
+
+        If the fit and ``X`` both have column names, the columns are matched by name.
+        """
+        return _predict.predict(X, self.coef, self.intercept, self.feature_names)
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of estimates, standard errors, t, p and confidence intervals at ``level``."""
+        return _summary.summarise(self, _checks.real("level", level, below=1.0))
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=5, threshold=8, edgeitems=3):
+            shown = {
+                "coef": np.array2string(self.coef, separator=", ", prefix="    coef="),
+                "intercept": self.intercept,
+                "converged": self.converged,
+                "error_estimate": f"{self.error_estimate:.3g}",
+                "rank": self.rank,
+                "rss": self.rss,
+                "n_iter": self.n_iter,
+                "passes": self.passes,
+                "plan": self.plan,
+            }
+            return "Result(\n" + "".join(f"    {k}={v},\n" for k, v in shown.items()) + ")"

@@ -1,0 +1,162 @@
+"""The threaded C kernels, for use on their own."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import _checks, _inputs
+from ._hadamard import transform_in_place
+from ._rows import Centring, LocalRows, SparseSign
+from ._system import System
+from ._threads import Workers
+from ._types import Array, SeedLike
+
+__all__ = ["countsketch", "fwht", "normal_matvec"]
+
+
+def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None = None) -> Array:
+    """The orthonormal Walsh–Hadamard transform along ``axis``, in Sylvester order.
+
+    Parameters
+    ----------
+    a : array_like
+        Its length along ``axis`` must be a power of two.
+    axis : int
+    out : ndarray, optional
+        Of the result's shape and dtype: float32 for float32 input, and otherwise float64.
+        ``out=a`` works in place, with no copy if ``a`` is contiguous in either order.
+    workers : int, optional
+        Threads, as in `spcg.solve`.
+
+    Examples
+    --------
+    >>> spcg.kernels.fwht([1, 1, 1, -1])
+    array([ 1.,  1.,  1., -1.])
+    """
+    array = _inputs.as_array("a", a)
+    if not -array.ndim <= _checks.integer("axis", axis, -64) < array.ndim:
+        raise np.exceptions.AxisError(axis, array.ndim)
+    axis, length = axis % array.ndim, array.shape[axis]
+    if length < 1 or length & (length - 1):
+        raise ValueError(f"a has length {length} along axis {axis}, which is not a power of two")
+    dtype = np.dtype(np.float32 if array.dtype.type is np.float32 else np.float64)
+    threads = Workers(_checks.worker_count(workers))
+    if out is not None:
+        _check_out(out, array.shape, dtype)
+
+    if out is not None and out.flags.aligned and (out.flags.c_contiguous or out.flags.f_contiguous):
+        work = np.asarray(out)
+        if out is not a:
+            work[...] = array
+    else:
+        work = np.array(array, dtype, order="F" if np.isfortran(array) else "C")
+    if work.size:
+        inner = work.shape[axis + 1 :] if work.flags.c_contiguous else work.shape[:axis]
+        with threads:
+            flat = work.ravel(order="K").view(dtype)
+            transform_in_place(flat, length, math.prod(inner), threads)
+    if out is not None and not np.may_share_memory(out, work):
+        out[...] = work
+    return work if out is None else out
+
+
+def _check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    if not isinstance(out, np.ndarray) or out.dtype != dtype:
+        raise TypeError(f"out must be a {dtype} array; got {getattr(out, 'dtype', type(out))}")
+    if out.shape != shape:
+        raise ValueError(f"out must have the shape of a, {shape}; got {out.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+
+
+def countsketch(
+    X: Any, m: int, *, nonzeros: int = 1, rng: SeedLike = None, workers: int | None = None
+) -> Array:
+    """``S @ X`` for a random ``m × N`` operator with ``nonzeros`` entries in each column.
+
+    The entries are ``±1/√nonzeros``. S depends only on ``rng``, ``m`` and ``nonzeros``, so the
+    same seed sketches ``y`` to match. Every bucket gets nearly the same number of rows, and two
+    rows share a given bucket of theirs with probability at most ``nonzeros/m``.
+
+    Parameters
+    ----------
+    X : array_like or sparse matrix, shape (N, d) or (N,)
+    m : int
+    nonzeros : int
+        1 is CountSketch, and more is the sparse sign operator.
+    rng, workers
+        As in `spcg.solve`.
+
+    Returns
+    -------
+    ndarray of float64, shape (m, d) or (m,)
+
+    Examples
+    --------
+    >>> S = spcg.kernels.countsketch(np.eye(6), 3, rng=0)
+    >>> np.abs(S).sum(axis=0)
+    array([1., 1., 1., 1., 1., 1.])
+    """
+    m = _checks.integer("m", m, 1)
+    if _checks.integer("nonzeros", nonzeros, 1) > m:
+        raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
+    key = int(np.random.SeedSequence(_checks.seed_from(rng)).generate_state(1, np.uint64)[0])
+    source = _inputs.as_source("X", X)
+    is_vector = len(source.shape) == 1
+    source = np.asarray(source)[:, None] if is_vector else _inputs.check_matrix("X", source)
+    with Workers(_checks.worker_count(workers)) as threads:
+        rows = _rows(source, None, threads)
+        sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
+    return sketch[:, 0] if is_vector else sketch
+
+
+def normal_matvec(
+    X: Any, v: Any, y: Any = None, *, workers: int | None = None
+) -> tuple[Array, float | Array]:
+    """The fused product of PCG, in one read of ``X``, summed in float64.
+
+    Parameters
+    ----------
+    X : array_like or sparse matrix, shape (N, d)
+    v : array_like, shape (d,) or (d, k)
+    y : array_like, shape (N,) or (N, k), optional
+    workers : int, optional
+        Threads, as in `spcg.solve`.
+
+    Returns
+    -------
+    product : ndarray, in the shape of ``v``
+        ``Xᵀt``, where ``t = Xv``, or ``t = y - Xv`` if ``y`` is given.
+    squared_norm : float, or ndarray of shape (k,)
+        ``‖t‖²``.
+
+    Examples
+    --------
+    >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
+    (array([4., 6.]), 10.0)
+    """
+    source, vectors = _inputs.as_matrix("X", X), _inputs.as_array("v", v).astype(np.float64)
+    n, d = source.shape
+    if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
+        raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
+    if y is not None:
+        y = _inputs.as_array("y", y)
+        if y.shape != (n, *vectors.shape[1:]):
+            raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
+    with Workers(_checks.worker_count(workers)) as threads, np.errstate(all="ignore"):
+        rows = _rows(source, y, threads)
+        system = System(rows, Centring.identity(rows.k), np.zeros(d))
+        product, squares = (system.product if y is None else system.residual)(
+            vectors.reshape(d, -1).T
+        )
+    return (product[0], float(squares[0])) if vectors.ndim == 1 else (product.T, squares)
+
+
+def _rows(source: Any, y: Array | None, threads: Workers) -> LocalRows:
+    if _inputs.is_dask(source):
+        raise TypeError("X is a Dask array; spcg.kernels takes local data only")
+    if 0 in source.shape:
+        raise ValueError(f"X is empty: its shape is {source.shape}")
+    targets = np.empty((source.shape[0], 0)) if y is None else y
+    return LocalRows(source, targets, None, threads, _inputs.storage_of(source))

@@ -1,0 +1,81 @@
+/* Reading a block's entries, weights and targets. */
+#ifndef SPCG_BLOCK_H
+#define SPCG_BLOCK_H
+
+#include "simd.h"
+#include "spcg.h"
+
+/* Calls an INLINE function with two more arguments, as constants: one copy for each case. */
+#define SPECIALISE(function, first, second, ...)                                     \
+    ((first) ? ((second) ? function(__VA_ARGS__, 1, 1) : function(__VA_ARGS__, 1, 0)) \
+             : ((second) ? function(__VA_ARGS__, 0, 1) : function(__VA_ARGS__, 0, 0)))
+
+INLINE int64_t item_bytes(int single) { return single ? 4 : 8; }
+
+INLINE const char *address_of(const spcg_matrix *m, int64_t row, int64_t col)
+{
+    return (const char *)m->data +
+           (row * m->row_stride + col * m->col_stride) * item_bytes(m->single);
+}
+
+INLINE double entry(const spcg_matrix *m, int64_t row, int64_t col)
+{
+    return value_at(m->data, row * m->row_stride + col * m->col_stride, m->single);
+}
+
+INLINE double shift_of(const spcg_block *block, int64_t col)
+{
+    return block->x_shift ? block->x_shift[col] : 0.0;
+}
+
+/* out = m[row : row + count, col] - shift, while prefetching as much from `next`. */
+INLINE void read_column(const spcg_matrix *m, int64_t row, int64_t col, int64_t count,
+                        double shift, double *restrict out, uintptr_t next)
+{
+    const char *from = address_of(m, row, col);
+    const int64_t stride = m->row_stride;
+    int64_t i = 0;
+    if (m->single) {
+        for (; stride == 1 && i + LANES <= count; i += LANES) {
+            prefetch(next + 4 * (uintptr_t)i);
+            store(out + i, load_at(from, i, 1) - shift);
+        }
+        for (; i < count; i++)
+            out[i] = value_at(from, i * stride, 1) - shift;
+    } else {
+        for (; stride == 1 && i + LANES <= count; i += LANES) {
+            prefetch(next + 8 * (uintptr_t)i);
+            store(out + i, load_at(from, i, 0) - shift);
+        }
+        for (; i < count; i++)
+            out[i] = value_at(from, i * stride, 0) - shift;
+    }
+}
+
+/* The address of the run of `count` rows that follows the one at `row`. */
+INLINE uintptr_t following_run(const spcg_matrix *m, int64_t row, int64_t col, int64_t count)
+{
+    return (uintptr_t)address_of(m, row, col) + (uintptr_t)(count * item_bytes(m->single));
+}
+
+/* Where column `col + 2` of x starts at `row`: far enough ahead to hide the latency. */
+INLINE uintptr_t column_ahead(const spcg_matrix *x, int64_t row, int64_t col, int64_t count)
+{
+    return col + 2 < x->cols ? (uintptr_t)address_of(x, row, col + 2)
+                             : following_run(x, row, (col + 2) % x->cols, count);
+}
+
+INLINE void read_weights(const spcg_block *block, int64_t row, int64_t count, double *out)
+{
+    read_column(&block->w, row, 0, count, 0.0, out, following_run(&block->w, row, 0, count));
+}
+
+/* Leaves out y_scale, which callers fold into their next loop. */
+INLINE void read_target(const spcg_block *block, int64_t row, int64_t target, int64_t count,
+                        double *out)
+{
+    read_column(&block->y, row, target, count, block->y_shift[target], out,
+                following_run(&block->y, row, target, count));
+}
+
+#endif

@@ -1,0 +1,100 @@
+/* One row of a CSR block at a time. Entries may be unsorted or repeated; indices are checked.
+ *
+ * A shifted column is dense in effect. Its entries are summed in `cells` and then shifted,
+ * which keeps the subtraction as exact as in a dense block. */
+#ifndef SPCG_CSR_H
+#define SPCG_CSR_H
+
+#include "block.h"
+
+typedef struct {
+    const void *values, *indptr, *indices;
+    const double *shift;
+    int64_t cols, stored;
+    int64_t shifted_count, *shifted;
+    double *cells;
+    int64_t begin, end; /* the current row's entries */
+} csr_reader;
+
+INLINE void csr_close(csr_reader *reader)
+{
+    free(reader->shifted);
+    free(reader->cells);
+}
+
+/* Returns 0 when out of memory. Close the reader in either case. */
+INLINE int csr_open(csr_reader *reader, const spcg_block *block)
+{
+    *reader = (csr_reader){.values = block->x.data, .indptr = block->indptr,
+                           .indices = block->indices, .shift = block->x_shift,
+                           .cols = block->x.cols, .stored = block->stored};
+    if (!block->indptr || !block->x_shift)
+        return 1;
+    reader->shifted = allocate(8 * reader->cols);
+    reader->cells = allocate(8 * reader->cols);
+    if (!reader->shifted || !reader->cells)
+        return 0;
+    for (int64_t j = 0; j < reader->cols; j++)
+        if (reader->shift[j] != 0.0)
+            reader->shifted[reader->shifted_count++] = j;
+    return 1;
+}
+
+INLINE int64_t index_at(const void *indices, int64_t at, int wide)
+{
+    return wide ? ((const int64_t *)indices)[at] : ((const int32_t *)indices)[at];
+}
+
+INLINE int csr_is_shifted(const csr_reader *reader, int64_t col)
+{
+    return reader->shifted_count && reader->shift[col] != 0.0;
+}
+
+/* Moves to `row`. Returns 0 if one of its indices is out of range. */
+INLINE int csr_seek(csr_reader *reader, int64_t row, int single, int wide)
+{
+    reader->begin = index_at(reader->indptr, row, wide);
+    reader->end = index_at(reader->indptr, row + 1, wide);
+    if (reader->begin < 0 || reader->end < reader->begin || reader->end > reader->stored)
+        return 0;
+    for (int64_t s = 0; s < reader->shifted_count; s++)
+        reader->cells[reader->shifted[s]] = 0.0;
+    for (int64_t at = reader->begin; at < reader->end; at++) {
+        const int64_t col = index_at(reader->indices, at, wide);
+        if ((uint64_t)col >= (uint64_t)reader->cols)
+            return 0;
+        if (csr_is_shifted(reader, col))
+            reader->cells[col] += value_at(reader->values, at, single);
+    }
+    for (int64_t s = 0; s < reader->shifted_count; s++)
+        reader->cells[reader->shifted[s]] -= reader->shift[reader->shifted[s]];
+    return 1;
+}
+
+INLINE double csr_dot(const csr_reader *reader, const double *v, int single, int wide)
+{
+    double sum = 0.0;
+    for (int64_t at = reader->begin; at < reader->end; at++) {
+        const int64_t col = index_at(reader->indices, at, wide);
+        if (!csr_is_shifted(reader, col))
+            sum += value_at(reader->values, at, single) * v[col];
+    }
+    for (int64_t s = 0; s < reader->shifted_count; s++)
+        sum += reader->cells[reader->shifted[s]] * v[reader->shifted[s]];
+    return sum;
+}
+
+/* out += factor * row */
+INLINE void csr_add(const csr_reader *reader, double factor, double *restrict out,
+                    int64_t stride, int single, int wide)
+{
+    for (int64_t at = reader->begin; at < reader->end; at++) {
+        const int64_t col = index_at(reader->indices, at, wide);
+        if (!csr_is_shifted(reader, col))
+            out[col * stride] += factor * value_at(reader->values, at, single);
+    }
+    for (int64_t s = 0; s < reader->shifted_count; s++)
+        out[reader->shifted[s] * stride] += factor * reader->cells[reader->shifted[s]];
+}
+
+#endif

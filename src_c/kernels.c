@@ -1,0 +1,10 @@
+#include "kernels.h"
+
+const spcg_kernels KERNEL(kernels) = {
+    .product = KERNEL(product),
+    .sketch = KERNEL(sketch),
+    .fwht_double = KERNEL(fwht_double),
+    .fwht_float = KERNEL(fwht_float),
+    .scatter = KERNEL(scatter),
+    .gather = KERNEL(gather),
+};

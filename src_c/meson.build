@@ -1,0 +1,38 @@
+# Each kernel is written once and compiled for every instruction set; dispatch.c picks one.
+instruction_sets = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64'
+  instruction_sets += {
+    'avx2': ['-mavx2', '-mfma'],
+    'avx512': ['-mavx2', '-mfma', '-mavx512f'],
+  }
+endif
+
+kernel_sources = files(
+  'fwht_double.c',
+  'fwht_float.c',
+  'kernels.c',
+  'product.c',
+  'shuffle.c',
+  'sketch.c',
+)
+
+# ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised.
+kernel_args = ['-ffp-contract=fast', '-fno-math-errno']
+
+kernel_libraries = []
+foreach name, flags : instruction_sets
+  kernel_libraries += static_library(
+    'kernels_' + name,
+    kernel_sources,
+    c_args: kernel_args + flags + ['-DSPCG_ISA=' + name],
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+endforeach
+
+kernels = declare_dependency(
+  sources: files('dispatch.c'),
+  include_directories: include_directories('.'),
+  link_with: kernel_libraries,
+  dependencies: meson.get_compiler('c').find_library('m', required: false),
+)

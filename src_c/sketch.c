@@ -1,0 +1,228 @@
+/* CountSketch and the sparse sign operator.
+ *
+ * Each row of the data gets an independent sign. For its bucket, the rows are cut into groups
+ * as long as the sketch, and each group is laid onto the sketch after a random rotation. Two
+ * rows then share a bucket with probability at most 1/m, which is what CountSketch's moment
+ * bounds need of a hash. And a range of buckets draws on contiguous runs of rows, so it can
+ * be finished in cache, by one thread, in either memory order, with no buffer of its own.
+ *
+ * With s nonzeros the sketch has s bands of m/s buckets. The first band is as above. The
+ * others repeat it with their own signs, and with a further random rotation within each tile
+ * of about TILE_ROWS buckets, so that one read of a run serves all the bands. */
+#include <math.h>
+
+#include "csr.h"
+#include "kernels.h"
+#include "random.h"
+
+enum {
+    TILE_ROWS = 256,     /* part of the operator's definition */
+    RUN_ROWS = 1024,     /* the most rows handled at once; at least 2 * TILE_ROWS */
+    SPAN_BYTES = 128 << 10, /* buckets being added to stay in L2 */
+    PREFETCH_BYTES = 4 << 10,
+};
+
+enum { GROUP_STREAM, SIGN_STREAM, TILE_STREAM, STREAMS };
+
+typedef struct {
+    const spcg_block *block;
+    const spcg_operator *op;
+    spcg_output out;
+    int64_t band_rows;
+    csr_reader csr;
+    int valid;
+    double factors[RUN_ROWS], column[RUN_ROWS];
+} workspace;
+
+INLINE uint64_t stream_key(const spcg_operator *op, int stream, int64_t band)
+{
+    return random_bits(op->key, (uint64_t)(band * STREAMS + stream));
+}
+
+/* factors = sign * sqrt(weight / nonzeros) */
+static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count)
+{
+    const uint64_t key = stream_key(ws->op, SIGN_STREAM, band);
+    const double size = 1.0 / sqrt((double)ws->op->nonzeros);
+    uint64_t positive;
+    memcpy(&positive, &size, sizeof size);
+    for (int64_t i = 0; i < count;) {
+        const uint64_t global = (uint64_t)(ws->block->first_row + row + i);
+        const uint64_t signs = random_bits(key, global / 64) >> global % 64;
+        const int64_t length = min64(64 - (int64_t)(global % 64), count - i);
+        for (int64_t bit = 0; bit < length; bit++) {
+            const uint64_t factor = positive | (signs >> bit) << 63;
+            memcpy(ws->factors + i + bit, &factor, sizeof factor);
+        }
+        i += length;
+    }
+    if (ws->block->w.data) {
+        read_weights(ws->block, row, count, ws->column);
+        for (int64_t i = 0; i < count; i++)
+            ws->factors[i] *= sqrt(ws->column[i]);
+    }
+}
+
+INLINE void add_rows(workspace *ws, int64_t row, int64_t count, double *out, int single,
+                     int shifted)
+{
+    const spcg_matrix *x = &ws->block->x;
+    const double *shift = ws->block->x_shift;
+    const int64_t cols = x->cols, size = item_bytes(single), pitch = x->row_stride * size;
+    const int64_t out_stride = ws->out.row_stride;
+    const int64_t lead = pitch * (1 + PREFETCH_BYTES / (cols * size));
+    const char *first = address_of(x, row, 0);
+    for (int64_t i = 0; i < count; i++) {
+        const char *from = first + i * pitch;
+        const uintptr_t ahead = (uintptr_t)from + (uintptr_t)lead;
+        const double factor = ws->factors[i];
+        double *to = out + i * out_stride;
+        int64_t j = 0;
+        for (; j + LANES <= cols; j += LANES) {
+            prefetch(ahead + (uintptr_t)(j * size));
+            const vec value = load_at(from, j, single);
+            store(to + j, load(to + j) + (shifted ? value - load(shift + j) : value) * factor);
+        }
+        prefetch(ahead + (uintptr_t)(j * size));
+        for (; j < cols; j++) {
+            const double value = value_at(from, j, single);
+            to[j] += (shifted ? value - shift[j] : value) * factor;
+        }
+    }
+}
+
+INLINE int add_csr_rows(workspace *ws, int64_t row, int64_t count, double *out, int single,
+                        int wide)
+{
+    csr_reader csr = ws->csr;
+    for (int64_t i = 0; i < count; i++) {
+        if (!csr_seek(&csr, row + i, single, wide))
+            return 0;
+        csr_add(&csr, ws->factors[i], out + i * ws->out.row_stride, ws->out.col_stride, single,
+                wide);
+    }
+    return 1;
+}
+
+/* out += factors * (scale * column) */
+INLINE void add_column(const workspace *ws, int64_t count, double scale, double *restrict out)
+{
+    const int64_t stride = ws->out.row_stride;
+    int64_t i = 0;
+    for (; stride == 1 && i + LANES <= count; i += LANES)
+        store(out + i, load(out + i) + load(ws->factors + i) * (load(ws->column + i) * scale));
+    for (; i < count; i++)
+        out[i * stride] += ws->factors[i] * (ws->column[i] * scale);
+}
+
+/* Adds `count` rows of the block to as many consecutive buckets of a band. */
+static void add_run(workspace *ws, int64_t band, int64_t row, int64_t count, int64_t bucket)
+{
+    if (count <= 0)
+        return;
+    const spcg_block *block = ws->block;
+    const spcg_matrix *x = &block->x;
+    const int64_t col_stride = ws->out.col_stride;
+    double *out = ws->out.data + (band * ws->band_rows + bucket) * ws->out.row_stride;
+    draw_factors(ws, band, row, count);
+
+    if (block->intercept) {
+        for (int64_t i = 0; i < count; i++)
+            out[i * ws->out.row_stride] += ws->factors[i];
+        out += col_stride;
+    }
+    if (block->indptr) {
+        ws->valid &= SPECIALISE(add_csr_rows, x->single, block->wide_indices, ws, row, count, out);
+    } else if (x->col_stride == 1 && col_stride == 1) {
+        SPECIALISE(add_rows, x->single, block->x_shift, ws, row, count, out);
+    } else {
+        for (int64_t j = 0; j < x->cols; j++) {
+            read_column(x, row, j, count, shift_of(block, j), ws->column,
+                        column_ahead(x, row, j, count));
+            add_column(ws, count, 1.0, out + j * col_stride);
+        }
+    }
+    for (int64_t k = 0; k < block->y.cols; k++) {
+        read_target(block, row, k, count, ws->column);
+        add_column(ws, count, block->y_scale[k], out + (x->cols + k) * col_stride);
+    }
+}
+
+/* Adds every row of the block that the first band sends to buckets [low, high). */
+static void fill_span(workspace *ws, int64_t low, int64_t high)
+{
+    const int64_t length = ws->band_rows, span = high - low;
+    const int64_t begin = ws->block->first_row, end = begin + ws->block->x.rows;
+    const uint64_t group_key = stream_key(ws->op, GROUP_STREAM, 0);
+
+    for (int64_t group = begin / length; group * length < end; group++) {
+        const int64_t rotation = random_below(group_key, group, length);
+        const int64_t group_begin = max64(group * length, begin);
+        const int64_t group_end = min64((group + 1) * length, end);
+        /* The rotation cuts the group in two; `origin` is the row that would land on bucket 0. */
+        for (int64_t wrap = 0; wrap < 2; wrap++) {
+            const int64_t origin = (group + wrap) * length - rotation;
+            const int64_t from = max64(origin + low, group_begin);
+            const int64_t count = min64(origin + high, group_end) - from;
+            if (count <= 0)
+                continue;
+            add_run(ws, 0, from - begin, count, from - origin);
+            for (int64_t band = 1; band < ws->op->nonzeros; band++) {
+                const int64_t turn =
+                    random_below(stream_key(ws->op, TILE_STREAM, band), group * length + low, span);
+                const int64_t offset = (from - origin - low + turn) % span;
+                const int64_t head = min64(count, span - offset);
+                add_run(ws, band, from - begin, head, low + offset);
+                add_run(ws, band, from - begin + head, count - head, low);
+            }
+        }
+    }
+}
+
+static void clear_rows(const workspace *ws, int64_t low, int64_t high)
+{
+    const spcg_output *out = &ws->out;
+    const int64_t cols = ws->block->intercept + ws->block->x.cols + ws->block->y.cols;
+    if (out->col_stride == 1)
+        for (int64_t i = low; i < high; i++)
+            memset(out->data + i * out->row_stride, 0, 8 * (size_t)cols);
+    else
+        for (int64_t j = 0; j < cols; j++)
+            memset(out->data + j * out->col_stride + low, 0, 8 * (size_t)(high - low));
+}
+
+/* Where piece `index` starts when `total` is cut into `pieces` nearly equal ones. */
+INLINE int64_t cut(int64_t total, int64_t pieces, int64_t index)
+{
+    return total / pieces * index + min64(index, total % pieces);
+}
+
+spcg_status KERNEL(sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
+                           int64_t part, int64_t parts, int clear)
+{
+    const int64_t length = op->rows / op->nonzeros;
+    workspace ws = {.block = block, .op = op, .out = out, .band_rows = length, .valid = 1};
+    if (!csr_open(&ws.csr, block)) {
+        csr_close(&ws.csr);
+        return SPCG_NO_MEMORY;
+    }
+
+    /* With one band the operator has no tiles, so the spans may suit the cache and the parts. */
+    int64_t spans = max64(length / TILE_ROWS, 1);
+    if (op->nonzeros == 1) {
+        const int64_t fitting = SPAN_BYTES / (8 * block->x.cols);
+        const int64_t most = out.col_stride == 1 ? max64(fitting, 8) : max64(4 * fitting, 256);
+        const int64_t span = min64(most, RUN_ROWS);
+        spans = round_up((length + span - 1) / span, parts);
+    }
+    for (int64_t s = cut(spans, parts, part); s < cut(spans, parts, part + 1); s++) {
+        const int64_t low = cut(length, spans, s), high = cut(length, spans, s + 1);
+        for (int64_t band = 0; clear && band < op->nonzeros; band++)
+            clear_rows(&ws, band * length + low, band * length + high);
+        fill_span(&ws, low, high);
+    }
+    if (clear && part == 0)
+        clear_rows(&ws, op->nonzeros * length, op->rows);
+    csr_close(&ws.csr);
+    return ws.valid ? SPCG_OK : SPCG_BAD_INDEX;
+}
