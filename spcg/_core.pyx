@@ -1,6 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Bindings of the C kernels: check shapes and strides, then call without the GIL."""
 
+import sys
+
 from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t, uint64_t, uintptr_t
 
@@ -55,6 +57,8 @@ cdef extern from "spcg.h" nogil:
     int spcg_instruction_sets(spcg_instruction_set *)
 
 
+cdef bytes NATIVE_ORDER = b"@=<" if sys.byteorder == "little" else b"@=>"
+
 cdef spcg_instruction_set available[SPCG_MAX_INSTRUCTION_SETS]
 cdef int available_count = spcg_instruction_sets(available)
 cdef spcg_instruction_set active = available[available_count - 1]
@@ -93,7 +97,7 @@ cdef class View:
 
     def __cinit__(self, array, bytes codes, bint writable=False):
         PyObject_GetBuffer(array, &self.buffer, PyBUF_RECORDS if writable else PyBUF_RECORDS_RO)
-        cdef bytes code = self.buffer.format
+        cdef bytes code = (<bytes>self.buffer.format).lstrip(NATIVE_ORDER)
         cdef Py_ssize_t size = self.buffer.itemsize
         require(len(code) == 1 and code in codes, "the kernels cannot read this dtype in place")
         require(1 <= self.buffer.ndim <= 2, "the kernels take 1-D or 2-D arrays")

@@ -54,7 +54,7 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     if work.size:
         inner = work.shape[axis + 1 :] if work.flags.c_contiguous else work.shape[:axis]
         with threads:
-            flat = work.ravel(order="K").view(dtype)
+            flat = work.ravel(order="K")
             transform_in_place(flat, length, math.prod(inner), threads)
     if out is not None and not np.may_share_memory(out, work):
         out[...] = work

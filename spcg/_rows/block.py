@@ -20,13 +20,12 @@ def kernels_can_read(array: Any) -> bool:
 
 def readable(array: Any) -> Array:
     """The array itself if the kernels can read it in place, or else a float64 copy."""
-    if np.ma.is_masked(array):  # a lazy array shows its mask only now
+    if type(array) is not np.ndarray and np.ma.is_masked(
+        array
+    ):  # a lazy array shows its mask only now
         array = array.astype(np.float64).filled(np.nan)
     array = np.asarray(array)
-    if not kernels_can_read(array):
-        return array.astype(np.float64)
-    # A dtype that spells out the native byte order exports a buffer format of its own.
-    return array if array.dtype.byteorder == "=" else array.view(array.dtype.type)
+    return array if kernels_can_read(array) else array.astype(np.float64)
 
 
 class Csr(NamedTuple):
@@ -122,15 +121,16 @@ class Block(NamedTuple):
             self.w,
             self.start,
             centring.intercept,
-            centring.x_shift,
-            centring.y_shift,
-            centring.y_scale,
+            # These are unaligned if they came to a Dask worker inside a message.
+            None if centring.x_shift is None else readable(centring.x_shift),
+            readable(centring.y_shift),
+            readable(centring.y_scale),
         )
 
     def product(self, centring: Centring, vectors: Array, targets: bool) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
         gradients, squares = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring, targets).product(vectors, gradients, squares)
+        self.bind(centring, targets).product(readable(vectors), gradients, squares)
         return gradients, squares
 
     def empty_sketch(self, centring: Centring, rows: int) -> Array:

@@ -35,12 +35,15 @@ class DaskRows(Rows):
         self._heights = tuple(int(heights[index]) for index in kept)
         self._x = [list(row) for row in x.to_delayed()[kept]]
         self._sources = y, w
+        # Delayed chunks only name persisted data. The arrays are what keeps it on the workers.
+        self._alive = [x]
 
     @functools.cached_property
     def _targets(self) -> list[tuple[Any, Any]]:
         """y and the weights, chunked like X. Persisted, or each pass would send or move them."""
         y, w = (None if a is None else self._aligned(a) for a in self._sources)
         y, w = dask.persist(y, w)
+        self._alive += [y, w]
         weights = [None] * self.chunks if w is None else w.to_delayed().ravel()
         return list(zip(y.to_delayed().ravel(), weights, strict=True))
 

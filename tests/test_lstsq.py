@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import gaussian
+
+import spcg
+
+
+def assert_like_numpy(a, b, rcond=None, tolerance=1e-10):
+    ours, theirs = spcg.lstsq(a, b, rcond), np.linalg.lstsq(a, b, rcond)
+    for mine, numpys in zip(ours[:3], theirs[:3], strict=True):
+        assert (mine.shape, mine.dtype) == (numpys.shape, numpys.dtype)
+        assert_allclose(mine, numpys, rtol=tolerance, atol=tolerance)
+    assert ours[3] is None
+
+
+@pytest.mark.parametrize("shape", [(9, 3), (4, 4), (3, 9), (0, 3), (3, 0), (0, 0), (140_000, 5)])
+@pytest.mark.parametrize("targets", [(), (0,), (1,), (3,)])
+def test_shapes_and_values(shape, targets):
+    assert_like_numpy(*gaussian(*shape, targets=targets))
+
+
+@pytest.mark.parametrize("left", ["f4", "f8", "i2", "?"])
+@pytest.mark.parametrize("right", ["f4", "f8", "u1"])
+def test_dtypes(left, right):
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(3, size=(30, 3)).astype(left), rng.integers(9, size=30).astype(right)
+    assert_like_numpy(a, b, tolerance=1e-5)
+
+
+def test_rank_deficiency_and_rcond():
+    a, b = gaussian(200, 4)
+    assert_like_numpy(np.hstack([a, a]), b)
+    a[:, 3] = a[:, 0] + 1e-6 * a[:, 3]
+    for rcond in (-1, 0, 1e-3):
+        assert_like_numpy(a, b, rcond, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("shapes", [(3, 3), ((3, 2), 4), ((3, 2), (3, 1, 1))])
+def test_bad_shapes_raise_as_in_numpy(shapes):
+    with pytest.raises(np.linalg.LinAlgError):
+        spcg.lstsq(*map(np.ones, shapes))

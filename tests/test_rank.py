@@ -1,0 +1,111 @@
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import both_paths, conditioned, gaussian, lapack
+
+import spcg
+
+
+def deficient_designs():
+    rng = np.random.default_rng(0)
+    X, _ = gaussian(d=5)
+    factors = [np.eye(levels)[rng.integers(levels, size=len(X))] for levels in (3, 7, 12)]
+    return {
+        "repeated": (np.column_stack([X, X[:, 0], 1e3 * X[:, 1]]), 5),
+        "zero": (np.insert(X, 2, 0, axis=1), 5),
+        "constants": (np.column_stack([X, np.full((len(X), 2), [0.1, 7])]), 6),
+        "factors": (np.hstack([X, *factors]), 25),
+        "low rank": (X[:, :2] @ rng.standard_normal((2, 9)), 2),
+        "all zero": (0 * X, 0),
+    }
+
+
+@both_paths
+@pytest.mark.parametrize("name", deficient_designs())
+def test_minimum_norm_solution(name, plan):
+    X, rank = deficient_designs()[name]
+    y = gaussian(d=5)[1]
+    with pytest.warns(spcg.RankWarning, match=f"rank {rank} "):
+        fit = spcg.solve(X, y, tol=0, plan=plan, x0=np.ones(X.shape[1]), rng=0)
+    assert (fit.rank, fit.converged, fit.plan) == (rank, True, plan)
+    assert fit.n_sketches <= 1
+    assert_allclose(fit.coef, np.linalg.lstsq(X, y, rcond=1e-12)[0], atol=1e-10)
+
+
+@both_paths
+@pytest.mark.parametrize("name", ["constants", "factors", "all zero"])
+def test_the_intercept_is_no_part_of_the_norm(name, plan):
+    X, rank = deficient_designs()[name]
+    y = gaussian(d=5)[1] + 50
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve(X, y, tol=0, fit_intercept=True, plan=plan, rng=0)
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-10)[0]
+    assert fit.rank == max(rank, 1)
+    assert_allclose(fit.coef, expected, atol=1e-10)
+    assert fit.intercept == pytest.approx(y.mean() - X.mean(axis=0) @ expected)
+
+
+@both_paths
+def test_dependent_columns_among_extreme_scales(plan):
+    X, y = gaussian(d=4)
+    X *= [1e120, 1.0, 1e-30, 1e-120]
+    a, b, c, d = lapack(X, y)
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve(np.column_stack([X, X[:, 0], 2 * X[:, 2]]), y, tol=0, plan=plan, rng=0)
+    assert_allclose(fit.coef, [a / 2, b, c / 5, d, a / 2, 2 * c / 5], rtol=1e-10)
+
+
+@both_paths
+@pytest.mark.parametrize("seed", range(20))
+def test_dependencies_that_mix_scales(plan, seed):
+    rng = np.random.default_rng(seed)
+    base = rng.integers(-99, 99, (6000, 4))
+    mixing = np.hstack([np.eye(4, dtype=int), rng.integers(-1, 2, (4, 3))])
+    scales, y = 2.0 ** rng.integers(-80, 80, 7), rng.standard_normal(6000)
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve(base @ mixing * scales, y, tol=0, plan=plan, rng=0)
+    with mpmath.workdps(300):
+        M = mpmath.matrix(mixing * scales)
+        exact = M.T * mpmath.lu_solve(M * M.T, mpmath.matrix(lapack(base * 1.0, y)))
+    exact = np.array(exact.tolist(), float).ravel()
+    assert_allclose(fit.coef * scales, exact * scales, atol=1e-14)
+    assert np.linalg.norm(fit.coef - exact) <= 1e-10 * np.linalg.norm(exact)
+
+
+@both_paths
+def test_rcond_overrides_the_cut_off(plan):
+    X, y = gaussian(d=4)
+    X[:, 3] = X[:, 0] + 1e-7 * X[:, 3]
+    assert spcg.solve(X, y, plan=plan).rank == 4
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve(X, y, tol=0, rcond=1e-5, plan=plan, rng=0)
+    assert fit.rank == 3
+    assert_allclose(fit.coef, np.linalg.lstsq(X, y, rcond=1e-5)[0], atol=1e-6)
+
+    X, y = conditioned(6000, 4, 1e14, 0, seed=0)
+    assert spcg.solve(X, y, rcond=1e-15, plan=plan, rng=0).rank == 4
+
+
+@pytest.mark.filterwarnings("ignore::spcg.RankWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 6), (6, 7), (20, 5000), (400, 450)])
+@pytest.mark.parametrize("repeat_a_row", [False, True])
+def test_no_more_rows_than_columns(shape, repeat_a_row):
+    X, y = gaussian(*shape)
+    if repeat_a_row:
+        X[-1] = X[0]
+    expected, _, rank, _ = np.linalg.lstsq(X, y, rcond=1e-12)
+    fit = spcg.solve(X, y)
+    assert fit.rank == rank
+    assert_allclose(fit.coef, expected, atol=1e-10)
+
+    centred = X - X.mean(axis=0)
+    fit = spcg.solve(X, y, fit_intercept=True, ridge=2.0)
+    dual = np.linalg.solve(centred @ centred.T + 2 * np.eye(len(X)), y - y.mean())
+    assert_allclose(fit.coef, centred.T @ dual, atol=1e-10)
+
+
+def test_one_row_with_an_intercept():
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve([[1, 2, 3]], [5], fit_intercept=True)
+    assert_array_equal([*fit.coef, fit.intercept], [0, 0, 0, 5])
