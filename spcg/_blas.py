@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.RLock()
 _holders: set[object] = set()
-_limiter: Any = None
+_saved: list[tuple[Any, int]] = []  # each library with its own limit, while ours holds
 
 
 @functools.cache
@@ -25,12 +25,15 @@ def controller() -> Any:
 
 
 def _apply() -> None:
-    global _limiter
-    if _holders and _limiter is None:
-        _limiter = controller().limit(limits=1)
-    elif not _holders and _limiter is not None:
-        _limiter.restore_original_limits()
-        _limiter = None
+    # The controller's own limit() would cost more than a small solve does.
+    if _holders and not _saved:
+        _saved.extend((lib, lib.get_num_threads()) for lib in controller().lib_controllers)
+        for library, _ in _saved:
+            library.set_num_threads(1)
+    elif not _holders:
+        for library, threads in _saved:
+            library.set_num_threads(threads)
+        _saved.clear()
 
 
 def hold(holder: object) -> None:

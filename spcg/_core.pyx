@@ -34,6 +34,14 @@ cdef extern from "spcg.h" nogil:
         uint64_t key
         int64_t rows, nonzeros
 
+    ctypedef struct spcg_weights:
+        bint valid
+        int64_t positive, largest_row
+        double sum, largest
+
+    ctypedef struct spcg_moments:
+        pass
+
     ctypedef struct spcg_fwht_stage:
         void *data
         int64_t slabs, length, width, strip
@@ -43,8 +51,9 @@ cdef extern from "spcg.h" nogil:
         spcg_status product(const spcg_block *, const double *, int64_t, double *, double *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
-        spcg_status fwht_double(const spcg_fwht_stage *, int64_t, int64_t) nogil
-        spcg_status fwht_float(const spcg_fwht_stage *, int64_t, int64_t) nogil
+        void moments(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *) nogil
+        void fwht_double(const spcg_fwht_stage *, int64_t, int64_t) nogil
+        void fwht_float(const spcg_fwht_stage *, int64_t, int64_t) nogil
         void scatter(const spcg_block *, uint64_t, int, double *) nogil
         void gather(
             const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *) nogil
@@ -203,6 +212,20 @@ cdef class BoundBlock:
             active.kernels.scatter(&self.block, key, bits, &out[0, 0])
 
 
+def moments(y, w, double[:, ::1] out not None):
+    cdef View targets = View(y, b"fd")
+    cdef View weights = targets if w is None else View(w, b"fd")
+    cdef spcg_matrix w_matrix = weights.matrix
+    cdef spcg_weights seen
+    if w is None:
+        w_matrix.data = NULL
+    require(w_matrix.rows == targets.matrix.rows and w_matrix.cols > 0
+            and out.shape[0] == targets.matrix.cols > 0 and out.shape[1] == 4, "bad moments")
+    with nogil:
+        active.kernels.moments(&targets.matrix, &w_matrix, &seen, <spcg_moments *>&out[0, 0])
+    return seen.valid, seen.positive, seen.sum, seen.largest, seen.largest_row
+
+
 cdef int exact_log2(object length) except -1:
     require(length > 0 and length & (length - 1) == 0, "the length must be a power of two")
     return length.bit_length() - 1
@@ -220,7 +243,6 @@ def gather(const double[:, ::1] source not None, uint64_t key, double scale,
 
 def fwht_stage(flat, length, width, strip, double scale, int64_t begin, int64_t end):
     cdef View view = View(flat, b"fd", True)
-    cdef spcg_status status
     exact_log2(length)
     require(view.matrix.cols == 1 and view.matrix.row_stride == 1 and 0 < strip <= width
             and view.matrix.rows % (length * width) == 0, "bad transform shape")
@@ -230,7 +252,6 @@ def fwht_stage(flat, length, width, strip, double scale, int64_t begin, int64_t 
         <void *>view.matrix.data, slabs, length, width, strip, scale)
     with nogil:
         if view.matrix.single:
-            status = active.kernels.fwht_float(&stage, begin, end)
+            active.kernels.fwht_float(&stage, begin, end)
         else:
-            status = active.kernels.fwht_double(&stage, begin, end)
-    check(status)
+            active.kernels.fwht_double(&stage, begin, end)

@@ -6,8 +6,8 @@ from . import _core
 from ._threads import Workers
 from ._types import MIB, Array
 
-_STRIP_BYTES = 256 << 10  # a strip and its scratch copy share L2
-_RUN_BYTES = 512  # shorter runs of memory waste bandwidth
+_STRIP_BYTES = 256 << 10  # a strip and the next one share L2
+_MOST_STRIDED_LEVELS = 7  # more would make a strip's runs of memory too short
 _TASK_BYTES = 16 * MIB
 
 
@@ -19,18 +19,16 @@ class _Stage(NamedTuple):
 
 def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
     """Factor H(length) into Kronecker factors, each of which is one sweep over the data."""
-    capacity, run = _STRIP_BYTES // itemsize, _RUN_BYTES // itemsize
-    stages = []
-    while True:
-        most = max(capacity // width if width <= 4 * run else capacity // run, 2)
-        factor = min(length, 1 << most.bit_length() - 1)
-        if length == 2 * factor or length == 4 * factor * factor:
-            factor *= 2  # a strip of twice the size is cheaper than another sweep
-        strip = width if width <= 4 * run else min(width, max(capacity // factor, run))
-        stages.append(_Stage(factor, width, strip))
-        length, width = length // factor, width * factor
-        if length == 1:
-            return stages
+    capacity, levels = _STRIP_BYTES // itemsize, length.bit_length() - 1
+    # A vector's first stage has the most arithmetic, and gains from a smaller strip.
+    first = min(levels, max((capacity // max(width, 2)).bit_length() - 1, 0))
+    stages = [_Stage(1 << first, width, width)] if first or not levels else []
+    width, levels = width << first, levels - first
+    for sweeps in range(-(-levels // _MOST_STRIDED_LEVELS), 0, -1):
+        taken = levels // sweeps
+        stages.append(_Stage(1 << taken, width, min(width, capacity >> taken)))
+        width, levels = width << taken, levels - taken
+    return stages
 
 
 def transform_in_place(flat: Array, length: int, width: int, workers: Workers) -> None:

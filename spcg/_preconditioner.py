@@ -54,12 +54,12 @@ def from_gram(gram: Array, penalty: Array, precision: type, rcond: float) -> Pre
     if not (diagonal.min() > limits.tiny**0.7 and diagonal.max() < limits.max**0.7):
         return None
     scales = np.sqrt(diagonal)
-    scaled = gram[:size, :size] / scales
-    scaled /= scales[:, None]
-    np.fill_diagonal(scaled, 1.0)
-    triangle, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
+    hessian = gram[:size, :size].copy().T
+    np.fill_diagonal(hessian, diagonal)
+    triangle, failed = lapack.dpotrf(hessian, overwrite_a=True)
     if failed:
         return None
+    triangle /= scales
     condition = inverse_norm(triangle)
     if gram_error(condition, size, precision) > 0.02:
         return None

@@ -1,10 +1,12 @@
 """What is learnt of the data before solving: moments of y, a centre for X, and bad entries."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from . import _core
 from ._rows import Block, Centring, Csr, Rows
 from ._types import Array
 
@@ -35,29 +37,16 @@ def survey(rows: Rows) -> Survey:
 
 
 def _survey_block(y: Array, w: Array | None, start: int) -> Survey:
-    targets = np.ascontiguousarray(y.T, dtype=np.float64)
-    low, high = targets.min(axis=1), targets.max(axis=1)
-    fault = None if np.isfinite(high - low).all() else _first_bad_target(y, start)
-    if w is None:
-        weight, heaviest = float(len(y)), (1.0, start)
-        mean = targets.sum(axis=1) / weight
-    else:
-        w = np.asarray(w, dtype=np.float64)
-        lightest, top = w.min(), int(w.argmax())
-        if not (lightest >= 0 and w[top] < np.inf):
-            row = int(np.argmin((w >= 0) & (w < np.inf)))
-            fault = f"weights must be finite and not negative; row {start + row} is {w[row]}"
-        if fault or w[top] == 0:
-            return Survey(0, 0.0, low, low, low, high, (0.0, start), fault)
-        heaviest = float(w[top]), start + top
-        if lightest == 0:
-            targets, w = targets[:, w > 0], w[w > 0]
-            low, high = targets.min(axis=1), targets.max(axis=1)
-        weight = float(w.sum())
-        mean = targets @ (w / weight)
-    centred = targets - mean[:, None]
-    squares = np.einsum("ij,ij->i", centred, centred if w is None else centred * w)
-    return Survey(targets.shape[1], weight, mean, squares, low, high, heaviest, fault)
+    moments = np.empty((y.shape[1], 4))
+    valid, rows, weight, largest, row = _core.moments(y, w, moments)
+    mean, squares, low, high = moments.T
+    fault = None
+    if w is not None and not valid:
+        bad = int(np.argmin((w >= 0) & (w < np.inf)))
+        fault = f"weights must be finite and not negative; row {start + bad} is {w[bad]}"
+    elif not all(map(math.isfinite, mean.tolist())):
+        fault = _first_bad_target(y, start)
+    return Survey(rows, weight, mean, squares, low, high, (largest, start + row), fault)
 
 
 def _merge(a: Survey, b: Survey) -> Survey:
@@ -84,10 +73,12 @@ def choose_centring(rows: Rows, found: Survey, intercept: bool) -> Centring:
     The shift need not be the mean, as the intercept is still solved for. Any point within a
     few standard deviations of it avoids the cancellation, and a median of a sample is one.
     """
-    # Clipping makes the mean of a constant exact.
-    y_shift = np.clip(found.mean, found.low, found.high) if intercept else np.zeros(rows.k)
-    size = np.maximum(found.high - y_shift, y_shift - found.low) * found.heaviest[0] ** 0.5
-    y_scale = np.ldexp(1.0, -np.maximum(np.frexp(size)[1], -1000))
+    y_shift, y_scale = np.zeros(rows.k), np.empty(rows.k)
+    for target, (low, high) in enumerate(zip(found.low.tolist(), found.high.tolist(), strict=True)):
+        # Clipping makes the mean of a constant exact.
+        y_shift[target] = shift = min(max(found.mean[target], low), high) if intercept else 0.0
+        size = max(high - shift, shift - low) * found.heaviest[0] ** 0.5
+        y_scale[target] = math.ldexp(1.0, -max(math.frexp(size)[1], -1000))
     if not intercept:
         return Centring(y_shift, y_scale)
     row = found.heaviest[1]
@@ -133,7 +124,7 @@ def _first_bad_entry(values: Array) -> tuple[int, int, float] | None:
 
 def _first_bad_target(y: Array, start: int) -> str | None:
     if (found := _first_bad_entry(y)) is None:
-        return "y has entries so large that their differences overflow; rescale it"
+        return "y or the weights are too extreme in size to be summed; rescale them"
     column = f", column {found[1]}" if y.shape[1] > 1 else ""
     return f"y contains {_describe(found[2])} at row {start + found[0]}{column}"
 

@@ -14,6 +14,8 @@ from . import _blas
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_SMALLEST_TASK_BYTES = 2 << 20
+
 
 def default_workers() -> int:
     """The CPUs that this process may use, capped by ``OMP_NUM_THREADS``."""
@@ -128,14 +130,13 @@ class Workers:
     def split(self, length: int, unit_bytes: float, most_bytes: int) -> list[slice]:
         """Cut ``range(length)`` into tasks: worth a thread's wake-up, and several a thread."""
         total = length * unit_bytes
+        if total < 2 * _SMALLEST_TASK_BYTES and total <= most_bytes:
+            return [slice(0, length)]
         wanted = 1 if self.count == 1 else 4 * self.count
         tasks = max(min(wanted, int(total // _SMALLEST_TASK_BYTES)), -int(-total // most_bytes), 1)
         if tasks > self.count:
             tasks += -tasks % self.count
         return slices(length, -(-length // tasks))
-
-
-_SMALLEST_TASK_BYTES = 2 << 20
 
 
 def slices(length: int, step: int) -> list[slice]:

@@ -58,12 +58,23 @@ INLINE uintptr_t following_run(const spcg_matrix *m, int64_t row, int64_t col, i
     return (uintptr_t)address_of(m, row, col) + (uintptr_t)(count * item_bytes(m->single));
 }
 
-/* Where column `col + 2` of x starts at `row`: far enough ahead to hide the latency. */
+/* The run that is read four columns after the one at `row` and `col`. */
 INLINE uintptr_t column_ahead(const spcg_matrix *x, int64_t row, int64_t col, int64_t count)
 {
-    return col + 2 < x->cols ? (uintptr_t)address_of(x, row, col + 2)
-                             : following_run(x, row, (col + 2) % x->cols, count);
+    return col + 4 < x->cols ? (uintptr_t)address_of(x, row, col + 4)
+                             : following_run(x, row, col % 4, count);
 }
+
+/* Declares where four columns start at `row`, what to prefetch meanwhile, and their shifts. */
+#define FOUR_COLUMNS(from, ahead, shift, block, row, col, count)      \
+    const char *from[4];                                              \
+    uintptr_t ahead[4];                                               \
+    double shift[4];                                                  \
+    UNROLL for (int c = 0; c < 4; c++) {                              \
+        from[c] = address_of(&(block)->x, row, (col) + c);            \
+        ahead[c] = column_ahead(&(block)->x, row, (col) + c, count);  \
+        shift[c] = shift_of(block, (col) + c);                        \
+    }
 
 INLINE void read_weights(const spcg_block *block, int64_t row, int64_t count, double *out)
 {

@@ -1,7 +1,6 @@
 /* The Walsh-Hadamard transform of one cache-sized strip at a time, for the type REAL.
  *
- * A strip is transformed in an aligned scratch buffer, by passes of up to three butterfly
- * levels held in registers. The first pass reads the array and the last one writes it. */
+ * Each pass over a strip does up to four butterfly levels in registers. */
 #include "kernels.h"
 #include "simd.h"
 
@@ -26,15 +25,15 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
     v = SHUFFLE(real_mask, v, v, EACH_LANE(PARTNER, h)) + v * (real_vec){EACH_LANE(SIGN, h)}
 
 #define BUTTERFLIES(type, values, radix)              \
-    _Pragma("GCC unroll 3")                           \
-    for (int h = 1; h < (radix); h *= 2)              \
-        _Pragma("GCC unroll 8")                       \
-        for (int r = 0; r < (radix); r++)             \
+    UNROLL for (int h = 1; h < (radix); h *= 2)              \
+        UNROLL for (int r = 0; r < (radix); r++)             \
             if (!(r & h)) {                           \
                 const type low = values[r];           \
                 values[r] = low + values[r + h];      \
                 values[r + h] = low - values[r + h];  \
             }
+
+enum { MAX_RADIX = 16, SCRATCH_BYTES = 16 << 10 };
 
 /* Rows of a strip, `pitch` elements apart. */
 typedef struct {
@@ -50,61 +49,83 @@ typedef struct {
     uintptr_t ahead_step;
 } extras;
 
-/* Transforms `radix` runs of `count` elements against each other. */
-INLINE void combine_runs(rows from, rows to, int64_t count, extras extra, const int radix)
+INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64_t to_step,
+                            REAL scale, const int radix, const int within_vectors)
 {
-    uintptr_t ahead = *extra.ahead;
-    int64_t j = 0;
-    for (; j + REAL_LANES <= count; j += REAL_LANES) {
-        real_vec v[8];
-        for (int u = 0; u < radix; u += 2, ahead += extra.ahead_step)
-            prefetch(ahead);
-#pragma GCC unroll 8
-        for (int r = 0; r < radix; r++) {
-            real_vec value;
-            memcpy(&value, from.data + r * from.pitch + j, sizeof value);
-            if (extra.within_vectors) {
-                LEVEL_IN_REGISTER(value, 1);
-                LEVEL_IN_REGISTER(value, 2);
-                LEVEL_IN_REGISTER(value, 4);
-                LEVEL_IN_REGISTER(value, 8);
-            }
-            v[r] = value;
+    real_vec v[MAX_RADIX];
+    UNROLL for (int r = 0; r < radix; r++) {
+        real_vec value;
+        memcpy(&value, from + r * from_step, sizeof value);
+        if (within_vectors) {
+            LEVEL_IN_REGISTER(value, 1);
+            LEVEL_IN_REGISTER(value, 2);
+            LEVEL_IN_REGISTER(value, 4);
+            LEVEL_IN_REGISTER(value, 8);
         }
-        BUTTERFLIES(real_vec, v, radix)
-#pragma GCC unroll 8
-        for (int r = 0; r < radix; r++) {
-            const real_vec value = v[r] * extra.scale;
-            memcpy(to.data + r * to.pitch + j, &value, sizeof value);
-        }
+        v[r] = value;
     }
-    for (; j < count; j++) {
-        REAL s[8];
-        for (int r = 0; r < radix; r++)
-            s[r] = from.data[r * from.pitch + j];
-        BUTTERFLIES(REAL, s, radix)
-        for (int r = 0; r < radix; r++)
-            to.data[r * to.pitch + j] = s[r] * extra.scale;
+    BUTTERFLIES(real_vec, v, radix)
+    UNROLL for (int r = 0; r < radix; r++) {
+        const real_vec value = v[r] * scale;
+        memcpy(to + r * to_step, &value, sizeof value);
     }
-    *extra.ahead = ahead;
+}
+
+INLINE void combine_scalars(const REAL *from, int64_t from_step, REAL *to, int64_t to_step,
+                            REAL scale, const int radix)
+{
+    REAL s[MAX_RADIX];
+    for (int r = 0; r < radix; r++)
+        s[r] = from[r * from_step];
+    BUTTERFLIES(REAL, s, radix)
+    for (int r = 0; r < radix; r++)
+        to[r * to_step] = s[r] * scale;
+}
+
+INLINE uintptr_t prefetch_for(uintptr_t ahead, uintptr_t step, const int radix)
+{
+    UNROLL for (int r = 0; r < radix; r += 2, ahead += step)
+        prefetch(ahead);
+    return ahead;
 }
 
 /* The levels that pair rows `gap`, 2 * gap, ... apart, below radix * gap. */
 INLINE void pass_of(rows from, rows to, int64_t length, int64_t width, int64_t gap, extras extra,
                     const int radix)
 {
+    uintptr_t ahead = *extra.ahead;
+    if (extra.within_vectors) {
+        for (int64_t at = 0; at < length * REAL_LANES; at += radix * REAL_LANES) {
+            ahead = prefetch_for(ahead, extra.ahead_step, radix);
+            combine_vectors(from.data + at, REAL_LANES, to.data + at, REAL_LANES, extra.scale,
+                            radix, 1);
+        }
+        *extra.ahead = ahead;
+        return;
+    }
     const int64_t merged = from.pitch == width && to.pitch == width ? gap : 1;
+    const int64_t count = merged * width, from_step = gap * from.pitch, to_step = gap * to.pitch;
     for (int64_t group = 0; group < length; group += radix * gap)
-        for (int64_t row = group; row < group + gap; row += merged)
-            combine_runs((rows){from.data + row * from.pitch, gap * from.pitch},
-                         (rows){to.data + row * to.pitch, gap * to.pitch}, merged * width, extra,
-                         radix);
+        for (int64_t row = group; row < group + gap; row += merged) {
+            const REAL *source = from.data + row * from.pitch;
+            REAL *target = to.data + row * to.pitch;
+            int64_t j = 0;
+            for (; j + REAL_LANES <= count; j += REAL_LANES) {
+                ahead = prefetch_for(ahead, extra.ahead_step, radix);
+                combine_vectors(source + j, from_step, target + j, to_step, extra.scale, radix, 0);
+            }
+            for (; j < count; j++)
+                combine_scalars(source + j, from_step, target + j, to_step, extra.scale, radix);
+        }
+    *extra.ahead = ahead;
 }
 
 static void pass(rows from, rows to, int64_t length, int64_t width, int64_t gap, extras extra,
                  int64_t radix)
 {
-    if (radix == 8)
+    if (radix == 16)
+        pass_of(from, to, length, width, gap, extra, 16);
+    else if (radix == 8)
         pass_of(from, to, length, width, gap, extra, 8);
     else if (radix == 4)
         pass_of(from, to, length, width, gap, extra, 4);
@@ -114,55 +135,56 @@ static void pass(rows from, rows to, int64_t length, int64_t width, int64_t gap,
         pass_of(from, to, length, width, gap, extra, 1);
 }
 
-/* Depth first, so that each piece is finished while it is in the nearest cache that holds it. */
-static void transform(rows from, rows scratch, rows to, int64_t length, int64_t width,
-                      extras extra)
+INLINE int passes_for(int64_t length)
 {
-    const int64_t radix = length == 16 ? 4 : min64(length, 8), piece = length / radix;
-    if (piece > 1) {
-        extras inner = extra;
-        inner.scale = 1;
-        for (int64_t row = 0; row < length; row += piece) {
-            const rows part = {scratch.data + row * scratch.pitch, scratch.pitch};
-            const rows source = {from.data + row * from.pitch, from.pitch};
-            if (piece <= 8) {
-                pass(from, scratch, length, width, 1, inner, piece);
-                break;
-            }
-            transform(source, part, part, piece, width, inner);
-        }
-        from = scratch;
-        extra.within_vectors = 0;
-    }
-    pass(from, to, length, width, piece, extra, radix);
+    return length <= MAX_RADIX ? 1 : (__builtin_ctzll((uint64_t)length) + 3) / 4;
 }
 
-spcg_status FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
+/* The least that leaves the fewest passes: distant rows share cache sets, so few are best. */
+INLINE int64_t outer_radix(int64_t length)
 {
+    return (int64_t)1 << __builtin_ctzll((uint64_t)length) / passes_for(length);
+}
+
+/* Depth first, so that each piece is finished while it is in the nearest cache that holds it.
+ * The smallest pieces take their two passes by way of `scratch`, which is aligned. */
+static void transform(rows array, REAL *scratch, int64_t length, int64_t width, extras extra)
+{
+    if (length <= MAX_RADIX) {
+        pass(array, array, length, width, 1, extra, length);
+        return;
+    }
+    extras inner = extra;
+    inner.scale = 1;
+    extra.within_vectors = 0;
+    const int64_t radix = outer_radix(length), piece = length / radix;
+    if (piece <= MAX_RADIX && length * width * (int64_t)sizeof(REAL) <= SCRATCH_BYTES) {
+        pass(array, (rows){scratch, width}, length, width, 1, inner, piece);
+        pass((rows){scratch, width}, array, length, width, piece, extra, radix);
+        return;
+    }
+    for (int64_t row = 0; row < length; row += piece)
+        transform((rows){array.data + row * array.pitch, array.pitch}, scratch, piece, width, inner);
+    pass(array, array, length, width, piece, extra, radix);
+}
+
+void FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
+{
+    _Alignas(CACHE_LINE) REAL scratch[SCRATCH_BYTES / sizeof(REAL)];
     const int64_t strips = (stage->width + stage->strip - 1) / stage->strip;
     const int64_t slab_size = stage->length * stage->width;
-    REAL *scratch = allocate(stage->length * stage->strip * (int64_t)sizeof(REAL));
-    if (!scratch)
-        return SPCG_NO_MEMORY;
-    int passes = 1;
-    for (int64_t length = stage->length; length > (stage->width == 1 ? 8 * REAL_LANES : 8);
-         length /= 8)
-        passes++;
+    /* A contiguous transform is one down the rows of a matrix that is a vector wide. */
+    const int within_vectors = stage->width == 1 && stage->length >= REAL_LANES;
+    const int64_t length = within_vectors ? stage->length / REAL_LANES : stage->length;
+    const int64_t pitch = within_vectors ? REAL_LANES : stage->width;
+    const int step = strips == 1 ? 2 * VECTOR_BYTES / passes_for(length) : 0;
 
     for (int64_t index = begin; index < end; index++) {
         const int64_t col = index % strips * stage->strip;
-        int64_t length = stage->length, width = min64(stage->strip, stage->width - col);
-        rows array = {(REAL *)stage->data + index / strips * slab_size + col, stage->width};
+        const int64_t width = within_vectors ? pitch : min64(stage->strip, stage->width - col);
+        const rows array = {(REAL *)stage->data + index / strips * slab_size + col, pitch};
         uintptr_t ahead = (uintptr_t)(array.data + (strips == 1 ? slab_size : 0));
-        extras extra = {.scale = (REAL)stage->scale, .ahead = &ahead,
-                        .ahead_step = strips == 1 ? (uintptr_t)(2 * VECTOR_BYTES / passes) : 0};
-        if (stage->width == 1 && length >= REAL_LANES) {
-            extra.within_vectors = 1;
-            length /= REAL_LANES;
-            array.pitch = width = REAL_LANES;
-        }
-        transform(array, (rows){scratch, width}, array, length, width, extra);
+        const extras extra = {within_vectors, (REAL)stage->scale, &ahead, (uintptr_t)step};
+        transform(array, scratch, length, width, extra);
     }
-    free(scratch);
-    return SPCG_OK;
 }

@@ -3,6 +3,7 @@
 const spcg_kernels KERNEL(kernels) = {
     .product = KERNEL(product),
     .sketch = KERNEL(sketch),
+    .moments = KERNEL(moments),
     .fwht_double = KERNEL(fwht_double),
     .fwht_float = KERNEL(fwht_float),
     .scatter = KERNEL(scatter),

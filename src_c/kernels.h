@@ -11,8 +11,9 @@
 spcg_status KERNEL(product)(const spcg_block *, const double *, int64_t, double *, double *);
 spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_output, int64_t,
                            int64_t, int);
-spcg_status KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);
-spcg_status KERNEL(fwht_float)(const spcg_fwht_stage *, int64_t, int64_t);
+void KERNEL(moments)(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *);
+void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);
+void KERNEL(fwht_float)(const spcg_fwht_stage *, int64_t, int64_t);
 void KERNEL(scatter)(const spcg_block *, uint64_t, int, double *);
 void KERNEL(gather)(const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *);
 

@@ -11,6 +11,7 @@ kernel_sources = files(
   'fwht_double.c',
   'fwht_float.c',
   'kernels.c',
+  'moments.c',
   'product.c',
   'shuffle.c',
   'sketch.c',

@@ -7,6 +7,7 @@
 
 enum {
     PANEL_ROWS = 256,
+    WIDTH = LANES == 8 ? 4 : 2, /* vectors in one sweep, as the registers allow */
     L1_BYTES = 8 << 10,       /* rows that are read twice in a row */
     PACKED_BYTES = 256 << 10, /* a packed panel stays in L2 */
     PREFETCH_BYTES = 4 << 10,
@@ -21,8 +22,10 @@ typedef struct {
     double *vectors, *partial, *total, *carry; /* count x padded */
     double *shift;                             /* padded */
     double *residuals;                         /* count x height; b on entry to a panel */
-    double *weights, *work;                    /* height */
-    double *packed;                            /* columns x height */
+    double *weights;                           /* height */
+    double *work;                              /* WIDTH * PANEL_ROWS */
+    double *packed;                            /* columns x packed_stride */
+    int64_t packed_stride;
     csr_reader csr;
 } workspace;
 
@@ -33,116 +36,177 @@ INLINE int64_t slot(const workspace *ws, int64_t col)
     return col < ws->padded - LANES ? col : col + ws->overlap;
 }
 
-INLINE vec load_shifted(const char *row, int64_t at, vec shift, int single, int shifted)
+INLINE vec load_shifted(const char *row, int64_t at, const double *shift, int single, int shifted)
 {
-    return shifted ? load_at(row, at, single) - shift : load_at(row, at, single);
+    return shifted ? load_at(row, at, single) - load(shift) : load_at(row, at, single);
 }
 
-/* Rows i to i + 3. Past `rows` the last one is repeated, and gets no weight. */
-#define FOUR_ROWS(first, i, rows, pitch)                         \
-    const char *r0 = (first) + (i) * (pitch),                    \
-               *r1 = (first) + min64((i) + 1, (rows) - 1) * (pitch), \
-               *r2 = (first) + min64((i) + 2, (rows) - 1) * (pitch), \
-               *r3 = (first) + min64((i) + 3, (rows) - 1) * (pitch)
+/* Rows i to i + 3. Past `rows` the last one is repeated, and gets a zero coefficient. */
+#define FOUR_ROWS(name, first, i, rows, pitch)                                            \
+    const char *name[4] = {(first) + (i) * (pitch),                                       \
+                           (first) + min64((i) + 1, (rows) - 1) * (pitch),                \
+                           (first) + min64((i) + 2, (rows) - 1) * (pitch),                \
+                           (first) + min64((i) + 3, (rows) - 1) * (pitch)}
 
-/* For contiguous rows: dot products, then updates while those rows are still in L1.
- * Prefetches are spread evenly over both sweeps, so that memory is never idle. */
-INLINE void panel_by_rows(workspace *ws, int64_t start, int64_t height, int single, int shifted)
+/* A few rows that are swept again and again while they are in L1. */
+typedef struct {
+    const char *first;
+    int64_t offset, rows, pitch; /* offset: within the panel */
+    uintptr_t ahead, step;       /* prefetches, spread evenly so that memory is never idle */
+} batch;
+
+INLINE void prefetch_share(uintptr_t *ahead, uintptr_t step, int single, const int width)
 {
-    const spcg_matrix *x = &ws->block->x;
-    const int64_t padded = ws->padded, last = x->cols - LANES;
-    const int64_t pitch = x->row_stride * item_bytes(single);
-    const int64_t batch = max64(4, L1_BYTES / (x->cols * item_bytes(single)) / 4 * 4);
-    const uintptr_t step = (uintptr_t)(pitch * LANES / (padded * ws->count));
-    const double *shift = ws->shift;
-    double *work = ws->work;
+    prefetch(*ahead);
+    if (LANES * item_bytes(single) > CACHE_LINE / 2)
+        prefetch(*ahead + step * (uintptr_t)width);
+    *ahead += 2 * step * (uintptr_t)width;
+}
 
-    for (int64_t done = 0; done < height; done += batch) {
-        const int64_t rows = min64(batch, height - done);
-        const char *first = address_of(x, start + done, 0);
-        uintptr_t ahead = (uintptr_t)first + (uintptr_t)(rows * pitch) +
-                          (uintptr_t)(pitch < 0 ? -PREFETCH_BYTES : PREFETCH_BYTES);
-        for (int64_t k = 0; k < ws->count; k++) {
-            const double *v = ws->vectors + k * padded, *w = ws->weights + done;
-            double *t = ws->residuals + k * ws->height + done, *g = ws->partial + k * padded;
+/* Dot products and then updates, for `width` vectors from number k. */
+INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shifted,
+                        const int width)
+{
+    const int64_t padded = ws->padded, last = ws->block->x.cols - LANES;
+    const int64_t rows = b->rows, pitch = b->pitch;
+    const char *first = b->first;
+    const double *shift = ws->shift, *v = ws->vectors + k * padded, *w = ws->weights + b->offset;
+    double *g = ws->partial + k * padded, *work = ws->work;
+    const uintptr_t step = b->step;
+    uintptr_t ahead = b->ahead;
 
-            for (int64_t i = 0; i < rows; i += 4) {
-                FOUR_ROWS(first, i, rows, pitch);
-                vec s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
-                for (int64_t j = 0; j < padded; j += LANES, ahead += 2 * step) {
-                    const int64_t at = min64(j, last);
-                    const vec c = load(shift + j), p = load(v + j);
-                    prefetch(ahead);
-                    if (LANES * item_bytes(single) > CACHE_LINE / 2)
-                        prefetch(ahead + step);
-                    s0 += load_shifted(r0, at, c, single, shifted) * p;
-                    s1 += load_shifted(r1, at, c, single, shifted) * p;
-                    s2 += load_shifted(r2, at, c, single, shifted) * p;
-                    s3 += load_shifted(r3, at, c, single, shifted) * p;
-                }
-                sum_lanes_of_four(s0, s1, s2, s3, work + i);
+    for (int64_t i = 0; i < rows; i += 4) {
+        FOUR_ROWS(row, first, i, rows, pitch);
+        vec sums[WIDTH][4];
+        UNROLL for (int u = 0; u < width; u++)
+            UNROLL for (int r = 0; r < 4; r++)
+                sums[u][r] = (vec){0};
+        for (int64_t j = 0; j < padded; j += LANES) {
+            prefetch_share(&ahead, step, single, width);
+            UNROLL for (int r = 0; r < 4; r++) {
+                const vec x = load_shifted(row[r], min64(j, last), shift + j, single, shifted);
+                UNROLL for (int u = 0; u < width; u++)
+                    sums[u][r] += x * load(v + u * padded + j);
             }
-            for (int64_t i = 0; i < rows; i++) {
-                t[i] -= work[i];
-                work[i] = w[i] * t[i];
-            }
-            for (int64_t i = rows; i % 4; i++)
-                work[i] = 0.0;
-            for (int64_t i = 0; i < rows; i += 4) {
-                FOUR_ROWS(first, i, rows, pitch);
-                const double t0 = work[i], t1 = work[i + 1], t2 = work[i + 2], t3 = work[i + 3];
-                for (int64_t j = 0; j < padded; j += LANES, ahead += 2 * step) {
-                    const int64_t at = min64(j, last);
-                    const vec c = load(shift + j);
-                    prefetch(ahead);
-                    if (LANES * item_bytes(single) > CACHE_LINE / 2)
-                        prefetch(ahead + step);
-                    const vec sum = load_shifted(r0, at, c, single, shifted) * t0 +
-                                    load_shifted(r1, at, c, single, shifted) * t1 +
-                                    load_shifted(r2, at, c, single, shifted) * t2 +
-                                    load_shifted(r3, at, c, single, shifted) * t3;
-                    store(g + j, load(g + j) + sum);
-                }
+        }
+        UNROLL for (int u = 0; u < width; u++)
+            sum_lanes_of_four(sums[u], work + u * PANEL_ROWS + i);
+    }
+    for (int u = 0; u < width; u++) {
+        double *restrict t = ws->residuals + (k + u) * ws->height + b->offset;
+        double *restrict weighted = work + u * PANEL_ROWS;
+        for (int64_t i = 0; i < rows; i++) {
+            t[i] -= weighted[i];
+            weighted[i] = w[i] * t[i];
+        }
+        for (int64_t i = rows; i % 4; i++)
+            weighted[i] = 0.0;
+    }
+    for (int64_t i = 0; i < rows; i += 4) {
+        FOUR_ROWS(row, first, i, rows, pitch);
+        double t[WIDTH][4];
+        UNROLL for (int u = 0; u < width; u++)
+            UNROLL for (int r = 0; r < 4; r++)
+                t[u][r] = work[u * PANEL_ROWS + i + r];
+        for (int64_t j = 0; j < padded; j += LANES) {
+            prefetch_share(&ahead, step, single, width);
+            vec x[4];
+            UNROLL for (int r = 0; r < 4; r++)
+                x[r] = load_shifted(row[r], min64(j, last), shift + j, single, shifted);
+            UNROLL for (int u = 0; u < width; u++) {
+                const vec sum = x[0] * t[u][0] + x[1] * t[u][1] + x[2] * t[u][2] + x[3] * t[u][3];
+                store(g + u * padded + j, load(g + u * padded + j) + sum);
             }
         }
     }
+    b->ahead = ahead;
 }
 
-/* `length` is a multiple of 4 * LANES. */
-INLINE double dot(const double *a, const double *b, int64_t length)
-{
-    vec sums[4] = {{0}};
-    for (int64_t i = 0; i < length; i += 4 * LANES)
-        for (int u = 0; u < 4; u++)
-            sums[u] += load(a + i + u * LANES) * load(b + i + u * LANES);
-    return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
-}
-
-/* For any other layout. The panel is packed first: columns that lie a power of two apart
- * share cache sets, and would be gone before their second use. */
-static void panel_by_columns(workspace *ws, int64_t start, int64_t height)
+/* For contiguous rows. */
+INLINE void panel_by_rows(workspace *ws, int64_t start, int64_t height, int single, int shifted)
 {
     const spcg_matrix *x = &ws->block->x;
-    const int64_t length = round_up(height, 4 * LANES);
+    const int64_t most = max64(4, L1_BYTES / (x->cols * item_bytes(single)) / 4 * 4);
+    batch b = {.pitch = x->row_stride * item_bytes(single)};
+    b.step = (uintptr_t)(b.pitch * LANES / (ws->padded * ws->count));
+    for (; b.offset < height; b.offset += most) {
+        b.rows = min64(most, height - b.offset);
+        b.first = address_of(x, start + b.offset, 0);
+        b.ahead = (uintptr_t)b.first +
+                  (uintptr_t)(b.rows * b.pitch + (b.pitch < 0 ? -PREFETCH_BYTES : PREFETCH_BYTES));
+        int64_t k = 0;
+        for (; k + WIDTH <= ws->count; k += WIDTH)
+            sweep_batch(ws, &b, k, single, shifted, WIDTH);
+        for (; k < ws->count; k++)
+            sweep_batch(ws, &b, k, single, shifted, 1);
+    }
+}
+
+/* Packs four columns at once, as memory is fastest with several streams. */
+INLINE void pack_four_columns(workspace *ws, int64_t start, int64_t col, int64_t height,
+                              int single)
+{
+    const int64_t stride = ws->packed_stride;
+    double *packed = ws->packed + col * stride;
+    FOUR_COLUMNS(from, ahead, shift, ws->block, start, col, height);
+    for (int64_t i = 0; i < height; i += LANES)
+        UNROLL for (int c = 0; c < 4; c++) {
+            prefetch(ahead[c] + (uintptr_t)(i * item_bytes(single)));
+            store(packed + c * stride + i, load_at(from[c], i, single) - shift[c]);
+        }
+}
+
+static void pack_columns(workspace *ws, int64_t start, int64_t col, int64_t height)
+{
+    const spcg_matrix *x = &ws->block->x;
+    if (x->row_stride == 1 && col + 4 <= x->cols && height % LANES == 0) {
+        if (x->single)
+            pack_four_columns(ws, start, col, height, 1);
+        else
+            pack_four_columns(ws, start, col, height, 0);
+        return;
+    }
+    for (int64_t j = col; j < min64(col + 4, x->cols); j++) {
+        double *column = ws->packed + j * ws->packed_stride;
+        read_column(x, start, j, height, ws->shift[j], column, column_ahead(x, start, j, height));
+        for (int64_t i = height; i % LANES; i++)
+            column[i] = 0.0;
+    }
+}
+
+/* For any other layout. The panel is packed as it is first read: columns that lie a power of two
+ * apart share cache sets, and would be gone before their second use. */
+static void panel_by_columns(workspace *ws, int64_t start, int64_t height)
+{
+    const int64_t cols = ws->block->x.cols, stride = ws->packed_stride;
     for (int64_t k = 0; k < ws->count; k++) {
         const double *v = ws->vectors + k * ws->padded;
         double *t = ws->residuals + k * ws->height, *g = ws->partial + k * ws->padded;
-        for (int64_t j = 0; j < x->cols; j++) {
-            double *column = ws->packed + j * ws->height;
-            if (k == 0) {
-                read_column(x, start, j, height, ws->shift[j], column,
-                            column_ahead(x, start, j, height));
-                for (int64_t i = height; i < length; i++)
-                    column[i] = 0.0;
+        double *work = ws->work;
+        for (int64_t j = 0; j < cols; j += 4) {
+            if (k == 0)
+                pack_columns(ws, start, j, height);
+            FOUR_ROWS(column, (const char *)ws->packed, j, cols, 8 * stride);
+            const double v0 = v[j], v1 = v[j + 1], v2 = v[j + 2], v3 = v[j + 3];
+            for (int64_t i = 0; i < height; i += LANES) {
+                const vec sum = load_at(column[0], i, 0) * v0 + load_at(column[1], i, 0) * v1 +
+                                load_at(column[2], i, 0) * v2 + load_at(column[3], i, 0) * v3;
+                store(t + i, load(t + i) - sum);
             }
-            const double coefficient = v[j];
-            for (int64_t i = 0; i < length; i += LANES)
-                store(t + i, load(t + i) - load(column + i) * coefficient);
         }
-        for (int64_t i = 0; i < length; i += LANES)
-            store(ws->work + i, load(ws->weights + i) * load(t + i));
-        for (int64_t j = 0; j < x->cols; j++)
-            g[j] += dot(ws->packed + j * ws->height, ws->work, length);
+        for (int64_t i = 0; i < height; i += LANES)
+            store(work + i, load(ws->weights + i) * load(t + i));
+        for (int64_t j = 0; j < cols; j += 4) {
+            FOUR_ROWS(column, (const char *)ws->packed, j, cols, 8 * stride);
+            vec sums[4] = {{0}};
+            double totals[4];
+            for (int64_t i = 0; i < height; i += LANES)
+                UNROLL for (int c = 0; c < 4; c++)
+                    sums[c] += load_at(column[c], i, 0) * load(work + i);
+            sum_lanes_of_four(sums, totals);
+            for (int c = 0; c < 4; c++)
+                g[j + c] += totals[c];
+        }
     }
 }
 
@@ -182,7 +246,7 @@ static void flush(double *restrict partial, double *restrict total, double *rest
 static void begin_panel(workspace *ws, const double *vectors, int64_t start, int64_t height)
 {
     const spcg_block *block = ws->block;
-    const int64_t length = round_up(height, 4 * LANES);
+    const int64_t length = round_up(height, LANES);
     if (block->w.data)
         read_weights(block, start, height, ws->weights);
     for (int64_t i = height; i < length; i++)
@@ -204,7 +268,7 @@ static void begin_panel(workspace *ws, const double *vectors, int64_t start, int
     }
 }
 
-/* Adds the panel's squares, and its gradient for the intercept, which has the spare slot. */
+/* Adds the panel's share of the squares, and of the gradients for the intercept. */
 static void end_panel(workspace *ws, int64_t height, double *squares, double *for_intercept)
 {
     for (int64_t k = 0; k < ws->count; k++) {
@@ -224,19 +288,20 @@ spcg_status KERNEL(product)(const spcg_block *block, const double *vectors, int6
                             double *gradients, double *squares)
 {
     const spcg_matrix *x = &block->x;
-    const int64_t cols = x->cols, lead = block->intercept, padded = round_up(cols, LANES);
+    const int64_t cols = x->cols, lead = block->intercept;
     const int sparse = block->indptr != NULL;
     const int by_rows = !sparse && x->col_stride == 1 && cols >= LANES;
     const int packs = !sparse && !by_rows;
+    const int64_t padded = round_up(cols, by_rows ? LANES : 8);
     const int64_t height =
-        packs ? min64(max64(PACKED_BYTES / (8 * cols) / 32 * 32, 64), 2 * PANEL_ROWS) : PANEL_ROWS;
+        packs ? min64(max64(PACKED_BYTES / (8 * cols) / 32 * 32, 128), 2 * PANEL_ROWS) : PANEL_ROWS;
     /* The gradients for x, then those for the intercept. */
     const int64_t sums = count * padded + round_up(count, LANES);
-    const int64_t zeroed = 4 * sums + padded + (count + 2) * height;
+    const int64_t zeroed = 4 * sums + padded + (count + 1) * height + WIDTH * PANEL_ROWS;
 
     workspace ws = {.block = block, .count = count, .padded = padded, .height = height,
-                    .overlap = by_rows ? padded - cols : 0};
-    double *memory = allocate(8 * (zeroed + (packs ? cols * height : 0)));
+                    .overlap = by_rows ? padded - cols : 0, .packed_stride = height + 8};
+    double *memory = allocate(8 * (zeroed + (packs ? cols * ws.packed_stride : 0)));
     if (!csr_open(&ws.csr, block) || !memory) {
         csr_close(&ws.csr);
         free(memory);
@@ -251,7 +316,7 @@ spcg_status KERNEL(product)(const spcg_block *block, const double *vectors, int6
     ws.residuals = ws.shift + padded;
     ws.weights = ws.residuals + count * height;
     ws.work = ws.weights + height;
-    ws.packed = ws.work + height;
+    ws.packed = ws.work + WIDTH * PANEL_ROWS;
 
     for (int64_t i = 0; i < height; i++)
         ws.weights[i] = 1.0;

@@ -28,6 +28,8 @@
 /* Forced, so that a flag passed as a constant costs nothing inside a loop. */
 #define INLINE static inline __attribute__((always_inline))
 
+#define UNROLL _Pragma("GCC unroll 16")
+
 #if defined(__clang__)
 #define SHUFFLE(mask_type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else
@@ -85,13 +87,13 @@ INLINE double sum_lanes(vec v)
     return v[0];
 }
 
-INLINE void sum_lanes_of_four(vec a, vec b, vec c, vec d, double *sums)
+INLINE void sum_lanes_of_four(const vec *v, double *sums)
 {
 #if LANES == 2
-    store(sums, add_pairs(a, b));
-    store(sums + 2, add_pairs(c, d));
+    store(sums, add_pairs(v[0], v[1]));
+    store(sums + 2, add_pairs(v[2], v[3]));
 #else
-    vec all = add_pairs(add_pairs(a, b), add_pairs(c, d));
+    vec all = add_pairs(add_pairs(v[0], v[1]), add_pairs(v[2], v[3]));
     if (LANES == 8)
         all = add_pairs(all, all);
     memcpy(sums, &all, 4 * sizeof(double));

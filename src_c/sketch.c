@@ -104,6 +104,25 @@ INLINE int add_csr_rows(workspace *ws, int64_t row, int64_t count, double *out, 
     return 1;
 }
 
+INLINE void add_four_columns(const workspace *ws, int64_t row, int64_t col, int64_t count,
+                             double *out, int single)
+{
+    const int64_t stride = ws->out.col_stride;
+    FOUR_COLUMNS(from, ahead, shift, ws->block, row, col, count);
+    int64_t i = 0;
+    for (; i + LANES <= count; i += LANES) {
+        const vec factor = load(ws->factors + i);
+        UNROLL for (int c = 0; c < 4; c++) {
+            double *to = out + c * stride + i;
+            prefetch(ahead[c] + (uintptr_t)(i * item_bytes(single)));
+            store(to, load(to) + (load_at(from[c], i, single) - shift[c]) * factor);
+        }
+    }
+    for (; i < count; i++)
+        for (int c = 0; c < 4; c++)
+            out[c * stride + i] += (value_at(from[c], i, single) - shift[c]) * ws->factors[i];
+}
+
 /* out += factors * (scale * column) */
 INLINE void add_column(const workspace *ws, int64_t count, double scale, double *restrict out)
 {
@@ -113,6 +132,44 @@ INLINE void add_column(const workspace *ws, int64_t count, double scale, double 
         store(out + i, load(out + i) + load(ws->factors + i) * (load(ws->column + i) * scale));
     for (; i < count; i++)
         out[i * stride] += ws->factors[i] * (ws->column[i] * scale);
+}
+
+static void add_columns(workspace *ws, int64_t row, int64_t count, double *out)
+{
+    const spcg_matrix *x = &ws->block->x;
+    const int64_t stride = ws->out.col_stride;
+    int64_t j = 0;
+    for (; x->row_stride == 1 && ws->out.row_stride == 1 && j + 4 <= x->cols; j += 4) {
+        if (x->single)
+            add_four_columns(ws, row, j, count, out + j * stride, 1);
+        else
+            add_four_columns(ws, row, j, count, out + j * stride, 0);
+    }
+    for (; j < x->cols; j++) {
+        read_column(x, row, j, count, shift_of(ws->block, j), ws->column,
+                    column_ahead(x, row, j, count));
+        add_column(ws, count, 1.0, out + j * stride);
+    }
+}
+
+static void add_targets(workspace *ws, int64_t row, int64_t count, double *restrict out)
+{
+    const spcg_block *block = ws->block;
+    const spcg_matrix y = block->y;
+    if (y.cols < 4 || y.col_stride != 1 || ws->out.col_stride != 1) {
+        for (int64_t k = 0; k < y.cols; k++) {
+            read_target(block, row, k, count, ws->column);
+            add_column(ws, count, block->y_scale[k], out + k * ws->out.col_stride);
+        }
+        return;
+    }
+    const double *shift = block->y_shift, *scale = block->y_scale;
+    for (int64_t i = 0; i < count; i++) {
+        const char *from = address_of(&y, row + i, 0);
+        double *to = out + i * ws->out.row_stride;
+        for (int64_t k = 0; k < y.cols; k++)
+            to[k] += ws->factors[i] * ((value_at(from, k, y.single) - shift[k]) * scale[k]);
+    }
 }
 
 /* Adds `count` rows of the block to as many consecutive buckets of a band. */
@@ -133,19 +190,12 @@ static void add_run(workspace *ws, int64_t band, int64_t row, int64_t count, int
     }
     if (block->indptr) {
         ws->valid &= SPECIALISE(add_csr_rows, x->single, block->wide_indices, ws, row, count, out);
-    } else if (x->col_stride == 1 && col_stride == 1) {
+    } else if (x->col_stride == 1 && col_stride == 1 && x->cols >= 4) {
         SPECIALISE(add_rows, x->single, block->x_shift, ws, row, count, out);
     } else {
-        for (int64_t j = 0; j < x->cols; j++) {
-            read_column(x, row, j, count, shift_of(block, j), ws->column,
-                        column_ahead(x, row, j, count));
-            add_column(ws, count, 1.0, out + j * col_stride);
-        }
+        add_columns(ws, row, count, out);
     }
-    for (int64_t k = 0; k < block->y.cols; k++) {
-        read_target(block, row, k, count, ws->column);
-        add_column(ws, count, block->y_scale[k], out + (x->cols + k) * col_stride);
-    }
+    add_targets(ws, row, count, out + x->cols * col_stride);
 }
 
 /* Adds every row of the block that the first band sends to buckets [low, high). */

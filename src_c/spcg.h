@@ -40,6 +40,17 @@ typedef struct {
     int64_t rows, nonzeros;
 } spcg_operator;
 
+typedef struct {
+    int valid; /* all are finite and not negative */
+    int64_t positive, largest_row;
+    double sum, largest;
+} spcg_weights;
+
+/* Of one target, over the rows with positive weight. The mean is not finite if any entry isn't. */
+typedef struct {
+    double mean, squares, low, high;
+} spcg_moments;
+
 /* One stage of a Walsh-Hadamard transform: `slabs` contiguous arrays of length x width,
  * each transformed down its columns, `strip` columns at a time, and multiplied by `scale`. */
 typedef struct {
@@ -56,9 +67,12 @@ typedef struct {
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
+    /* Fills one spcg_moments for each column of y. */
+    void (*moments)(const spcg_matrix *y, const spcg_matrix *w, spcg_weights *seen,
+                    spcg_moments *moments);
     /* Strips [begin, end) of a stage, numbered slab by slab. */
-    spcg_status (*fwht_double)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
-    spcg_status (*fwht_float)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
+    void (*fwht_double)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
+    void (*fwht_float)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
     /* out = D P sqrt(W) [A B] for a dense block; out has 2^bits contiguous rows. */
     void (*scatter)(const spcg_block *block, uint64_t key, int bits, double *out);
     /* Rows [begin, end) of out = scale * (a random permutation of the 2^bits rows of source). */

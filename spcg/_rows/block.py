@@ -136,7 +136,10 @@ class Block(NamedTuple):
     def empty_sketch(self, centring: Centring, rows: int) -> Array:
         """Room for ``S [A B]``, in the memory order of ``x``."""
         width = centring.intercept + self.x.shape[1] + self.y.shape[1]
-        if isinstance(self.x, Csr) or self.x.strides[1] == self.x.itemsize:
+        # The kernels work down the columns of very short rows, too.
+        if isinstance(self.x, Csr) or (
+            self.x.strides[1] == self.x.itemsize and self.x.shape[1] >= 4
+        ):
             return np.empty((rows, width))
         # Columns a power of two apart would compete for the same cache sets.
         padded = rows + (-rows % 16) + 8

@@ -20,8 +20,6 @@ _CONVERTED_BLOCK_BYTES = 2 * MIB
 _DISK_BLOCK_BYTES = 16 * MIB
 _IN_FLIGHT_BYTES = 128 * MIB
 
-_TARGET_BLOCK_BYTES = MIB // 2
-
 
 class LocalRows(Rows):
     """``x`` is an array, a `Csr`, or any object with a shape that slices by rows."""
@@ -79,11 +77,9 @@ class LocalRows(Rows):
     def reduce_targets(
         self, task: Callable[[Array, Array | None, int], Value], combine: Combine[Value]
     ) -> Value:
-        budget = _TARGET_BLOCK_BYTES if isinstance(self._y, np.ndarray) else _DISK_BLOCK_BYTES
-        spans = slices(self.n, budget // (8 * self.k))
-        return self._workers.reduce(
-            lambda span: task(*self._targets(span), span.start), combine, spans, len(spans) // 4 + 1
-        )
+        budget = _TASK_BYTES // 4 if kernels_can_read(self._y) else _CONVERTED_BLOCK_BYTES
+        spans = self._workers.split(self.n, 8 * self.k, budget)
+        return self._workers.reduce(lambda s: task(*self._targets(s), s.start), combine, spans)
 
     def around(self, row: int, task: Callable[[Block], Value]) -> Value:
         spans = [slice(0, self.n)] if self._in_place else self._streamed_spans()[0]

@@ -1,0 +1,124 @@
+"""What the benchmark scripts share: interleaved timing, data, and reporting."""
+
+import argparse
+import importlib.util
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+import spcg
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+
+# The references and hard problems of the tests serve here too.
+sys.path.append(str(ROOT / "tests"))
+
+Call = Callable[[], Any]
+
+
+def race(
+    contenders: Mapping[str, Call], check: Callable[[str, Any], None], rounds: int = 7
+) -> dict[str, float]:
+    """Median seconds for each contender, taking turns. Every timed answer goes to ``check``."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, call in contenders.items():
+            # BLAS threads spin for a while after a call, and would slow whoever comes next.
+            time.sleep(0.12)
+            repeats: list[float] = []
+            while sum(repeats) < 0.02:
+                start = time.perf_counter()
+                answer = call()
+                repeats.append(time.perf_counter() - start)
+            check(name, answer)
+            times[name].append(float(np.median(repeats)))
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def regression(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's X, with noise as large as the signal: the slowest case for ``tol=0``."""
+    return spcg.datasets.make_problem(n, d, noise=1e4, rng=0)[:2]
+
+
+def normal_equations(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    factor = scipy.linalg.cho_factor(X.T @ X, overwrite_a=True, check_finite=False)
+    return scipy.linalg.cho_solve(factor, X.T @ y, check_finite=False)
+
+
+class Judge:
+    """Checks coefficients against a reference that does not come from spcg.
+
+    That is the normal equations, refined once, so X has to be well conditioned after scaling.
+    """
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, limits: Mapping[str, float]) -> None:
+        self.gram, self.limits = X.T @ X, limits
+        self.exact = normal_equations(X, y)
+        residual = y - X @ self.exact
+        self.exact += scipy.linalg.cho_solve(scipy.linalg.cho_factor(self.gram), X.T @ residual)
+        n, d = X.shape
+        self.unit = np.linalg.norm(residual, axis=0) * np.sqrt(d / (n - d))
+
+    def error(self, coef: np.ndarray) -> float:
+        gap = coef - self.exact
+        return float(np.max(np.sqrt(np.sum(gap * (self.gram @ gap), axis=0)) / self.unit))
+
+    def __call__(self, name: str, coef: np.ndarray) -> None:
+        """The limit is 1e-6 in the units of tol, unless ``limits`` has another for ``name``."""
+        require(self.error(coef) <= self.limits.get(name, 1e-6), f"{name} gave a wrong answer")
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise SystemExit(message)
+
+
+def flights() -> tuple[np.ndarray, np.ndarray]:
+    spec = importlib.util.spec_from_file_location("flights", ROOT / "docs/examples/flights.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    design, delay = module.load_flights()
+    return design.to_numpy(dtype=np.float64), delay.to_numpy()
+
+
+def shape_name(n: int, d: int) -> str:
+    return f"2^{n.bit_length() - 1} × {d}" if n & (n - 1) == 0 else f"{n:,} × {d}"
+
+
+def header(*columns: str) -> None:
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    """One line of a Markdown table."""
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def at_least(value: float, target: float) -> str:
+    return f"{value:.3g}× (target ≥ {target:g}{'' if value >= target else ', MISSED'})"
+
+
+def at_most(value: float, target: float) -> str:
+    return f"{value:.3g} (target ≤ {target:g}{'' if value <= target else ', MISSED'})"
+
+
+def run_sections(description: str, sections: Iterable[Call]) -> None:
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}; default: all")
+    chosen = parser.parse_args().sections or list(by_name)
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    spcg.show_config()
+    for name in chosen:
+        print(f"\n## {name}: {by_name[name].__doc__}")
+        by_name[name]()
