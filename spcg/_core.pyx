@@ -66,11 +66,26 @@ cdef extern from "spcg.h" nogil:
     int spcg_instruction_sets(spcg_instruction_set *)
 
 
+cdef extern from * nogil:
+    """
+    #ifdef __linux__
+    #include <sched.h>
+    #else
+    #define sched_getcpu() (-1)
+    #endif
+    """
+    int sched_getcpu()
+
+
 cdef bytes NATIVE_ORDER = b"@=<" if sys.byteorder == "little" else b"@=>"
 
 cdef spcg_instruction_set available[SPCG_MAX_INSTRUCTION_SETS]
 cdef int available_count = spcg_instruction_sets(available)
 cdef spcg_instruction_set active = available[available_count - 1]
+
+
+def current_cpu():
+    return sched_getcpu()
 
 
 def instruction_sets():

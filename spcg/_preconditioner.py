@@ -56,10 +56,11 @@ def from_gram(gram: Array, penalty: Array, precision: type, rcond: float) -> Pre
     scales = np.sqrt(diagonal)
     hessian = gram[:size, :size].copy().T
     np.fill_diagonal(hessian, diagonal)
-    triangle, failed = lapack.dpotrf(hessian, overwrite_a=True)
+    # OpenBLAS finds the lower factor faster than the upper.
+    lower, failed = lapack.dpotrf(hessian, lower=True, overwrite_a=True)
     if failed:
         return None
-    triangle /= scales
+    triangle = np.divide(lower.T, scales, order="F")
     condition = inverse_norm(triangle)
     if gram_error(condition, size, precision) > 0.02:
         return None

@@ -104,7 +104,8 @@ def _largest_leverage(
     probes = np.ascontiguousarray(factored.unwhiten(directions))
 
     def largest(span: slice) -> float:
-        projected = np.ascontiguousarray(sketch[span, : probes.shape[1]]) @ probes.T
+        rows = sketch[span, : probes.shape[1]]
+        projected = (rows if rows.strides[1] == rows.itemsize else rows.copy()) @ probes.T
         return float(np.einsum("ij,ij->i", projected, projected).max())
 
-    return workers.reduce(largest, max, slices(len(sketch), MIB // (8 * sketch.shape[1])))
+    return workers.reduce(largest, max, slices(len(sketch), 2 * MIB // (8 * sketch.shape[1])))

@@ -4,12 +4,12 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from . import _blas
+from . import _blas, _core
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -24,6 +24,18 @@ def default_workers() -> int:
     if cap.isdecimal() and int(cap) > 0:
         return min(cpus or 1, int(cap))
     return cpus or 1
+
+
+def _leave_cpu(cpu: int) -> None:
+    """Move this thread off ``cpu``, without pinning it.
+
+    Linux often wakes a thread on its waker's CPU, and can take 10 ms to part the two.
+    """
+    if cpu >= 0 and cpu == _core.current_cpu():
+        allowed = os.sched_getaffinity(0)
+        with suppress(OSError):  # there may be no other CPU
+            os.sched_setaffinity(0, allowed - {cpu})
+            os.sched_setaffinity(0, allowed)
 
 
 class Workers:
@@ -88,8 +100,12 @@ class Workers:
             finally:
                 queue.clear()
 
+        def help_out(callers_cpu: int) -> None:
+            _leave_cpu(callers_cpu)
+            drain()
+
         try:
-            helpers = [self._pool.submit(drain) for _ in range(threads - 1)]
+            helpers = [self._pool.submit(help_out, _core.current_cpu()) for _ in range(threads - 1)]
             drain()
         finally:
             queue.clear()

@@ -66,7 +66,7 @@ def _triangular(rows: Array) -> Array:
 def gram_matrix(sketch: Array, dtype: type, workers: Workers) -> Array:
     """``sketchᵀ sketch``, from blocks multiplied in ``dtype`` and summed in float64."""
     rows, cols = sketch.shape
-    tasks = -(-rows // max(2 * MIB // (8 * cols), min(2 * cols, 2048)))
+    tasks = -(-rows // max(2 * MIB // (8 * cols), min(12 * cols, 4200)))
     tasks += tasks % 2 if tasks > 1 else 0
 
     def multiply(span: slice) -> Array:

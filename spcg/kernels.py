@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _inputs
+from . import _checks, _inputs, _limits
 from ._hadamard import transform_in_place
 from ._rows import Centring, LocalRows, SparseSign
 from ._system import System
@@ -107,6 +107,8 @@ def countsketch(
     source = np.asarray(source)[:, None] if is_vector else _inputs.check_matrix("X", source)
     with Workers(_checks.worker_count(workers)) as threads:
         rows = _rows(source, None, threads)
+        if 8 * m * rows.d > _limits.physical_memory():
+            raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
         sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
     return sketch[:, 0] if is_vector else sketch
 

@@ -63,6 +63,23 @@ INLINE void prefetch_share(uintptr_t *ahead, uintptr_t step, int single, const i
     *ahead += 2 * step * (uintptr_t)width;
 }
 
+/* Runs the statements for each SIMD vector of four rows, with x[r] loaded and its slot in j. */
+#define FOR_EACH_VECTOR(...)                                        \
+    _Pragma("GCC unroll 2")                                         \
+    for (int64_t j = 0; j < padded - LANES; j += LANES)             \
+        ONE_VECTOR(j, __VA_ARGS__)                                  \
+    const int64_t j = padded - LANES;                               \
+    ONE_VECTOR(last, __VA_ARGS__)
+
+#define ONE_VECTOR(at, ...)                                              \
+    {                                                                    \
+        vec x[4];                                                        \
+        prefetch_share(&ahead, step, single, width);                     \
+        UNROLL for (int r = 0; r < 4; r++)                               \
+            x[r] = load_shifted(row[r], at, shift + j, single, shifted); \
+        UNROLL for (int u = 0; u < width; u++) { __VA_ARGS__; }          \
+    }
+
 /* Dot products and then updates, for `width` vectors from number k. */
 INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shifted,
                         const int width)
@@ -81,14 +98,10 @@ INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shif
         UNROLL for (int u = 0; u < width; u++)
             UNROLL for (int r = 0; r < 4; r++)
                 sums[u][r] = (vec){0};
-        for (int64_t j = 0; j < padded; j += LANES) {
-            prefetch_share(&ahead, step, single, width);
-            UNROLL for (int r = 0; r < 4; r++) {
-                const vec x = load_shifted(row[r], min64(j, last), shift + j, single, shifted);
-                UNROLL for (int u = 0; u < width; u++)
-                    sums[u][r] += x * load(v + u * padded + j);
-            }
-        }
+        FOR_EACH_VECTOR(
+            const vec coefficients = load(v + u * padded + j);
+            UNROLL for (int r = 0; r < 4; r++)
+                sums[u][r] += x[r] * coefficients)
         UNROLL for (int u = 0; u < width; u++)
             sum_lanes_of_four(sums[u], work + u * PANEL_ROWS + i);
     }
@@ -108,16 +121,11 @@ INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shif
         UNROLL for (int u = 0; u < width; u++)
             UNROLL for (int r = 0; r < 4; r++)
                 t[u][r] = work[u * PANEL_ROWS + i + r];
-        for (int64_t j = 0; j < padded; j += LANES) {
-            prefetch_share(&ahead, step, single, width);
-            vec x[4];
+        FOR_EACH_VECTOR(
+            vec sum = load(g + u * padded + j);
             UNROLL for (int r = 0; r < 4; r++)
-                x[r] = load_shifted(row[r], min64(j, last), shift + j, single, shifted);
-            UNROLL for (int u = 0; u < width; u++) {
-                const vec sum = x[0] * t[u][0] + x[1] * t[u][1] + x[2] * t[u][2] + x[3] * t[u][3];
-                store(g + u * padded + j, load(g + u * padded + j) + sum);
-            }
-        }
+                sum += x[r] * t[u][r];
+            store(g + u * padded + j, sum))
     }
     b->ahead = ahead;
 }

@@ -193,7 +193,7 @@ def test_fwht_into_awkward_outputs():
         (lambda: countsketch(np.ones((4, 2)), 2, nonzeros=3), "nonzeros"),
         (lambda: countsketch(np.ones((0, 2)), 2), "empty"),
         (lambda: countsketch(np.ones((2, 2, 2)), 2), "2-D"),
-        (lambda: countsketch(np.ones((4, 2)), 1 << 62), "big|large"),
+        (lambda: countsketch(np.ones((4, 2)), 1 << 62), "m=.* is too large"),
         (lambda: countsketch(None, 2), "real numbers"),
         (lambda: normal_matvec(np.ones((4, 2)), np.ones(3)), "v must"),
         (lambda: normal_matvec(np.ones((4, 2)), np.ones((2, 0))), "v must"),

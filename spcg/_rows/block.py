@@ -28,6 +28,13 @@ def readable(array: Any) -> Array:
     return array if kernels_can_read(array) else array.astype(np.float64)
 
 
+def _on_cache_lines(rows: int, cols: int, first: int) -> Array:
+    """An empty matrix in which element number ``first`` starts a cache line."""
+    memory = np.empty(rows * cols + 8)
+    skipped = (-memory.ctypes.data // 8 - first) % 8
+    return memory[skipped : skipped + rows * cols].reshape(rows, cols)
+
+
 class Csr(NamedTuple):
     """The arrays of a CSR matrix. A range of its rows is a view, unlike SciPy's."""
 
@@ -136,14 +143,14 @@ class Block(NamedTuple):
     def empty_sketch(self, centring: Centring, rows: int) -> Array:
         """Room for ``S [A B]``, in the memory order of ``x``."""
         width = centring.intercept + self.x.shape[1] + self.y.shape[1]
-        # The kernels work down the columns of very short rows, too.
-        if isinstance(self.x, Csr) or (
-            self.x.strides[1] == self.x.itemsize and self.x.shape[1] >= 4
-        ):
+        if isinstance(self.x, Csr):
             return np.empty((rows, width))
-        # Columns a power of two apart would compete for the same cache sets.
-        padded = rows + (-rows % 16) + 8
-        return np.empty((width, padded)).T[:rows]
+        # The kernels work down the columns of very short rows, too.
+        if self.x.strides[1] != self.x.itemsize or self.x.shape[1] < 4:
+            # Columns a power of two apart would compete for the same cache sets.
+            return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
+        padded = width + (-width % 8) if width > 48 else width
+        return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
 
     def augmented(self, centring: Centring) -> Array:
         """``√W [A B]`` as a new float64 array in Fortran order."""
