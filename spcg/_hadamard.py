@@ -8,6 +8,7 @@ from ._types import MIB, Array
 
 _STRIP_BYTES = 256 << 10  # a strip and the next one share L2
 _MOST_STRIDED_LEVELS = 7  # more would make a strip's runs of memory too short
+_SLAB_BYTES = 8 * MIB  # a thread's share of L3
 _TASK_BYTES = 16 * MIB
 
 
@@ -15,6 +16,7 @@ class _Stage(NamedTuple):
     length: int
     width: int
     strip: int
+    scale: float = 1.0
 
 
 def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
@@ -34,24 +36,26 @@ def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
 def transform_in_place(flat: Array, length: int, width: int, workers: Workers) -> None:
     """Transform each ``length × width`` slab of the contiguous vector ``flat`` down its columns."""
     stages = _stages(length, width, flat.itemsize)
-    scales = [1.0] * (len(stages) - 1) + [length**-0.5]
+    stages[-1] = stages[-1]._replace(scale=length**-0.5)
 
-    def run_stages(data: Array, threads: Workers) -> None:
-        for stage, scale in zip(stages, scales, strict=True):
-            _run_stage(data, stage, scale, threads)
+    # A slab that one thread takes through several stages is read from memory only once.
+    most = min(_SLAB_BYTES, flat.nbytes // (4 * workers.count)) // flat.itemsize
+    early = [stage for stage in stages if stage.length * stage.width <= most]
+    if len(early) > 1:
+        slab, alone = early[-1].length * early[-1].width, Workers(1)
 
-    slab = length * width
-    slabs = len(flat) // slab
-    if len(stages) > 1 and slabs >= 4 * workers.count and slab * flat.itemsize <= _TASK_BYTES:
-        # A slab that one thread finishes is still in cache for its later stages.
-        alone = Workers(1)
-        spans = workers.split(slabs, slab * flat.itemsize, 2 * MIB)
-        workers.run(lambda s: run_stages(flat[s.start * slab : s.stop * slab], alone), spans)
-    else:
-        run_stages(flat, workers)
+        def run_early_stages(span: slice) -> None:
+            for stage in early:
+                _run_stage(flat[span.start * slab : span.stop * slab], stage, alone)
+
+        spans = workers.split(len(flat) // slab, slab * flat.itemsize, 2 * MIB)
+        workers.run(run_early_stages, spans)
+        stages = stages[len(early) :]
+    for stage in stages:
+        _run_stage(flat, stage, workers)
 
 
-def _run_stage(flat: Array, stage: _Stage, scale: float, workers: Workers) -> None:
+def _run_stage(flat: Array, stage: _Stage, workers: Workers) -> None:
     strips = len(flat) // (stage.length * stage.width) * -(-stage.width // stage.strip)
     spans = workers.split(strips, stage.length * stage.strip * flat.itemsize, _TASK_BYTES)
-    workers.run(lambda span: _core.fwht_stage(flat, *stage, scale, span.start, span.stop), spans)
+    workers.run(lambda span: _core.fwht_stage(flat, *stage, span.start, span.stop), spans)

@@ -33,7 +33,11 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
                 values[r + h] = low - values[r + h];  \
             }
 
-enum { MAX_RADIX = 16, SCRATCH_BYTES = 16 << 10 };
+enum {
+    MAX_LEVELS = LANES == 8 ? 4 : 3, /* in one pass, as the registers allow */
+    MAX_RADIX = 1 << MAX_LEVELS,
+    SCRATCH_BYTES = 16 << 10,
+};
 
 /* Rows of a strip, `pitch` elements apart. */
 typedef struct {
@@ -123,8 +127,8 @@ INLINE void pass_of(rows from, rows to, int64_t length, int64_t width, int64_t g
 static void pass(rows from, rows to, int64_t length, int64_t width, int64_t gap, extras extra,
                  int64_t radix)
 {
-    if (radix == 16)
-        pass_of(from, to, length, width, gap, extra, 16);
+    if (radix == MAX_RADIX)
+        pass_of(from, to, length, width, gap, extra, MAX_RADIX);
     else if (radix == 8)
         pass_of(from, to, length, width, gap, extra, 8);
     else if (radix == 4)
@@ -137,7 +141,7 @@ static void pass(rows from, rows to, int64_t length, int64_t width, int64_t gap,
 
 INLINE int passes_for(int64_t length)
 {
-    return length <= MAX_RADIX ? 1 : (__builtin_ctzll((uint64_t)length) + 3) / 4;
+    return length <= MAX_RADIX ? 1 : (__builtin_ctzll((uint64_t)length) - 1) / MAX_LEVELS + 1;
 }
 
 /* The least that leaves the fewest passes: distant rows share cache sets, so few are best. */

@@ -19,7 +19,7 @@ enum {
     TILE_ROWS = 256,     /* part of the operator's definition */
     RUN_ROWS = 1024,     /* the most rows handled at once; at least 2 * TILE_ROWS */
     SPAN_BYTES = 128 << 10, /* buckets being added to stay in L2 */
-    PREFETCH_BYTES = 4 << 10,
+    PREFETCH_BYTES = 512,
 };
 
 enum { GROUP_STREAM, SIGN_STREAM, TILE_STREAM, STREAMS };
@@ -63,32 +63,45 @@ static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count
     }
 }
 
-INLINE void add_rows(workspace *ws, int64_t row, int64_t count, double *out, int single,
-                     int shifted)
+/* Adds rows i, i + gap, ... of a run at once. */
+INLINE void add_some_rows(workspace *ws, const char *first, double *out, int64_t i, int64_t gap,
+                          int single, int shifted, const int streams)
 {
     const spcg_matrix *x = &ws->block->x;
     const double *shift = ws->block->x_shift;
     const int64_t cols = x->cols, size = item_bytes(single), pitch = x->row_stride * size;
-    const int64_t out_stride = ws->out.row_stride;
-    const int64_t lead = pitch * (1 + PREFETCH_BYTES / (cols * size));
-    const char *first = address_of(x, row, 0);
-    for (int64_t i = 0; i < count; i++) {
-        const char *from = first + i * pitch;
-        const uintptr_t ahead = (uintptr_t)from + (uintptr_t)lead;
-        const double factor = ws->factors[i];
-        double *to = out + i * out_stride;
-        int64_t j = 0;
-        for (; j + LANES <= cols; j += LANES) {
-            prefetch(ahead + (uintptr_t)(j * size));
-            const vec value = load_at(from, j, single);
-            store(to + j, load(to + j) + (shifted ? value - load(shift + j) : value) * factor);
-        }
-        prefetch(ahead + (uintptr_t)(j * size));
-        for (; j < cols; j++) {
-            const double value = value_at(from, j, single);
-            to[j] += (shifted ? value - shift[j] : value) * factor;
-        }
+    const char *from[4];
+    double *to[4], factor[4];
+    UNROLL for (int s = 0; s < streams; s++) {
+        from[s] = first + (i + s * gap) * pitch;
+        to[s] = out + (i + s * gap) * ws->out.row_stride;
+        factor[s] = ws->factors[i + s * gap];
     }
+    int64_t j = 0;
+    for (; j + LANES <= cols; j += LANES)
+        UNROLL for (int s = 0; s < streams; s++) {
+            prefetch((uintptr_t)from[s] + (uintptr_t)(j * size + PREFETCH_BYTES));
+            const vec value = load_at(from[s], j, single);
+            const vec centred = shifted ? value - load(shift + j) : value;
+            store(to[s] + j, load(to[s] + j) + centred * factor[s]);
+        }
+    for (; j < cols; j++)
+        UNROLL for (int s = 0; s < streams; s++) {
+            const double value = value_at(from[s], j, single);
+            to[s][j] += (shifted ? value - shift[j] : value) * factor[s];
+        }
+}
+
+/* The four quarters of the run go together, as memory is fastest with several streams. */
+INLINE void add_rows(workspace *ws, int64_t row, int64_t count, double *out, int single,
+                     int shifted)
+{
+    const char *first = address_of(&ws->block->x, row, 0);
+    const int64_t quarter = count / 4;
+    for (int64_t i = 0; i < quarter; i++)
+        add_some_rows(ws, first, out, i, quarter, single, shifted, 4);
+    for (int64_t i = 4 * quarter; i < count; i++)
+        add_some_rows(ws, first, out, i, 0, single, shifted, 1);
 }
 
 INLINE int add_csr_rows(workspace *ws, int64_t row, int64_t count, double *out, int single,

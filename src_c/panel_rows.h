@@ -1,0 +1,124 @@
+/* A panel of the fused product, for contiguous rows. */
+#ifndef SPCG_PANEL_ROWS_H
+#define SPCG_PANEL_ROWS_H
+
+#include "panel.h"
+
+enum {
+    L1_BYTES = 8 << 10,       /* rows that are read twice in a row */
+    PREFETCH_BYTES = 4 << 10, /* how much further ahead a single stream is fetched */
+};
+
+INLINE vec load_shifted(const char *row, int64_t at, const double *shift, int single, int shifted)
+{
+    return shifted ? load_at(row, at, single) - load(shift) : load_at(row, at, single);
+}
+
+/* A few rows that are swept again and again while they are in L1, four at a time. */
+typedef struct {
+    const char *first;
+    int64_t offset, rows;        /* offset: within the panel */
+    int64_t next_row, next_four; /* in bytes: within a group of four, and between groups */
+    /* Prefetches, spread evenly so that memory is never idle. */
+    uintptr_t ahead, step, next_stream;
+} batch;
+
+/* Fetches for one stream after another, as the slot j moves on. */
+INLINE void prefetch_share(uintptr_t ahead, uintptr_t step, uintptr_t next_stream, int64_t j)
+{
+    const uintptr_t turn = (uintptr_t)j / LANES;
+    prefetch(ahead + turn % 4 * next_stream);
+    if (LANES == 8)
+        prefetch(ahead + step / 2 + (turn + 2) % 4 * next_stream);
+}
+
+/* Runs the statements for each SIMD vector of four rows, with x[r] loaded and its slot in j. */
+#define FOR_EACH_VECTOR(...)                                        \
+    _Pragma("GCC unroll 2")                                         \
+    for (int64_t j = 0; j < padded - LANES; j += LANES)             \
+        ONE_VECTOR(j, __VA_ARGS__)                                  \
+    const int64_t j = padded - LANES;                               \
+    ONE_VECTOR(last, __VA_ARGS__)
+
+#define ONE_VECTOR(at, ...)                                              \
+    {                                                                    \
+        vec x[4];                                                        \
+        prefetch_share(ahead, step, next_stream, j);                     \
+        ahead += step;                                                   \
+        UNROLL for (int r = 0; r < 4; r++)                               \
+            x[r] = load_shifted(row[r], at, shift + j, single, shifted); \
+        UNROLL for (int u = 0; u < width; u++) { __VA_ARGS__; }          \
+    }
+
+/* Dot products and then updates, for `width` vectors from number k. */
+INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shifted,
+                        const int width)
+{
+    const int64_t padded = ws->padded, last = ws->block->x.cols - LANES;
+    const int64_t rows = b->rows, next_row = b->next_row, next_four = b->next_four;
+    const char *first = b->first;
+    const double *shift = ws->shift, *v = ws->vectors + k * padded, *w = ws->weights + b->offset;
+    double *g = ws->partial + k * padded, *work = ws->work;
+    const uintptr_t step = b->step * (uintptr_t)width, next_stream = b->next_stream;
+    uintptr_t ahead = b->ahead;
+
+    for (int64_t i = 0; i < rows; i += 4) {
+        FOUR_LINES(row, first + i / 4 * next_four, next_row, rows - i);
+        vec sums[WIDTH][4];
+        UNROLL for (int u = 0; u < width; u++)
+            UNROLL for (int r = 0; r < 4; r++)
+                sums[u][r] = (vec){0};
+        FOR_EACH_VECTOR(
+            const vec coefficients = load(v + u * padded + j);
+            UNROLL for (int r = 0; r < 4; r++)
+                sums[u][r] += x[r] * coefficients)
+        UNROLL for (int u = 0; u < width; u++)
+            sum_lanes_of_four(sums[u], work + u * PANEL_ROWS + i);
+    }
+    for (int u = 0; u < width; u++) {
+        double *restrict t = ws->residuals + (k + u) * ws->height + b->offset;
+        double *restrict weighted = work + u * PANEL_ROWS;
+        for (int64_t i = 0; i < rows; i++) {
+            t[i] -= weighted[i];
+            weighted[i] = w[i] * t[i];
+        }
+        for (int64_t i = rows; i % 4; i++)
+            weighted[i] = 0.0;
+    }
+    for (int64_t i = 0; i < rows; i += 4) {
+        FOUR_LINES(row, first + i / 4 * next_four, next_row, rows - i);
+        double t[WIDTH][4];
+        UNROLL for (int u = 0; u < width; u++)
+            UNROLL for (int r = 0; r < 4; r++)
+                t[u][r] = work[u * PANEL_ROWS + i + r];
+        FOR_EACH_VECTOR(
+            vec sum = load(g + u * padded + j);
+            UNROLL for (int r = 0; r < 4; r++)
+                sum += x[r] * t[u][r];
+            store(g + u * padded + j, sum))
+    }
+    b->ahead = ahead;
+}
+
+INLINE void panel_by_rows(workspace *ws, panel p, int single, int shifted)
+{
+    const spcg_matrix *x = &ws->block->x;
+    const int64_t most = max64(4, L1_BYTES / (x->cols * item_bytes(single)) / 4 * 4);
+    const int64_t pitch = x->row_stride * item_bytes(single);
+    batch b = {.next_row = p.gap ? p.gap * pitch : pitch, .next_four = p.gap ? pitch : 4 * pitch};
+    const int64_t lead = most / 4 * b.next_four + (p.gap ? 0 : pitch < 0 ? -1 : 1) * PREFETCH_BYTES;
+    b.next_stream = (uintptr_t)(p.gap * pitch);
+    b.step = (uintptr_t)(b.next_four * LANES / (2 * ws->padded * ws->count));
+    for (; b.offset < p.height; b.offset += most) {
+        b.rows = min64(most, p.height - b.offset);
+        b.first = address_of(x, p.start, 0) + b.offset / 4 * b.next_four;
+        b.ahead = (uintptr_t)b.first + (uintptr_t)lead;
+        int64_t k = 0;
+        for (; k + WIDTH <= ws->count; k += WIDTH)
+            sweep_batch(ws, &b, k, single, shifted, WIDTH);
+        for (; k < ws->count; k++)
+            sweep_batch(ws, &b, k, single, shifted, 1);
+    }
+}
+
+#endif
