@@ -22,8 +22,7 @@ class _Stage(NamedTuple):
 def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
     """Factor H(length) into Kronecker factors, each of which is one sweep over the data."""
     capacity, levels = _STRIP_BYTES // itemsize, length.bit_length() - 1
-    # A vector's first stage has the most arithmetic, and gains from a smaller strip.
-    first = min(levels, max((capacity // max(width, 2)).bit_length() - 1, 0))
+    first = min(levels, max((capacity // width).bit_length() - 1, 0))
     stages = [_Stage(1 << first, width, width)] if first or not levels else []
     width, levels = width << first, levels - first
     for sweeps in range(-(-levels // _MOST_STRIDED_LEVELS), 0, -1):
