@@ -22,6 +22,11 @@ sys.path.append(str(ROOT / "tests"))
 Call = Callable[[], Any]
 
 
+def settle() -> None:
+    """BLAS threads spin for a while after a call, and would slow whoever comes next."""
+    time.sleep(0.12)
+
+
 def race(
     contenders: Mapping[str, Call], check: Callable[[str, Any], None], rounds: int = 7
 ) -> dict[str, float]:
@@ -29,8 +34,7 @@ def race(
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, call in contenders.items():
-            # BLAS threads spin for a while after a call, and would slow whoever comes next.
-            time.sleep(0.12)
+            settle()
             repeats: list[float] = []
             while sum(repeats) < 0.02:
                 start = time.perf_counter()

@@ -28,7 +28,7 @@ def candidates(n: int, d: int) -> list[Plan]:
 
 def seconds(X: np.ndarray, y: np.ndarray, plan: Plan, tries: int) -> float:
     times = []
-    for _ in range(tries):
+    while len(times) < tries or sum(times) < 0.02 * tries:
         start = time.perf_counter()
         spcg.solve(X, y, plan=plan)
         times.append(time.perf_counter() - start)

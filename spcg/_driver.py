@@ -24,6 +24,9 @@ from ._types import Array, SeedLike
 
 _STAGE2_ITERATIONS = 300
 
+# Elements of X. Setting the limit would be a tenth of so small a solve.
+_TOO_FEW_FOR_BLAS_THREADS = 8192
+
 # Exact standard errors rest on the residuals, which the default tol leaves too rough.
 _TOL_FOR_EXACT_COV = 1e-6
 
@@ -94,6 +97,8 @@ def fit(
         data = _inputs.load(X, y, options.weights, workers)
         rows = data.rows
         unknowns = rows.d + options.fit_intercept
+        if rows.n * unknowns > _TOO_FEW_FOR_BLAS_THREADS:
+            workers.hold_blas()
         _limits.check_sparse_width(rows)
         plan = (
             choose_plan(rows, options) if choose_plan else options.plan or auto_plan(rows, options)

@@ -94,7 +94,7 @@ def _candidates(problem: _Problem, stage1: bool | None) -> Iterator[Choice]:
     most = min(_SKETCH_BYTES[problem.storage] // (8 * d), n // 2)
     if 8 * n * d > 64 * MIB:
         most = min(most, int(n * _SKETCH_SHARE * d / (d + 2)))
-    least = max(4 * d, min(_MIN_ROWS, n // 8, most), 16)
+    least = max(4 * d if n >= 12 * d else 2 * d, min(_MIN_ROWS, n // 8, most), 16)
     if least > n // 2:
         return
     most = max(most, min(8 * d, n // 2), least)

@@ -93,7 +93,12 @@ def from_triangle(augmented: Array, penalty: Array, lead: int, rcond: float) -> 
 
     space = row_space(design, scales, lead, rcond)
     rank = space.basis.shape[1]
-    reduced = augmented if rank == size else _restrict(augmented, space.basis)
+    if space.restricted is None:
+        reduced = augmented if rank == size else _restrict(augmented, space.basis)
+    else:
+        reduced = np.hstack([np.zeros((rank, rank)), augmented[:, size:]])
+        reduced[:lead, :rank] = design[:lead] @ space.basis
+        reduced[lead:, lead:rank] = space.restricted
     kept = reduced[:rank, :rank]
     condition = inverse_norm(kept / column_norms(kept)) if rank else 1.0
     if rank == size:

@@ -18,6 +18,7 @@ class RowSpace(NamedTuple):
     basis: Array  # as columns, in the user's coordinates
     discarded: Array  # rows: null vectors in scaled coordinates, without the intercept
     cutoff: float
+    restricted: Array | None = None  # the centred triangle times the basis, if that is a triangle
 
 
 def is_clearly_full_rank(condition: float, size: int, rcond: float) -> bool:
@@ -37,10 +38,12 @@ def row_space(triangle: Array, scales: Array, lead: int, rcond: float) -> RowSpa
     if not rows:
         return RowSpace(with_intercept(np.empty((cols, 0)), lead), none_discarded, 0.0)
     if rows < cols:
-        basis, factor = scipy.linalg.qr(centred.T, mode="economic", check_finite=False)
+        basis, factor = scipy.linalg.qr(centred[::-1].T, mode="economic", check_finite=False)
         # Scaling the columns to unit norm divides no singular value by more than the largest norm.
         if scales.any() and is_clearly_full_rank(inverse_norm(factor / scales.max()), cols, rcond):
-            return RowSpace(with_intercept(basis, lead), none_discarded, 0.0)
+            # Reversing both makes it an RQ factorisation.
+            restricted = factor.T[::-1, ::-1]
+            return RowSpace(with_intercept(basis[:, ::-1], lead), none_discarded, 0.0, restricted)
 
     scales = np.where(scales > 0, scales, 1.0)
     _, singular, right = _svd(centred / scales)

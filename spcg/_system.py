@@ -84,7 +84,7 @@ def add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Ar
 
 
 def row_dots(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=1)
+    return np.add.reduce(a * b, axis=1)
 
 
 def row_norms(a: Array) -> Array:

@@ -39,7 +39,7 @@ def _leave_cpu(cpu: int) -> None:
 
 
 class Workers:
-    """A thread pool that lives as long as its ``with`` block, and holds BLAS to one thread.
+    """A thread pool that lives as long as its ``with`` block.
 
     The calling thread takes tasks too, so Ctrl-C is seen between any two of them.
     """
@@ -49,7 +49,6 @@ class Workers:
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
-        _blas.hold(self)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -58,6 +57,10 @@ class Workers:
                 self._pool.shutdown(cancel_futures=True)
         finally:
             _blas.release(self)
+
+    def hold_blas(self) -> None:
+        """Keep BLAS on one thread for the rest of the block."""
+        _blas.hold(self)
 
     @contextmanager
     def lent_to_blas(self) -> Iterator[None]:

@@ -44,12 +44,17 @@ def _upper(a: Array) -> Array:
 
 
 def qr_triangle(system: System, workers: Workers) -> Array:
-    """R of ``√W [A B]``, block by block, so that only a piece of the data is ever copied."""
+    """R of ``√W [A B]``, block by block, so that only a piece of the data is ever copied.
+
+    A wide A without an intercept may come back unfactored, as its row space is all that is used.
+    """
     if system.unknowns + system.rows.k < _WIDE:
         return system.reduce_augmented(householder, stack)
     with workers.lent_to_blas():
         # Pieces go into `stack` unfactored, which saves merging one triangle for each.
-        return _triangular(system.reduce_augmented(lambda piece: piece, _stack_pieces))
+        rows = system.reduce_augmented(lambda piece: piece, _stack_pieces)
+        is_wide = len(rows) < system.unknowns and not system.centring.intercept
+        return rows if is_wide else _triangular(rows)
 
 
 def _stack_pieces(rows: Array, more: Array) -> Array:

@@ -109,3 +109,18 @@ def test_one_row_with_an_intercept():
     with pytest.warns(spcg.RankWarning):
         fit = spcg.solve([[1, 2, 3]], [5], fit_intercept=True)
     assert_array_equal([*fit.coef, fit.intercept], [0, 0, 0, 5])
+
+
+@pytest.mark.filterwarnings("ignore::spcg.RankWarning")
+@pytest.mark.parametrize(("n", "rank"), [(60, 60), (60, 20), (399, 399)])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_hundreds_of_columns_and_fewer_rows(n, rank, fit_intercept, ridge):
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, 400)), rng.random(n)
+    U, s, Vt = np.linalg.svd(X - fit_intercept * X.mean(axis=0), full_matrices=False)
+    filtered = np.where(s > 1e-10, s / (s**2 + ridge), 0.0)
+    expected = Vt.T @ (filtered * (U.T @ (y - fit_intercept * y.mean())))
+    fit = spcg.solve(X, y, fit_intercept=fit_intercept, ridge=ridge)
+    assert_allclose(fit.coef, expected, atol=1e-9 * np.abs(expected).max())
+    assert_allclose(fit.intercept, fit_intercept * np.mean(y - X @ expected), atol=1e-9)

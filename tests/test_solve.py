@@ -53,7 +53,7 @@ def test_a_large_problem_takes_few_reads():
     assert_array_equal(fit.history[-1].coef, fit.coef)
 
 
-@pytest.mark.parametrize("shape", [(50, 3), (900, 500), (3000, 400)])
+@pytest.mark.parametrize("shape", [(50, 3), (900, 500), (1500, 400)])
 def test_small_or_barely_tall_problems_go_to_lapack(shape):
     X, y = gaussian(*shape)
     fit = spcg.solve(X, y)

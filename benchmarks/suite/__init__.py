@@ -1,0 +1,15 @@
+"""The asv suite."""
+
+import os
+
+import numpy as np
+
+import spcg
+
+# X has the same number of elements at every d.
+ELEMENTS = 2**21 if os.environ.get("SPCG_BENCH_SMALL") else 2**26
+
+
+def problem(d: int, dtype: str = "float64", order: str = "C") -> tuple[np.ndarray, np.ndarray]:
+    X, y, _ = spcg.datasets.make_problem(ELEMENTS // d, d, noise=1.0, rng=0)
+    return np.asarray(X, dtype, order), y

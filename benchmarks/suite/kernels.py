@@ -1,0 +1,45 @@
+"""Each kernel by shape, dtype, order and threads."""
+
+import numpy as np
+import scipy.sparse
+
+import spcg
+
+from . import ELEMENTS, problem
+
+
+class Dense:
+    param_names = ("d", "dtype", "order", "workers")
+    params = ([8, 64, 1024], ["float64", "float32"], ["C", "F"], [1, 2])
+
+    def setup(self, d, dtype, order, workers):
+        self.X, self.y = problem(d, dtype, order)
+        self.v = np.ones(d)
+
+    def time_normal_matvec(self, d, dtype, order, workers):
+        spcg.kernels.normal_matvec(self.X, self.v, self.y, workers=workers)
+
+    def time_countsketch(self, d, dtype, order, workers):
+        spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)
+
+    def time_sparse_sign(self, d, dtype, order, workers):
+        spcg.kernels.countsketch(self.X, 2048, nonzeros=4, rng=0, workers=workers)
+
+    def time_fwht(self, d, dtype, order, workers):
+        spcg.kernels.fwht(self.X, out=self.X, workers=workers)
+
+
+class Sparse:
+    param_names = ("d", "workers")
+    params = ([64, 1024], [1, 2])
+
+    def setup(self, d, workers):
+        n, rng = ELEMENTS // 64, np.random.default_rng(0)
+        entries = rng.standard_normal(8 * n), rng.integers(d, size=8 * n), 8 * np.arange(n + 1)
+        self.X, self.v = scipy.sparse.csr_array(entries, (n, d)), np.ones(d)
+
+    def time_normal_matvec(self, d, workers):
+        spcg.kernels.normal_matvec(self.X, self.v, workers=workers)
+
+    def time_countsketch(self, d, workers):
+        spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)

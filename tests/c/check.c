@@ -1,0 +1,179 @@
+/* Checks the baseline kernels against plain loops, on a platform that has no Python. */
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "spcg.h"
+
+extern const spcg_kernels spcg_kernels_baseline;
+static const spcg_kernels *const kernels = &spcg_kernels_baseline;
+
+enum { MOST_ROWS = 1031, MOST_COLS = 70, WIDTH = MOST_COLS + 2, BUCKETS = 24, PADDED = 2048 };
+enum { C_ORDER, F_ORDER, CSR, LAYOUTS };
+
+static int passed, failed;
+
+static void expect(const char *what, const double *actual, const double *wanted, int64_t count,
+                   double tolerance)
+{
+    int good = 1;
+    for (int64_t i = 0; i < count; i++)
+        good &= fabs(actual[i] - wanted[i]) <= tolerance;
+    passed += good;
+    failed += !good;
+    if (!good)
+        printf("wrong: %s\n", what);
+}
+
+/* Exact in float32 too. */
+static double draw(void) { return (rand() % 2001 - 1000) / 1024.0; }
+
+/* sqrt(W) [A B], which the kernels never form. */
+static double dense[MOST_ROWS][WIDTH];
+
+static spcg_block make_block(int64_t n, int64_t d, int layout, int single)
+{
+    static double doubles[MOST_ROWS * MOST_COLS], y[MOST_ROWS], w[MOST_ROWS], shift[MOST_COLS];
+    static float floats[MOST_ROWS * MOST_COLS];
+    static int32_t indptr[MOST_ROWS + 1], indices[MOST_ROWS * MOST_COLS];
+    static const double y_shift = 0.25, y_scale = 2.0;
+    const int64_t row_stride = layout == F_ORDER ? 1 : d, col_stride = layout == F_ORDER ? n : 1;
+    for (int64_t j = 0; j < d; j++)
+        shift[j] = draw();
+    for (int64_t i = 0; i < n; i++) {
+        y[i] = draw();
+        w[i] = fabs(draw());
+        indptr[i + 1] = (int32_t)((i + 1) * d);
+        dense[i][0] = sqrt(w[i]);
+        dense[i][d + 1] = sqrt(w[i]) * (y[i] - y_shift) * y_scale;
+        for (int64_t j = 0; j < d; j++) {
+            const int64_t at = i * row_stride + j * col_stride;
+            floats[at] = (float)(doubles[at] = draw());
+            indices[at] = (int32_t)j;
+            dense[i][1 + j] = sqrt(w[i]) * (doubles[at] - shift[j]);
+        }
+    }
+    return (spcg_block){
+        .x = {single ? (void *)floats : (void *)doubles, n, d, row_stride, col_stride, single},
+        .indptr = layout == CSR ? indptr : NULL, .indices = indices, .stored = n * d,
+        .y = {y, n, 1, 1, 1, 0}, .w = {w, n, 1, 1, 1, 0},
+        .x_shift = shift, .y_shift = &y_shift, .y_scale = &y_scale, .intercept = 1};
+}
+
+static void check_product(const spcg_block *block)
+{
+    const int64_t size = block->x.cols + 1;
+    double v[WIDTH], actual[WIDTH], wanted[WIDTH] = {0};
+    for (int64_t j = 0; j < size; j++)
+        v[j] = draw();
+    for (int64_t i = 0; i < block->x.rows; i++) {
+        double t = dense[i][size];
+        for (int64_t j = 0; j < size; j++)
+            t -= dense[i][j] * v[j];
+        for (int64_t j = 0; j < size; j++)
+            wanted[j] += dense[i][j] * t;
+        wanted[size] += t * t;
+    }
+    failed += kernels->product(block, v, 1, actual, actual + size) != SPCG_OK;
+    expect("product", actual, wanted, size + 1, 1e-9);
+}
+
+/* The operator's column i is the sketch of a lone 1 at row i. */
+static void check_sketch(const spcg_block *block, int64_t nonzeros, int by_columns)
+{
+    const spcg_operator op = {12345, BUCKETS, nonzeros};
+    const int64_t width = block->x.cols + 2;
+    const double one = 1.0;
+    double actual[BUCKETS * WIDTH], wanted[BUCKETS * WIDTH] = {0}, column[BUCKETS], norms = 0.0;
+    const spcg_output out = {actual, by_columns ? 1 : width, by_columns ? BUCKETS : 1};
+    for (int64_t i = 0; i < block->x.rows; i++) {
+        const spcg_block unit = {.x = {&one, 1, 1, 1, 1, 0}, .first_row = i};
+        kernels->sketch(&unit, &op, (spcg_output){column, 1, 1}, 0, 1, 1);
+        for (int64_t b = 0; b < BUCKETS; b++) {
+            norms += column[b] * column[b];
+            for (int64_t j = 0; j < width; j++)
+                wanted[b * out.row_stride + j * out.col_stride] += column[b] * dense[i][j];
+        }
+    }
+    for (int part = 0; part < 2; part++)
+        failed += kernels->sketch(block, &op, out, part, 2, 1) != SPCG_OK;
+    expect("sketch", actual, wanted, BUCKETS * width, 1e-11);
+    expect("operator's norm", &norms, &(double){(double)block->x.rows}, 1, 1e-9);
+}
+
+static void check_moments(const spcg_block *block)
+{
+    const double *y = block->y.data, *w = block->w.data;
+    double weight = 0.0, sum = 0.0, squares = 0.0;
+    for (int64_t i = 0; i < block->y.rows; i++) {
+        weight += w[i];
+        sum += w[i] * y[i];
+        squares += w[i] * y[i] * y[i];
+    }
+    spcg_weights seen;
+    spcg_moments moments;
+    kernels->moments(&block->y, &block->w, &seen, &moments);
+    expect("moments", (double[]){seen.sum, moments.mean, moments.squares},
+           (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
+}
+
+/* Signs and permutations keep the product of any column with the first. */
+static void check_shuffles(const spcg_block *block)
+{
+    const int64_t width = block->x.cols + 2;
+    double *mixed = calloc(2 * PADDED * WIDTH, sizeof(double)), *sample = mixed + PADDED * WIDTH;
+    double actual[WIDTH] = {0}, wanted[WIDTH] = {0};
+    kernels->scatter(block, 1, 11, mixed);
+    kernels->gather(mixed, width, 2, 11, 1.0, 0, PADDED, sample);
+    for (int64_t i = 0; i < PADDED; i++)
+        for (int64_t j = 0; j < width; j++) {
+            actual[j] += sample[i * width] * sample[i * width + j];
+            wanted[j] += i < block->x.rows ? dense[i][0] * dense[i][j] : 0.0;
+        }
+    expect("scatter and gather", actual, wanted, width, 1e-10);
+    free(mixed);
+}
+
+static void check_fwht(int64_t length, int64_t width, int64_t strip)
+{
+    static double doubles[PADDED * 9], wanted[PADDED * 9];
+    static float floats[PADDED * 9];
+    const int64_t size = length * width, strips = (width + strip - 1) / strip;
+    for (int64_t i = 0; i < size; i++)
+        floats[i] = (float)(doubles[i] = draw());
+    for (int64_t i = 0; i < size; i++) {
+        wanted[i] = 0.0;
+        for (int64_t k = 0; k < length; k++)
+            wanted[i] += (__builtin_parityll(i / width & k) ? -0.5 : 0.5) *
+                         doubles[k * width + i % width];
+    }
+    kernels->fwht_double(&(spcg_fwht_stage){doubles, 1, length, width, strip, 0.5}, 0, strips);
+    expect("fwht_double", doubles, wanted, size, 1e-12);
+    kernels->fwht_float(&(spcg_fwht_stage){floats, 1, length, width, strip, 0.5}, 0, strips);
+    for (int64_t i = 0; i < size; i++)
+        doubles[i] = floats[i];
+    expect("fwht_float", doubles, wanted, size, 1e-4);
+}
+
+int main(void)
+{
+    const int64_t shapes[][2] = {{1, 1}, {5, 9}, {257, 3}, {700, 17}, {MOST_ROWS, MOST_COLS - 1}};
+    for (int s = 0; s < 5; s++)
+        for (int layout = 0; layout < LAYOUTS; layout++)
+            for (int single = 0; single < 2; single++) {
+                const spcg_block block = make_block(shapes[s][0], shapes[s][1], layout, single);
+                check_product(&block);
+                check_sketch(&block, 1, layout == F_ORDER);
+                check_sketch(&block, 4, layout == F_ORDER);
+                check_moments(&block);
+                if (layout != CSR)
+                    check_shuffles(&block);
+            }
+    for (int64_t length = 1; length <= PADDED; length *= 2) {
+        check_fwht(length, 1, 1);
+        check_fwht(length, 9, 9);
+        check_fwht(length, 9, 4);
+    }
+    printf("%d passed, %d failed\n", passed, failed);
+    return failed != 0;
+}

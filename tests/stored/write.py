@@ -1,0 +1,44 @@
+"""Stores today's objects as `python tests/stored/write.py tests/stored/formatN.pickle`.
+
+Add a file when the stored form changes. Never rewrite one: it stands for what users have.
+"""
+
+import dataclasses
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import spcg
+from spcg.sklearn import SPCGRegressor
+
+
+def plain(value):
+    """Every field and derived value, in built-in and NumPy types only."""
+    if isinstance(value, tuple):
+        return [plain(entry) for entry in value]
+    if not dataclasses.is_dataclass(value):
+        return value
+    names = [field.name for field in dataclasses.fields(value) if field.name != "_factors"]
+    if isinstance(value, spcg.Result):
+        names += ["stderr", "intercept_stderr", "cov", "r2", "fit_intercept"]
+    return {name: plain(getattr(value, name)) for name in names}
+
+
+if __name__ == "__main__":
+    X, y, _ = spcg.datasets.make_problem(200, 3, condition=10, noise=1, rng=0)
+    plan = spcg.Plan("sparse_sign", [64, 128], 1, 48)
+    objects = [
+        plan,
+        spcg.Plan.direct(),
+        spcg.solve(X, y, rng=0),
+        spcg.solve(X, y, plan=plan, fit_intercept=True, ridge=0.5, rng=0),
+        spcg.solve(X, np.column_stack([y, y**2]), plan=plan, cov="HC1", rng=0),
+    ]
+    model = SPCGRegressor(alpha=0.5, random_state=0).fit(X, y)
+    # Pickled before `plain` has filled their caches, and again after.
+    stored = [(pickle.dumps(item), plain(item), pickle.dumps(item)) for item in objects]
+    contents = {"X": X[:5], "objects": stored, "model": (pickle.dumps(model), model.predict(X[:5]))}
+    with Path(sys.argv[1]).open("xb") as file:
+        pickle.dump(contents, file)

@@ -1,0 +1,49 @@
+"""What users pickled with a released version opens, whole, in this one."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import ROOT
+
+import spcg
+
+
+@pytest.fixture(params=["format1"])
+def stored(request):
+    return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
+
+
+def check_equal(actual, expected):
+    if isinstance(expected, dict):
+        for name, value in expected.items():
+            check_equal(getattr(actual, name), value)
+    elif isinstance(expected, list):
+        for pair in zip(actual, expected, strict=True):
+            check_equal(*pair)
+    elif isinstance(expected, np.ndarray | float):
+        assert np.shape(actual) == np.shape(expected)
+        assert_allclose(actual, expected, rtol=1e-10)
+    else:
+        assert actual == expected
+
+
+def test_results_and_plans(stored):
+    for fresh, expected, used in stored["objects"]:
+        for item in map(pickle.loads, (fresh, used)):
+            check_equal(item, expected)
+            if isinstance(item, spcg.Plan):
+                assert item == spcg.Plan(**expected)
+            else:
+                assert_allclose(item.predict(stored["X"]), stored["X"] @ item.coef + item.intercept)
+                assert "x2" in item.summary()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_the_estimator(stored):
+    pickled, predictions = stored["model"]
+    model = pickle.loads(pickled)
+    assert_allclose(model.predict(stored["X"]), predictions)
+    assert model.get_params()["alpha"] == 0.5
+    assert model.result_.stderr.shape == (3,)
