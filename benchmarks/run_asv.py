@@ -16,4 +16,5 @@ if __name__ == "__main__":
     if not Path("~/.asv-machine.json").expanduser().exists():
         subprocess.run([*asv, "machine", "--yes"], check=True)
     run = [*asv, "run", f"--environment=existing:{sys.executable}", "--show-stderr"]
+    run += ["--launch-method=forkserver"]  # imports NumPy once, not for each case
     sys.exit(subprocess.run([*run, *sys.argv[1:]]).returncode)

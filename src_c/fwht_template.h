@@ -25,13 +25,21 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
     v = SHUFFLE(real_mask, v, v, EACH_LANE(PARTNER, h)) + v * (real_vec){EACH_LANE(SIGN, h)}
 
 #define BUTTERFLIES(type, values, radix)              \
-    UNROLL for (int h = 1; h < (radix); h *= 2)              \
-        UNROLL for (int r = 0; r < (radix); r++)             \
+    UNROLL for (int h = 1; h < (radix); h *= 2)       \
+        UNROLL for (int r = 0; r < (radix); r++)      \
             if (!(r & h)) {                           \
                 const type low = values[r];           \
                 values[r] = low + values[r + h];      \
                 values[r + h] = low - values[r + h];  \
             }
+
+/* Without these GCC loads each vector twice, and spills a pointer for each row. */
+#define KEEP_AS_IS(pointer) __asm__("" : "+r"(pointer))
+#if defined(__x86_64__)
+#define KEEP_IN_REGISTER(vector) __asm__("" : "+v"(vector))
+#else
+#define KEEP_IN_REGISTER(vector) (void)0
+#endif
 
 enum {
     MAX_LEVELS = LANES == 8 ? 4 : 3, /* in one pass, as the registers allow */
@@ -59,7 +67,11 @@ INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64
     real_vec v[MAX_RADIX];
     UNROLL for (int r = 0; r < radix; r++) {
         real_vec value;
-        memcpy(&value, from + r * from_step, sizeof value);
+        memcpy(&value, from, sizeof value);
+        from += from_step;
+        KEEP_IN_REGISTER(value);
+        if (!within_vectors)
+            KEEP_AS_IS(from);
         if (within_vectors) {
             LEVEL_IN_REGISTER(value, 1);
             LEVEL_IN_REGISTER(value, 2);
@@ -71,7 +83,10 @@ INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64
     BUTTERFLIES(real_vec, v, radix)
     UNROLL for (int r = 0; r < radix; r++) {
         const real_vec value = v[r] * scale;
-        memcpy(to + r * to_step, &value, sizeof value);
+        memcpy(to, &value, sizeof value);
+        to += to_step;
+        if (!within_vectors)
+            KEEP_AS_IS(to);
     }
 }
 
@@ -151,25 +166,27 @@ INLINE int64_t outer_radix(int64_t length)
 }
 
 /* Depth first, so that each piece is finished while it is in the nearest cache that holds it.
- * The smallest pieces take their two passes by way of `scratch`, which is aligned. */
+ * The smallest pieces take their passes breadth first, by way of `scratch`, which is aligned. */
 static void transform(rows array, REAL *scratch, int64_t length, int64_t width, extras extra)
 {
-    if (length <= MAX_RADIX) {
-        pass(array, array, length, width, 1, extra, length);
-        return;
-    }
     extras inner = extra;
     inner.scale = 1;
-    extra.within_vectors = 0;
-    const int64_t radix = outer_radix(length), piece = length / radix;
-    if (piece <= MAX_RADIX && length * width * (int64_t)sizeof(REAL) <= SCRATCH_BYTES) {
-        pass(array, (rows){scratch, width}, length, width, 1, inner, piece);
-        pass((rows){scratch, width}, array, length, width, piece, extra, radix);
-        return;
+    rows from = array;
+    int64_t gap = 1;
+    if (length * width * (int64_t)sizeof(REAL) <= SCRATCH_BYTES) {
+        for (; gap * MAX_RADIX < length; gap *= MAX_RADIX) {
+            pass(from, (rows){scratch, width}, length, width, gap, inner, MAX_RADIX);
+            from = (rows){scratch, width};
+            inner.within_vectors = 0;
+        }
+    } else if (length > MAX_RADIX) {
+        gap = length / outer_radix(length);
+        for (int64_t row = 0; row < length; row += gap)
+            transform((rows){array.data + row * array.pitch, array.pitch}, scratch, gap, width,
+                      inner);
     }
-    for (int64_t row = 0; row < length; row += piece)
-        transform((rows){array.data + row * array.pitch, array.pitch}, scratch, piece, width, inner);
-    pass(array, array, length, width, piece, extra, radix);
+    extra.within_vectors &= gap == 1;
+    pass(from, array, length, width, gap, extra, length / gap);
 }
 
 void FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
