@@ -105,7 +105,7 @@ def certified() -> None:
             [max(min(digits(c, coef) for c in solver(*version)), 0.0) for version in versions]
             for solver in solvers.values()
         ]
-        missed = ", MISSED" * (min(found[0]) < promised)
+        missed = ", MISSED" if min(found[0]) < promised else ""
         row(name, f"{promised}{missed}", *(f"{given:.1f} / {tall:.1f}" for given, tall in found))
 
 

@@ -136,6 +136,7 @@ def huge() -> None:
 
 
 def delay_of_ctrl_c(call: harness.Call, after: float) -> float:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
     start = time.perf_counter()
     try:

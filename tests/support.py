@@ -41,6 +41,8 @@ class ErrorMeter:
 
     def __init__(self, X, y):
         self.X, self.exact = X, lapack(X, y)
+        # QR's own rounding grows with ‖y‖, and would hide that of a tight solve.
+        self.exact += lapack(X, y - X @ self.exact)
         n, d = X.shape
         self.unit = scipy.linalg.norm(y - X @ self.exact) * np.sqrt(d / (n - d))
 
