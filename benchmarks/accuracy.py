@@ -94,7 +94,9 @@ def certified() -> None:
     solvers = {
         "spcg, tol=0": lambda X, y: [spcg.solve(X, y, tol=0, rng=s).coef for s in range(20)],
         "numpy.linalg.lstsq": lambda X, y: [np.linalg.lstsq(X, y, rcond=None)[0]],
+        "with rcond=1e-30": lambda X, y: [np.linalg.lstsq(X, y, rcond=1e-30)[0]],
         "LinearRegression": lambda X, y: [LinearRegression(fit_intercept=False).fit(X, y).coef_],
+        "with tol=0": lambda X, y: [LinearRegression(fit_intercept=False, tol=0).fit(X, y).coef_],
     }
     header("problem", "promised", *solvers)
     for name, promised in sorted(NIST_DIGITS.items()):

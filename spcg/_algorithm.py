@@ -1,5 +1,7 @@
 """Algorithm 1 of the paper."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ._job import Job, Solution
@@ -8,6 +10,9 @@ from ._setup import MAX_SKETCHES, Setup, mend, set_up
 from ._stopping import Verdict, in_units, judge
 from ._system import System
 from ._types import Array
+
+# Beyond this, rounding in the gradient can cost digits that QR would keep.
+_ILL_CONDITIONED = 1e7
 
 
 def spcg(job: Job) -> Solution:
@@ -63,6 +68,8 @@ def pcg_on_data(job: Job, setup: Setup, beta: Array) -> Solution:
 
 def start_pcg(job: Job, setup: Setup, system: System, beta: Array) -> PCG:
     job.monitor.count_residual(system)
+    if system is job.system and not job.tol and setup.preconditioner.condition > _ILL_CONDITIONED:
+        system = replace(system, precise=True)
     return PCG(system, setup.preconditioner, beta)
 
 

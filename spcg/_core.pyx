@@ -48,7 +48,8 @@ cdef extern from "spcg.h" nogil:
         double scale
 
     ctypedef struct spcg_kernels:
-        spcg_status product(const spcg_block *, const double *, int64_t, double *, double *) nogil
+        spcg_status product(const spcg_block *, const double *, int64_t, int, double *,
+                            double *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
         void moments(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *) nogil
@@ -194,7 +195,7 @@ cdef class BoundBlock:
         return <const double *>vector.data
 
     def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
-                double[::1] squares not None):
+                double[::1] squares not None, bint precise):
         cdef int64_t count = vectors.shape[0]
         cdef spcg_status status
         require(count > 0 and self.block.y.cols in (0, count), "one vector is needed per target")
@@ -202,7 +203,7 @@ cdef class BoundBlock:
                 and gradients.shape[0] == squares.shape[0] == count, "mismatched product shapes")
         with nogil:
             status = active.kernels.product(
-                &self.block, &vectors[0, 0], count, &gradients[0, 0], &squares[0])
+                &self.block, &vectors[0, 0], count, precise, &gradients[0, 0], &squares[0])
         check(status)
 
     def sketch(self, uint64_t key, int64_t nonzeros, out, int64_t part, int64_t parts, bint clear):

@@ -25,6 +25,7 @@ class System:
     centring: Centring
     penalty: Array
     gain: float = 1.0
+    precise: bool = False  # whether `residual` sums in more than double precision
 
     @property
     def unknowns(self) -> int:
@@ -47,6 +48,7 @@ class System:
             centring=self.centring,
             vectors=np.ascontiguousarray(vectors),
             targets=targets,
+            precise=self.precise and targets,
         )
         gradient, squares = self.rows.reduce(task, add_pairs)
         return self.gain * gradient, self.gain * squares

@@ -8,7 +8,7 @@
 #define PASTE(a, b) PASTE_(a, b)
 #define KERNEL(name) PASTE(spcg_##name, SPCG_ISA)
 
-spcg_status KERNEL(product)(const spcg_block *, const double *, int64_t, double *, double *);
+spcg_status KERNEL(product)(const spcg_block *, const double *, int64_t, int, double *, double *);
 spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_output, int64_t,
                            int64_t, int);
 void KERNEL(moments)(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *);

@@ -4,6 +4,7 @@
  * addition, so the rounding error of a gradient does not grow with the number of rows. */
 #include "kernels.h"
 #include "panel_columns.h"
+#include "panel_precise.h"
 #include "panel_rows.h"
 
 enum {
@@ -24,14 +25,6 @@ INLINE int panel_of_csr(workspace *ws, int64_t start, int64_t height, int single
         }
     }
     return 1;
-}
-
-/* total += term, with the rounding error kept in carry (Knuth's two-sum). */
-INLINE void add_compensated(double *total, double *carry, double term)
-{
-    const double sum = *total + term, virtual_term = sum - *total;
-    *carry += (*total - (sum - virtual_term)) + (term - virtual_term);
-    *total = sum;
 }
 
 static void flush(double *restrict partial, double *restrict total, double *restrict carry,
@@ -103,12 +96,12 @@ static void end_panel(workspace *ws, int64_t height, double *squares, double *fo
 }
 
 spcg_status KERNEL(product)(const spcg_block *block, const double *vectors, int64_t count,
-                            double *gradients, double *squares)
+                            int precise, double *gradients, double *squares)
 {
     const spcg_matrix *x = &block->x;
     const int64_t cols = x->cols, lead = block->intercept;
     const int sparse = block->indptr != NULL;
-    const int by_rows = !sparse && x->col_stride == 1 && cols >= LANES;
+    const int by_rows = !sparse && !precise && x->col_stride == 1 && cols >= LANES;
     const int packs = !sparse && !by_rows;
     const int64_t padded = round_up(cols, by_rows ? LANES : 8);
     const int64_t height =
@@ -161,6 +154,8 @@ spcg_status KERNEL(product)(const spcg_block *block, const double *vectors, int6
             valid = SPECIALISE(panel_of_csr, x->single, block->wide_indices, &ws, start, rows);
         else if (by_rows)
             SPECIALISE(panel_by_rows, x->single, block->x_shift, &ws, p);
+        else if (precise)
+            panel_precisely(&ws, start, rows);
         else
             panel_by_columns(&ws, start, rows);
         end_panel(&ws, rows, squares, ws.partial + count * padded);

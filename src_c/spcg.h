@@ -60,9 +60,10 @@ typedef struct {
 } spcg_fwht_stage;
 
 typedef struct {
-    /* For each of the `count` vectors v: t = b - A v, gradient = A' W t, squares = t' W t. */
+    /* For each of the `count` vectors v: t = b - A v, gradient = A' W t, squares = t' W t.
+     * `precise` buys longer sums for a dense block, at several times the cost. */
     spcg_status (*product)(const spcg_block *block, const double *vectors, int64_t count,
-                           double *gradients, double *squares);
+                           int precise, double *gradients, double *squares);
     /* out += S sqrt(W) [A B], on one of `parts` disjoint sets of rows of out.
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,

@@ -49,7 +49,7 @@ def test_against_high_precision():
 def test_nist(name, repeated):
     X, y, certified, _ = nist(name)
     copies = 200_000 // len(y) if repeated else 1
-    for seed in range(3):
+    for seed in range(20 if name == "filip" else 3):
         fit = spcg.solve(np.tile(X, (copies, 1)), np.tile(y, copies), tol=0, rng=seed)
         assert fit.plan.method == ("spcg" if repeated else "direct")
         assert fit.converged

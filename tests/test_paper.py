@@ -132,9 +132,9 @@ def test_baselines_take_the_options_of_solve(method):
 def test_flops_match_the_kernel_calls(monkeypatch, method, kind, targets):
     product, calls = Block.product, []
 
-    def spy(block, centring, vectors, targets):
+    def spy(block, vectors, **others):
         calls.append((block.height, len(vectors)))
-        return product(block, centring, vectors, targets)
+        return product(block, vectors=vectors, **others)
 
     monkeypatch.setattr(Block, "product", spy)
     X, y = gaussian(2048, 16, targets=targets)

@@ -134,10 +134,12 @@ class Block(NamedTuple):
             readable(centring.y_scale),
         )
 
-    def product(self, centring: Centring, vectors: Array, targets: bool) -> tuple[Array, Array]:
+    def product(
+        self, centring: Centring, vectors: Array, targets: bool, precise: bool = False
+    ) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
         gradients, squares = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring, targets).product(readable(vectors), gradients, squares)
+        self.bind(centring, targets).product(readable(vectors), gradients, squares, precise)
         return gradients, squares
 
     def empty_sketch(self, centring: Centring, rows: int) -> Array:

@@ -74,8 +74,10 @@ static void check_product(const spcg_block *block)
             wanted[j] += dense[i][j] * t;
         wanted[size] += t * t;
     }
-    failed += kernels->product(block, v, 1, actual, actual + size) != SPCG_OK;
-    expect("product", actual, wanted, size + 1, 1e-9);
+    for (int precise = 0; precise < 2; precise++) {
+        failed += kernels->product(block, v, 1, precise, actual, actual + size) != SPCG_OK;
+        expect("product", actual, wanted, size + 1, 1e-9);
+    }
 }
 
 /* The operator's column i is the sketch of a lone 1 at row i. */
