@@ -62,7 +62,9 @@ def judge(job: Job, run: PCG, spectrum: Spectrum, stationary: bool = False) -> V
     def assess(error: Array, rss: Array) -> tuple[Array, float]:
         """Which targets have converged, and the error to report."""
         unit = noise_unit(job, factored.rank, rss)
-        at_rounding_level = (error <= (floor / 4 if run.system.precise else floor)) & (drift <= 2 * floor)
+        at_rounding_level = (error <= (floor / 4 if run.system.precise else floor)) & (
+            drift <= 2 * floor
+        )
         within = (error + drift <= job.tol * unit) | at_rounding_level
         return within, in_units(np.maximum(error + drift, expected), unit)
 
