@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from threadpoolctl import ThreadpoolController
 
 import spcg
 
@@ -43,6 +44,26 @@ def race(
             check(name, answer)
             times[name].append(float(np.median(repeats)))
     return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def race_peers(
+    ours: Mapping[str, Call],
+    peers: Mapping[str, Call],
+    check: Callable[[str, Any], None],
+    rounds: int,
+) -> dict[str, float]:
+    """A race in which each peer gets the better of all BLAS threads and one.
+
+    On narrow matrices OpenBLAS can lose more to its threads than it gains.
+    """
+    controller, suffix = ThreadpoolController(), ", one thread"
+    serial = {name + suffix: controller.wrap(limits=1)(call) for name, call in peers.items()}
+
+    def check_either(name: str, answer: object) -> None:
+        check(name.removesuffix(suffix), answer)
+
+    t = race({**ours, **peers, **serial}, check_either, rounds)
+    return {name: min(t[name], t.get(name + suffix, np.inf)) for name in (*ours, *peers)}
 
 
 def regression(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:

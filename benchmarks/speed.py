@@ -10,7 +10,18 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import statsmodels.api as sm
-from harness import Judge, at_least, at_most, header, race, regression, require, row, shape_name
+from harness import (
+    Judge,
+    at_least,
+    at_most,
+    header,
+    race,
+    race_peers,
+    regression,
+    require,
+    row,
+    shape_name,
+)
 from sklearn.linear_model import LinearRegression
 
 import spcg
@@ -32,8 +43,8 @@ def normal() -> None:
     for shape, target, order in cases:
         X, y = regression(*shape)
         X = np.asarray(X, order=order)
-        calls = {"spcg": coef_of(X, y), "normal": partial(harness.normal_equations, X, y)}
-        t = race(calls, Judge(X, y, {"spcg": 0.1}), rounds=9)
+        peer = {"normal": partial(harness.normal_equations, X, y)}
+        t = race_peers({"spcg": coef_of(X, y)}, peer, Judge(X, y, {"spcg": 0.1}), rounds=9)
         speed_up = at_least(t["normal"] / t["spcg"], target)
         row(shape_name(*shape), order, t["spcg"], spcg.solve(X, y).passes, t["normal"], speed_up)
 
@@ -68,15 +79,20 @@ def race_lapack(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
     def driver(name: str) -> np.ndarray:
         return scipy.linalg.lstsq(X, y, lapack_driver=name, check_finite=False)[0]
 
-    calls = {
-        "spcg": coef_of(X, y),
-        "spcg, tol=0": coef_of(X, y, tol=0),
+    def check(name: str, answer: np.ndarray) -> None:
+        if name != "X @ v":
+            judge(name, answer)
+
+    ours = {"spcg": coef_of(X, y), "spcg, tol=0": coef_of(X, y, tol=0)}
+    peers = {
         "normal equations": partial(harness.normal_equations, X, y),
         "X @ v": lambda: X @ judge.exact,
         "numpy": lambda: np.linalg.lstsq(X, y, rcond=None)[0],
         **{name: partial(driver, name) for name in ("gelsd", "gelsy", "gelss")},
     }
-    return race(calls, lambda name, answer: name == "X @ v" or judge(name, answer), rounds=3)
+    if X.shape[1] > 64:  # threads pay here, and a run without them takes minutes
+        return race(ours | peers, check, rounds=3)
+    return race_peers(ours, peers, check, rounds=3)
 
 
 def variants() -> None:
@@ -179,34 +195,30 @@ def flights() -> None:
         fit = sm.OLS(y, X).fit(method=method)
         return with_checked_stderr(fit.params, fit.bse)
 
-    calls = {
-        "spcg": coef_of(X, y),
+    ours = {"spcg": coef_of(X, y), "sparse": coef_of(sparse, y), "exact": exact}
+    peers = {
         "numpy": lambda: np.linalg.lstsq(X, y, rcond=None)[0],
         "normal": partial(harness.normal_equations, X, y),
-        "sparse": coef_of(sparse, y),
         "lsmr": partial(lsmr, iterations),
-        "exact": exact,
         **{method: partial(statsmodels, method) for method in ("pinv", "qr")},
     }
-    t = race(calls, judge, rounds=3)
+    t = race_peers(ours, peers, judge, rounds=3)
     header("what", "spcg (s)", "peer (s)", "speed-up")
-    for what, ours, peer, target in [
+    for what, own, peer, target in [
         ("numpy.linalg.lstsq", "spcg", "numpy", 10),
         ("normal equations", "spcg", "normal", 1),
         (f"CSR, against lsmr ({iterations} iterations)", "sparse", "lsmr", 3),
         ("cov='exact', against statsmodels", "exact", min(("pinv", "qr"), key=t.get), 5),
     ]:
-        row(what, t[ours], t[peer], at_least(t[peer] / t[ours], target))
+        row(what, t[own], t[peer], at_least(t[peer] / t[own], target))
 
 
 def estimator() -> None:
     """SPCGRegressor against LinearRegression at 2^20 × 64."""
     X, y = regression(2**20, 64)
-    calls = {
-        "spcg": lambda: SPCGRegressor().fit(X, y).coef_,
-        "sklearn": lambda: LinearRegression().fit(X, y).coef_,
-    }
-    t = race(calls, Judge(X - X.mean(axis=0), y - y.mean(), {}), rounds=5)
+    ours = {"spcg": lambda: SPCGRegressor().fit(X, y).coef_}
+    peer = {"sklearn": lambda: LinearRegression().fit(X, y).coef_}
+    t = race_peers(ours, peer, Judge(X - X.mean(axis=0), y - y.mean(), {}), rounds=5)
     header("spcg (s)", "LinearRegression (s)", "speed-up")
     row(t["spcg"], t["sklearn"], at_least(t["sklearn"] / t["spcg"], 10))
 
