@@ -44,9 +44,11 @@ def accuracy(outcome: Outcome) -> plt.Figure:
     for ax, (name, paths) in zip(panels, outcome.paths.items(), strict=True):
         for path in paths:
             ax.plot(*path.T, color=COLOURS[name], alpha=0.25, linewidth=0.7)
-        length = np.median([np.linalg.norm(np.diff(p, axis=0), axis=1).sum() for p in paths])
+        reach = np.median([np.linalg.norm(path, axis=1).max() for path in paths])
+        failed = sum(np.linalg.norm(path[-1]) > 1 for path in paths)
         ax.set(xlim=(-800, 800), ylim=(-800, 800), aspect="equal")
-        ax.set(title=f"{name}: median length {length:.0f}", xlabel="standard errors from OLS")
+        ax.set_title(f"{name}: median reach {reach:.0f}, {failed} fail")
+        ax.set_xlabel("standard errors from OLS")
     return figure
 
 

@@ -1,7 +1,6 @@
 """The paper's experiments. Errors come from each fit's history, after the timed work."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -109,17 +108,20 @@ def trace(fit: spcg.Result, judge: Judge, beta: np.ndarray) -> Trace:
 
 def run_setting(scale: Scale, setting: Setting, methods: dict, bar: tqdm) -> dict:
     """Each run has its own data and sketch, which all the methods share."""
-    traces = defaultdict(list)
+    traces = {name: [] for name in methods}
     for seed in range(scale.runs):
         X, y, beta = spcg.datasets.make_problem(
             setting.n, scale.d, condition=setting.condition, rng=setting.n + seed
         )
         judge = Judge(X, y, {})
         settle()
-        for name, run in methods.items():
-            traces[name].append(trace(run(X, y, seed), judge, beta))
+        for name in np.random.default_rng(seed).permutation(list(methods)).tolist():
+            # On a virtual machine, memory that has lain free can take several times as long to
+            # map. That would double the SRHT's set-up for some methods and not for others.
+            np.ones(2 * X.size)
+            traces[name].append(trace(methods[name](X, y, seed), judge, beta))
         bar.update(setting.n // scale.first_rows)
-    return dict(traces)
+    return traces
 
 
 def run_paths(scale: Scale) -> dict[str, list[np.ndarray]]:
