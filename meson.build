@@ -17,6 +17,6 @@ install_subdir(
   'spcg',
   install_dir: py.get_install_dir(),
   exclude_files: ['_core.pyx'],
-  exclude_directories: ['__pycache__', '_rows/__pycache__'],
+  exclude_directories: ['__pycache__', '_data/__pycache__', '_linalg/__pycache__', '_method/__pycache__', '_runtime/__pycache__', '_stats/__pycache__'],
   install_tag: 'python-runtime',
 )

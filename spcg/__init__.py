@@ -10,12 +10,13 @@ if _find_spec("spcg._core") is None:
         "as docs/architecture.md describes."
     )
 
-from . import _config, baselines, cost, datasets, kernels, theory
-from ._config import __version__, show_config
+from . import baselines, cost, datasets, kernels, theory
 from ._exceptions import ConvergenceWarning, RankWarning
 from ._lstsq import lstsq
 from ._plan import Plan
 from ._result import Result
+from ._runtime import config as _config
+from ._runtime.config import __version__, show_config
 from ._solve import solve
 
 __all__ = [

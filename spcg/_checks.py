@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._threads import default_workers
+from ._runtime.threads import default_workers
 from ._types import SeedLike
 
 _MAX_WORKERS = 1024

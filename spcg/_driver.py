@@ -9,17 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _inference, _inputs, _limits, _rivals, _survey
+from . import _checks
+from ._data import Rows
+from ._data import inputs as _inputs
+from ._data import survey as _survey
 from ._exceptions import ConvergenceWarning, RankWarning
-from ._job import Job, NonFiniteDataError, Solution
-from ._monitor import Monitor, under_current_errstate
+from ._linalg.rank import DEFAULT_RCOND
+from ._method import limits as _limits
+from ._method import rivals as _rivals
+from ._method.job import Job, NonFiniteDataError, Solution
+from ._method.monitor import Monitor, under_current_errstate
+from ._method.system import System
 from ._plan import Plan
-from ._progress import progress_bar
-from ._rank import DEFAULT_RCOND
 from ._result import Result, Step
-from ._rows import Rows
-from ._system import System
-from ._threads import Workers
+from ._runtime.progress import progress_bar
+from ._runtime.threads import Workers
+from ._stats import inference as _inference
 from ._types import Array, SeedLike
 
 _STAGE2_ITERATIONS = 300

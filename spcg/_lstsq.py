@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _algorithm, _checks, _driver, _inputs
+from . import _checks, _driver
+from ._data import inputs as _inputs
+from ._method import algorithm as _algorithm
 from ._types import EPS, Array
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
-from . import _checks, _flops, _planner, theory
-from ._rows import Storage
+from . import _checks, _flops, theory
+from ._data import Storage
+from ._method import planner as _planner
 
 SketchKind = Literal["srht", "countsketch", "sparse_sign"]
 

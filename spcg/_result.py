@@ -11,9 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _covariance, _predict, _summary
+from . import _checks
 from ._flops import Flops
 from ._plan import Plan
+from ._stats import covariance as _covariance
+from ._stats import predict as _predict
+from ._stats import summary as _summary
 from ._types import Array
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-from . import _algorithm, _driver
+from . import _driver
+from ._method import algorithm as _algorithm
 from ._plan import Plan
 from ._result import Result, Step
 from ._types import SeedLike

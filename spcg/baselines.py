@@ -9,10 +9,12 @@ the SRHT; with a sparse sketch it draws the preconditioner's rows directly, and 
 from dataclasses import replace
 from typing import Any
 
-from . import _algorithm, _driver, _rivals
+from . import _driver
+from ._data import Rows
+from ._method import algorithm as _algorithm
+from ._method import rivals as _rivals
 from ._plan import Plan
 from ._result import Result
-from ._rows import Rows
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
 

@@ -2,8 +2,10 @@
 
 import math
 
-from . import _checks, _flops, _planner, _sketches
+from . import _checks, _flops
 from ._flops import Flops
+from ._method import planner as _planner
+from ._method import sketches as _sketches
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _inputs, _limits
-from ._hadamard import transform_in_place
-from ._rows import Centring, LocalRows, SparseSign
-from ._system import System
-from ._threads import Workers
+from . import _checks
+from ._data import Centring, LocalRows, SparseSign
+from ._data import inputs as _inputs
+from ._method import limits as _limits
+from ._method.hadamard import transform_in_place
+from ._method.system import System
+from ._runtime.threads import Workers
 from ._types import Array, SeedLike
 
 __all__ = ["countsketch", "fwht", "normal_matvec"]

@@ -4,8 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _algorithm, _checks, _driver, _frames, _predict
+from . import _checks, _driver
+from ._data import frames as _frames
 from ._exceptions import import_extra
+from ._method import algorithm as _algorithm
+from ._stats import predict as _predict
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")

@@ -32,4 +32,4 @@ def flights(flights_frame):
 def either_stopping_rule(request, monkeypatch):
     """Also runs a small problem under the rule for large ones, which may end with a blind step."""
     if request.param == "closing":
-        monkeypatch.setattr("spcg._spectrum.LARGE_ELEMENTS", 0)
+        monkeypatch.setattr("spcg._method.spectrum.LARGE_ELEMENTS", 0)

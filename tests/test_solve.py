@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT, ErrorMeter, both_paths, gaussian, lapack, sketched
 
 import spcg
-from spcg._threads import default_workers
+from spcg._runtime.threads import default_workers
 
 PLANS = [
     sketched(),

@@ -1,0 +1,1 @@
+"""The reproduction of the paper. `reproduce_paper.py` runs it."""

@@ -1,0 +1,1 @@
+"""Triangles, rank and the preconditioner: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Threads, BLAS limits, memory limits and progress."""

@@ -1,0 +1,1 @@
+"""Covariance, summary and predict."""
