@@ -1,22 +1,50 @@
 project(
   'spcg',
   'c',
-  'cython',
   version: '0.1.0',
-  meson_version: '>=1.2',
+  meson_version: '>=1.3',
   default_options: ['c_std=c11', 'buildtype=release', 'warning_level=2'],
 )
 
+compiler = meson.get_compiler('c')
+if compiler.get_id() == 'msvc'
+  error(
+    'MSVC cannot build the kernels of spcg, which use the vector extensions of GCC and Clang.',
+    'Install Clang (LLVM), and set CC=clang-cl.',
+  )
+elif compiler.get_id() == 'gcc' and host_machine.system() == 'windows'
+  error(
+    'GCC for Windows misaligns AVX registers on the stack (its bug 54412), so the kernels of',
+    'spcg would crash. Install Clang (LLVM), and set CC=clang-cl.',
+  )
+endif
+
+add_languages('cython', native: false)
 py = import('python').find_installation(pure: false)
 
 subdir('src_c')
 
-py.extension_module('_core', 'spcg/_core.pyx', dependencies: kernels, subdir: 'spcg', install: true)
+# Free-threaded Python has no stable ABI.
+stable_abi = py.get_variable('Py_GIL_DISABLED', 0) == 1 ? '' : '3.11'
+foreach name, needs : {'_core': [kernels], '_arrow': []}
+  py.extension_module(
+    name,
+    'spcg' / name + '.pyx',
+    dependencies: needs,
+    limited_api: stable_abi,
+    subdir: 'spcg',
+    install: true,
+  )
+endforeach
 
+caches = []
+foreach folder : ['.', '_data', '_linalg', '_method', '_runtime', '_stats']
+  caches += folder / '__pycache__'
+endforeach
 install_subdir(
   'spcg',
   install_dir: py.get_install_dir(),
-  exclude_files: ['_core.pyx'],
-  exclude_directories: ['__pycache__', '_data/__pycache__', '_linalg/__pycache__', '_method/__pycache__', '_runtime/__pycache__', '_stats/__pycache__'],
+  exclude_files: ['_arrow.pyx', '_core.pyx'],
+  exclude_directories: caches,
   install_tag: 'python-runtime',
 )

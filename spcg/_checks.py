@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._runtime.threads import default_workers
 from ._types import SeedLike
-
-_MAX_WORKERS = 1024
 
 
 def integer(name: str, value: Any, minimum: int) -> int:
@@ -43,16 +40,6 @@ def choice(name: str, value: Any, options: Collection[str]) -> Any:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
-
-
-def worker_count(workers: Any, name: str = "workers") -> int:
-    """None and -1 mean every CPU allowed, -2 all but one, and so on, as in SciPy and joblib."""
-    if workers is None:
-        return default_workers()
-    count = integer(name, workers, -default_workers())
-    if count == 0:
-        raise ValueError(f"{name} must not be 0")
-    return min(count, _MAX_WORKERS) if count > 0 else default_workers() + 1 + count
 
 
 def seed_from(rng: SeedLike, name: str = "rng") -> int:

@@ -1,29 +1,53 @@
+from typing import Any, TypeAlias
+
 from ._types import Array
 
-def current_cpu() -> int: ...
+RUN: int
+BASELINE: int
+MISSING: int
+CORRUPT: int
+COLUMN_TYPES: tuple[str, ...]
+
+# Whether the weights are valid; rows with weight; rows left out; sum, largest and its row.
+_Counts: TypeAlias = tuple[bool, int, int, float, float, int]
+
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
 
+class BoundTable:
+    def __init__(self, rows: int, cols: int, numbers: list[Any], factors: list[Any]) -> None: ...
+
 class BoundBlock:
     def __init__(
         self,
-        x: Array | tuple[Array, Array, Array, int],
-        y: Array | None,
+        x: Any,
+        y: Array,
         w: Array | None,
         first_row: int,
-        intercept: bool,
-        x_shift: Array | None,
-        y_shift: Array | None,
-        y_scale: Array | None,
+        omit: bool,
+        centring: tuple[Array, Array, bool, Array | None],
     ) -> None: ...
-    def product(self, vectors: Array, gradients: Array, squares: Array, precise: bool) -> None: ...
+    def product(
+        self,
+        vectors: Array,
+        gradients: Array,
+        squares: Array,
+        targets: bool,
+        precise: bool = ...,
+        runs: Array | None = ...,
+        residuals: Array | None = ...,
+        gram: tuple[Array, float, int, int, bool, bool] | None = ...,
+        half: Array | None = ...,
+        moments: Array | None = ...,
+    ) -> _Counts: ...
+    def survey(self, moments: Array, used: Array | None = ...) -> _Counts: ...
+    def expand(self, out: Array, weights: Array, picks: Array | None = ...) -> None: ...
     def sketch(
         self, key: int, nonzeros: int, out: Array, part: int, parts: int, clear: bool
     ) -> None: ...
-    def scatter(self, key: int, out: Array) -> None: ...
 
-def moments(y: Array, w: Array | None, out: Array) -> tuple[bool, int, float, float, int]: ...
+def scatter(source: Array, first_row: int, key: int, out: Array) -> None: ...
 def gather(source: Array, key: int, scale: float, out: Array, begin: int, end: int) -> None: ...
 def fwht_stage(
     flat: Array, length: int, width: int, strip: int, scale: float, begin: int, end: int

@@ -3,13 +3,22 @@
 
 import sys
 
+from scipy.linalg import cython_blas
+
 from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int64_t, uint64_t, uintptr_t
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t, uintptr_t
+from libc.stdlib cimport calloc, free
 
 
 cdef extern from "spcg.h" nogil:
     ctypedef enum spcg_status:
         SPCG_OK, SPCG_NO_MEMORY, SPCG_BAD_INDEX
+
+    ctypedef enum spcg_type:
+        SPCG_BITS
+
+    enum: SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
 
     ctypedef struct spcg_matrix:
         const void *data
@@ -20,12 +29,25 @@ cdef extern from "spcg.h" nogil:
         double *data
         int64_t row_stride, col_stride
 
+    ctypedef struct spcg_column:
+        const void *data
+        int64_t stride, first_bit, place, levels
+        spcg_type type
+        const uint8_t *valid
+        const uint8_t *missing
+        const int32_t *places
+
+    ctypedef struct spcg_table:
+        const spcg_column *columns
+        int64_t numbers, factors, offset
+
     ctypedef struct spcg_block:
         spcg_matrix x, y, w
         const void *indptr
         const void *indices
+        spcg_table table
         int64_t stored, first_row
-        int wide_indices, intercept
+        int wide_indices, intercept, omit
         const double *x_shift
         const double *y_shift
         const double *y_scale
@@ -34,13 +56,37 @@ cdef extern from "spcg.h" nogil:
         uint64_t key
         int64_t rows, nonzeros
 
-    ctypedef struct spcg_weights:
-        bint valid
-        int64_t positive, largest_row
-        double sum, largest
-
     ctypedef struct spcg_moments:
         pass
+
+    ctypedef struct spcg_survey:
+        bint valid
+        int64_t positive, omitted, largest_row
+        double sum, largest
+        spcg_moments *moments
+
+    ctypedef struct spcg_syrk:
+        pass
+
+    ctypedef struct spcg_gram:
+        double *half
+        const double *scales
+        double weight_scale
+        int64_t fold
+        uint64_t key
+        bint single, robust
+        spcg_syrk *syrk[2]
+
+    ctypedef struct spcg_read:
+        const double *vectors
+        int64_t count, run_count
+        bint targets, precise
+        const int64_t *runs
+        double *gradients
+        double *squares
+        double *residuals
+        const spcg_gram *gram
+        spcg_survey *survey
 
     ctypedef struct spcg_fwht_stage:
         void *data
@@ -48,14 +94,15 @@ cdef extern from "spcg.h" nogil:
         double scale
 
     ctypedef struct spcg_kernels:
-        spcg_status product(const spcg_block *, const double *, int64_t, int, double *,
-                            double *) nogil
+        spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
-        void moments(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *) nogil
+        spcg_status survey(const spcg_block *, spcg_survey *, uint8_t *) nogil
+        spcg_status expand(
+            const spcg_block *, const int64_t *, int64_t, spcg_output, double *) nogil
         void fwht_double(const spcg_fwht_stage *, int64_t, int64_t) nogil
         void fwht_float(const spcg_fwht_stage *, int64_t, int64_t) nogil
-        void scatter(const spcg_block *, uint64_t, int, double *) nogil
+        void scatter(const double *, int64_t, int64_t, int64_t, uint64_t, int, double *) nogil
         void gather(
             const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *) nogil
 
@@ -67,16 +114,10 @@ cdef extern from "spcg.h" nogil:
     int spcg_instruction_sets(spcg_instruction_set *)
 
 
-cdef extern from * nogil:
-    """
-    #ifdef __linux__
-    #include <sched.h>
-    #else
-    #define sched_getcpu() (-1)
-    #endif
-    """
-    int sched_getcpu()
+RUN, BASELINE, MISSING, CORRUPT = SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
 
+# In the order of spcg_type.
+COLUMN_TYPES = ("f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
 
 cdef bytes NATIVE_ORDER = b"@=<" if sys.byteorder == "little" else b"@=>"
 
@@ -85,8 +126,14 @@ cdef int available_count = spcg_instruction_sets(available)
 cdef spcg_instruction_set active = available[available_count - 1]
 
 
-def current_cpu():
-    return sched_getcpu()
+cdef spcg_syrk *blas_routine(str name) except NULL:
+    """SciPy's own, so that the build needs no BLAS and the wheel carries none."""
+    capsule = cython_blas.__pyx_capi__[name]
+    return <spcg_syrk *>PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+cdef spcg_syrk *dsyrk = blas_routine("dsyrk")
+cdef spcg_syrk *ssyrk = blas_routine("ssyrk")
 
 
 def instruction_sets():
@@ -111,7 +158,8 @@ cdef int require(bint condition, str message) except -1:
 cdef int check(spcg_status status) except -1:
     if status == SPCG_NO_MEMORY:
         raise MemoryError("a kernel could not allocate its workspace")
-    return require(status == SPCG_OK, "X is a corrupt sparse matrix: an index is out of range")
+    return require(status == SPCG_OK,
+                   "X is corrupt: a sparse index or a category's code is out of range")
 
 
 cdef class View:
@@ -141,43 +189,13 @@ cdef class View:
         PyBuffer_Release(&self.buffer)
 
 
-cdef class BoundBlock:
-    """A block of rows as the kernels see it; see `spcg_block`."""
+cdef class Holder:
+    """Keeps alive the buffers that a C struct points into."""
 
-    cdef spcg_block block
     cdef list views
-    cdef int64_t unknowns, width
 
-    def __cinit__(self, x, y, w, int64_t first_row, bint intercept, x_shift, y_shift, y_scale):
-        cdef spcg_matrix indptr, indices
+    def __cinit__(self, *arguments):
         self.views = []
-        if isinstance(x, tuple):
-            self.block.x = self.hold_contiguous(x[0], b"fd")
-            indices = self.hold_contiguous(x[1], b"ilq")
-            indptr = self.hold_contiguous(x[2], b"ilq")
-            require(indptr.rows > 0 and indptr.single == indices.single, "bad CSR index arrays")
-            self.block.stored = min(self.block.x.rows, indices.rows)
-            self.block.x.rows, self.block.x.cols = indptr.rows - 1, x[3]
-            self.block.indptr, self.block.indices = indptr.data, indices.data
-            self.block.wide_indices = not indices.single
-        else:
-            self.block.x = self.hold(x, b"fd")
-        require(self.block.x.cols > 0 and first_row >= 0, "bad block")
-        if x_shift is not None:
-            self.block.x_shift = self.hold_vector(x_shift, self.block.x.cols)
-        if y is not None:
-            self.block.y = self.hold(y, b"fd")
-            require(self.block.y.rows == self.block.x.rows, "y and X differ in length")
-            self.block.y_shift = self.hold_vector(y_shift, self.block.y.cols)
-            self.block.y_scale = self.hold_vector(y_scale, self.block.y.cols)
-        if w is not None:
-            self.block.w = self.hold(w, b"fd")
-            require(self.block.w.rows == self.block.x.rows and self.block.w.cols == 1,
-                    "weights and X differ in length")
-        self.block.first_row = first_row
-        self.block.intercept = intercept
-        self.unknowns = intercept + self.block.x.cols
-        self.width = self.unknowns + self.block.y.cols
 
     cdef spcg_matrix hold(self, array, bytes codes) except *:
         cdef View view = View(array, codes)
@@ -189,57 +207,218 @@ cdef class BoundBlock:
         require(vector.cols == 1 and vector.row_stride == 1, "expected a contiguous vector")
         return vector
 
-    cdef const double *hold_vector(self, array, int64_t length) except? NULL:
-        cdef spcg_matrix vector = self.hold_contiguous(array, b"d")
-        require(vector.rows == length, "a shift or scale has the wrong length")
-        return <const double *>vector.data
+    cdef const void *hold_vector(self, array, bytes codes, int64_t length) except? NULL:
+        if array is None:
+            return NULL
+        cdef spcg_matrix vector = self.hold_contiguous(array, codes)
+        require(vector.rows >= length, "a vector is too short")
+        return vector.data
+
+
+cdef class BoundTable(Holder):
+    """Columns as the kernels see them; see `spcg_column`.
+
+    Each is ``(values, packed, valid, first_bit, missing, place)``. The place of a factor is an
+    array with an entry for each code from -1 on.
+    """
+
+    cdef spcg_column *columns
+    cdef int64_t rows, cols, numbers, factors
+
+    def __cinit__(self, int64_t rows, int64_t cols, list numbers, list factors):
+        self.rows, self.cols, self.numbers, self.factors = rows, cols, len(numbers), len(factors)
+        require(rows >= 0 and 0 < cols < 2 ** 31 - 2, "bad table shape")
+        self.columns = <spcg_column *>calloc(self.numbers + self.factors + 1, sizeof(spcg_column))
+        check(SPCG_OK if self.columns else SPCG_NO_MEMORY)
+        for j, column in enumerate(numbers + factors):
+            self.bind(&self.columns[<int64_t>j], column, j >= self.numbers)
+
+    cdef int bind(self, spcg_column *column, given, bint is_factor) except -1:
+        cdef spcg_matrix held
+        cdef int64_t i
+        values, packed, valid, column.first_bit, missing, place = given
+        require(column.first_bit >= 0, "bad offset")
+        cdef int64_t bitmap_length = (column.first_bit + self.rows + 7) // 8
+        if packed:
+            column.data, column.type = self.hold_vector(values, b"B", bitmap_length), SPCG_BITS
+        else:
+            held = self.hold(values, b"fdbhilqBHILQ")
+            require(held.rows == self.rows and held.cols == 1, "a column has the wrong length")
+            column.data, column.stride = held.data, held.row_stride
+            column.type = <spcg_type><int>COLUMN_TYPES.index(values.dtype.str[1:])
+        column.valid = <const uint8_t *>self.hold_vector(valid, b"B", bitmap_length)
+        column.missing = <const uint8_t *>self.hold_vector(missing, b"?", self.rows)
+        if not is_factor:
+            column.place = place
+            return require(0 <= column.place < self.cols, "a column is out of place")
+        held = self.hold_contiguous(place, b"il")
+        require(held.single and held.rows > 0, "a factor's places must be int32")
+        column.places, column.levels = <const int32_t *>held.data, held.rows - 1
+        for i in range(held.rows):
+            require(SPCG_CORRUPT <= column.places[i] < self.cols, "a level is out of place")
+        return 0
+
+    def __dealloc__(self):
+        free(self.columns)
+
+
+cdef class BoundBlock(Holder):
+    """A block of rows as the kernels see it; see `spcg_block`.
+
+    ``x`` is an array, or has as its ``operand`` either ``(values, indices, indptr, cols)`` or
+    ``(BoundTable, offset, rows)``.
+    """
+
+    cdef spcg_block block
+    cdef int64_t unknowns, width
+
+    def __cinit__(self, x, y, w, int64_t first_row, bint omit, centring):
+        x = getattr(x, "operand", x)
+        if not isinstance(x, tuple):
+            self.block.x = self.hold(x, b"fd")
+        elif isinstance(x[0], BoundTable):
+            self.bind_table(x[0], x[1], x[2])
+        else:
+            self.bind_csr(x[0], x[1], x[2], x[3])
+        cdef int64_t rows = self.block.x.rows, cols = self.block.x.cols, targets = y.shape[1]
+        require(cols > 0 and first_row >= 0, "bad block")
+        y_shift, y_scale, self.block.intercept, x_shift = centring
+        self.block.x_shift = <const double *>self.hold_vector(x_shift, b"d", cols)
+        if targets:
+            self.block.y = self.hold(y, b"fd")
+            require(self.block.y.rows == rows, "y and X differ in length")
+            self.block.y_shift = <const double *>self.hold_vector(y_shift, b"d", targets)
+            self.block.y_scale = <const double *>self.hold_vector(y_scale, b"d", targets)
+            require(self.block.y_shift != NULL and self.block.y_scale != NULL, "bad centring")
+        if w is not None:
+            self.block.w = self.hold(w, b"fd")
+            require(self.block.w.rows == rows and self.block.w.cols == 1,
+                    "weights and X differ in length")
+        self.block.first_row, self.block.omit = first_row, omit
+        require(self.block.intercept in (0, 1), "bad centring")
+        self.unknowns = self.block.intercept + cols
+        self.width = self.unknowns + targets
+
+    cdef int bind_table(self, BoundTable table, int64_t offset, int64_t rows) except -1:
+        self.views.append(table)
+        self.block.table = spcg_table(table.columns, table.numbers, table.factors, offset)
+        self.block.x.rows, self.block.x.cols = rows, table.cols
+        return require(0 <= offset <= offset + rows <= table.rows, "bad range of rows")
+
+    cdef int bind_csr(self, values, columns, pointers, int64_t cols) except -1:
+        cdef spcg_matrix indices = self.hold_contiguous(columns, b"ilq")
+        cdef spcg_matrix indptr = self.hold_contiguous(pointers, b"ilq")
+        self.block.x = self.hold_contiguous(values, b"fd")
+        self.block.stored = min(self.block.x.rows, indices.rows)
+        self.block.x.rows, self.block.x.cols = indptr.rows - 1, cols
+        self.block.indptr, self.block.indices = indptr.data, indices.data
+        self.block.wide_indices = not indices.single
+        return require(indptr.rows > 0 and indptr.single == indices.single, "bad CSR indices")
+
+    cdef int aim(self, spcg_survey *survey, double[:, ::1] moments) except -1:
+        survey.moments = <spcg_moments *>&moments[0, 0]
+        return require(moments.shape[0] == self.block.y.cols and moments.shape[1] == 4,
+                       "the moments have the wrong shape")
+
+    cdef spcg_output output(self, out, int64_t rows) except *:
+        cdef View view = View(out, b"d", True)
+        self.views.append(view)
+        require(view.matrix.rows == rows and view.matrix.cols == self.width
+                and 1 in (view.matrix.row_stride, view.matrix.col_stride),
+                "the output has the wrong shape or strides")
+        return spcg_output(
+            <double *>view.matrix.data, view.matrix.row_stride, view.matrix.col_stride)
 
     def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
-                double[::1] squares not None, bint precise):
-        cdef int64_t count = vectors.shape[0]
+                double[::1] squares not None, bint targets, bint precise=False,
+                const int64_t[::1] runs=None, double[:, ::1] residuals=None,
+                gram=None, double[:, ::1] half=None, double[:, ::1] moments=None):
+        cdef spcg_read read
+        cdef spcg_gram request
+        cdef spcg_survey survey
         cdef spcg_status status
-        require(count > 0 and self.block.y.cols in (0, count), "one vector is needed per target")
+        cdef int64_t i, count = vectors.shape[0], rows = self.block.x.rows
+        require(count > 0 and (not targets or count == self.block.y.cols),
+                "one vector is needed for each target")
         require(vectors.shape[1] == gradients.shape[1] == self.unknowns
                 and gradients.shape[0] == squares.shape[0] == count, "mismatched product shapes")
+        read = spcg_read(
+            vectors=&vectors[0, 0], count=count, run_count=0, targets=targets, precise=precise,
+            runs=NULL, gradients=&gradients[0, 0], squares=&squares[0], residuals=NULL,
+            gram=NULL, survey=NULL)
+        if runs is not None:
+            read.runs, read.run_count = &runs[0], runs.shape[0]
+            for i in range(read.run_count):
+                require(0 <= runs[i] < (rows + SPCG_RUN - 1) // SPCG_RUN, "no such run")
+        if residuals is not None:
+            require(residuals.shape[0] == rows and residuals.shape[1] == count, "bad residuals")
+            read.residuals = &residuals[0, 0]
+        if gram is not None:
+            scales, request.weight_scale, request.fold, request.key = gram[:4]
+            request.single, request.robust = gram[4:]
+            request.scales = <const double *>self.hold_vector(scales, b"d", self.block.x.cols)
+            require(half is not None and half.shape[0] == half.shape[1] == self.unknowns + 2
+                    and request.fold > 0 and request.scales != NULL, "bad Gram request")
+            request.half, request.syrk[0], request.syrk[1] = &half[0, 0], dsyrk, ssyrk
+            read.gram = &request
+        if moments is not None:
+            self.aim(&survey, moments)
+            read.survey = &survey
         with nogil:
-            status = active.kernels.product(
-                &self.block, &vectors[0, 0], count, precise, &gradients[0, 0], &squares[0])
+            status = active.kernels.product(&self.block, &read)
+        check(status)
+        return None if moments is None else counts_of(&survey)
+
+    def survey(self, double[:, ::1] moments not None, uint8_t[::1] used=None):
+        cdef spcg_survey survey
+        cdef spcg_status status
+        cdef uint8_t *flags = NULL
+        self.aim(&survey, moments)
+        if used is not None:
+            require(used.shape[0] == self.block.x.cols + 2, "the flags have the wrong length")
+            flags = &used[0]
+        with nogil:
+            status = active.kernels.survey(&self.block, &survey, flags)
+        check(status)
+        return counts_of(&survey)
+
+    def expand(self, out, double[::1] weights not None, const int64_t[::1] picks=None):
+        cdef int64_t i, count = weights.shape[0]
+        cdef spcg_output output = self.output(out, count)
+        cdef const int64_t *chosen = NULL
+        cdef spcg_status status
+        require(count == (self.block.x.rows if picks is None else picks.shape[0]), "bad count")
+        if picks is not None:
+            chosen = &picks[0]
+            for i in range(count):
+                require(0 <= picks[i] < self.block.x.rows, "no such row")
+        with nogil:
+            status = active.kernels.expand(&self.block, chosen, count, output, &weights[0])
         check(status)
 
     def sketch(self, uint64_t key, int64_t nonzeros, out, int64_t part, int64_t parts, bint clear):
-        cdef View view = View(out, b"d", True)
-        cdef spcg_matrix target = view.matrix
-        cdef spcg_operator op = spcg_operator(key=key, rows=target.rows, nonzeros=nonzeros)
-        cdef spcg_output output = spcg_output(
-            <double *>target.data, target.row_stride, target.col_stride)
+        cdef spcg_operator op = spcg_operator(key=key, rows=len(out), nonzeros=nonzeros)
+        cdef spcg_output output = self.output(out, op.rows)
         cdef spcg_status status
-        require(target.cols == self.width and 1 in (target.row_stride, target.col_stride),
-                "the sketch has the wrong shape or strides")
-        require(1 <= nonzeros <= target.rows and 0 <= part < parts, "bad sketch arguments")
+        require(1 <= nonzeros <= op.rows and 0 <= part < parts, "bad sketch arguments")
         with nogil:
             status = active.kernels.sketch(&self.block, &op, output, part, parts, clear)
         check(status)
 
-    def scatter(self, uint64_t key, double[:, ::1] out not None):
-        cdef int bits = exact_log2(out.shape[0])
-        require(self.block.indptr == NULL and out.shape[1] == self.width
-                and self.block.first_row + self.block.x.rows <= out.shape[0], "bad scatter")
-        with nogil:
-            active.kernels.scatter(&self.block, key, bits, &out[0, 0])
+
+cdef tuple counts_of(const spcg_survey *survey):
+    return (survey.valid, survey.positive, survey.omitted, survey.sum, survey.largest,
+            survey.largest_row)
 
 
-def moments(y, w, double[:, ::1] out not None):
-    cdef View targets = View(y, b"fd")
-    cdef View weights = targets if w is None else View(w, b"fd")
-    cdef spcg_matrix w_matrix = weights.matrix
-    cdef spcg_weights seen
-    if w is None:
-        w_matrix.data = NULL
-    require(w_matrix.rows == targets.matrix.rows and w_matrix.cols > 0
-            and out.shape[0] == targets.matrix.cols > 0 and out.shape[1] == 4, "bad moments")
+def scatter(const double[:, ::1] source not None, int64_t first_row, uint64_t key,
+            double[:, ::1] out not None):
+    cdef int bits = exact_log2(out.shape[0])
+    require(out.shape[1] == source.shape[1]
+            and 0 <= first_row <= out.shape[0] - source.shape[0], "bad scatter")
     with nogil:
-        active.kernels.moments(&targets.matrix, &w_matrix, &seen, <spcg_moments *>&out[0, 0])
-    return seen.valid, seen.positive, seen.sum, seen.largest, seen.largest_row
+        active.kernels.scatter(
+            &source[0, 0], source.shape[0], source.shape[1], first_row, key, bits, &out[0, 0])
 
 
 cdef int exact_log2(object length) except -1:

@@ -1,4 +1,4 @@
-"""The FLOP model's formulas, for one target. `spcg.cost` is their public face."""
+"""`Flops`. Users pickle it, so this module and the fields keep their names."""
 
 from dataclasses import dataclass, field
 
@@ -28,33 +28,3 @@ class Flops:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "total", self.setup + self.stage1 + self.stage2 + self.residual)
-
-
-def iteration(m: int, d: int) -> int:
-    return (4 * m + 13) * d + 2 * d * d
-
-
-def residual(m: int, d: int) -> int:
-    return 4 * m * d + 2 * d * d
-
-
-def sparse_sketch(n: int, d: int, nonzeros: int) -> int:
-    return nonzeros * n * d
-
-
-def padded_length(n: int) -> int:
-    return 1 << (n - 1).bit_length()
-
-
-def srht(n: int, d: int) -> int:
-    padded = padded_length(n)
-    return padded * d * (padded.bit_length() - 1)
-
-
-def qr(m: int, d: int) -> int:
-    m, d = max(m, d), min(m, d)
-    return 2 * m * d * d - 2 * d**3 // 3
-
-
-def cholesky(m: int, d: int) -> int:
-    return m * d * d + d**3 // 3

@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _driver
-from ._data import inputs as _inputs
-from ._method import algorithm as _algorithm
+from . import _checks, _solve
+from ._data import convert, frames
+from ._linalg.preconditioner import from_triangle
+from ._linalg.rank import DEFAULT_RCOND, Cutoff
+from ._linalg.triangle import householder
 from ._types import EPS, Array
+
+# Up to so many elements, planning and reporting would take longer than QR of a copy does.
+_SMALL = 1 << 17
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, None]:
@@ -35,14 +40,14 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     -----
     The differences from NumPy:
 
-    - ``s`` is None, since a sketch gives singular values only roughly.
+    - ``s`` is None, since the singular values are never computed.
     - ``rcond`` applies after the columns are scaled to unit norm, and its default is 1e-13
       rather than ``eps·max(M, N)``. Badly scaled columns are therefore kept.
     - Complex input is a TypeError; float16 and long double are accepted.
     - NaN or infinity, in ``b`` too, is a ValueError. Its message calls ``a`` X and ``b`` y.
     - The results are plain arrays, also for `numpy.matrix` input.
 
-    The sketch has a fixed seed, so that calls repeat exactly.
+    Calls repeat exactly. Rows are matched by position, whatever their labels.
 
     Examples
     --------
@@ -50,28 +55,58 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     >>> x.round(12), int(rank)
     (array([2., 1.]), 2)
     """
-    left, right = _inputs.as_source("a", a), _inputs.as_source("b", b)
-    if len(left.shape) != 2 or len(right.shape) not in (1, 2):
+    (shape, left), (b_shape, right) = _shape_and_dtype("a", a), _shape_and_dtype("b", b)
+    if len(shape) != 2 or len(b_shape) not in (1, 2):
         raise np.linalg.LinAlgError(
-            f"a must be 2-D and b 1-D or 2-D; their shapes are {left.shape} and {right.shape}"
+            f"a must be 2-D and b 1-D or 2-D; their shapes are {shape} and {b_shape}"
         )
-    (m, n), targets = left.shape, tuple(right.shape[1:])
-    if m != right.shape[0] and not np.isnan(m + right.shape[0]):  # Dask may not know yet
-        raise np.linalg.LinAlgError(f"Incompatible dimensions: a has {m} rows, b {right.shape[0]}")
+    (m, n), targets = shape, b_shape[1:]
+    if m != b_shape[0] and not np.isnan(m + b_shape[0]):  # Dask may not know yet
+        raise np.linalg.LinAlgError(f"Incompatible dimensions: a has {m} rows, b {b_shape[0]}")
     if rcond is not None and not 0 < _checks.real("rcond", rcond, -np.inf) < 1:
         rcond = EPS
-    single = all(source.dtype.type is np.float32 for source in (left, right))
 
-    x, rss, rank = np.zeros((n, *targets)), np.zeros(targets or 1), 0
-    if m and not n:
-        rss += np.square(_inputs.as_array("b", b), dtype=np.float64).sum(axis=0)
-    elif m:
-        options = _driver.Options(tol=0.0, rcond=rcond, rng=0)
-        y = np.zeros(m) if targets == (0,) else b
-        fit = _driver.fit(_algorithm.spcg, a, y, options, warn_of_rank=False)
-        m, rank = fit.n_obs, fit.rank
-        if targets != (0,):
-            x, rss = fit.coef, np.atleast_1d(fit.rss)
-    dtype = np.float32 if single else np.float64
+    if not (m and n):
+        x, rss, rank = np.zeros((n, *targets)), np.zeros(targets or 1), 0
+        rss += np.square(convert.as_array("b", b), dtype=np.float64).sum(axis=0)
+    elif found := _small(a, b, DEFAULT_RCOND if rcond is None else rcond):
+        x, rss, rank = found
+    else:
+        options = _solve.Options(tol=0.0, rcond=rcond, rng=0)
+        fit = _solve.fit(a, np.zeros(m) if targets == (0,) else b, options, as_arrays=True)
+        x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
+        if targets == (0,):
+            x, rss = np.zeros((n, 0)), np.zeros(0)
+    dtype = np.float32 if left is right is np.float32 else np.float64
     residuals = rss if rank == n and m > n else np.empty(0)
     return x.astype(dtype), residuals.astype(dtype), np.int32(rank), None
+
+
+def _shape_and_dtype(name: str, value: Any) -> tuple[tuple[Any, ...], Any]:
+    if not hasattr(value, "shape") and not frames.is_series(value):
+        value = convert.as_array(name, value)
+    if hasattr(value, "to_dask_array"):
+        value, shape = value._meta, (np.nan, *value._meta.shape[1:])
+    else:
+        shape = getattr(value, "shape", None) or np.shape(value)
+    if frames.is_frame(value) or frames.is_series(value):
+        return shape, np.float32 if np.all(convert.as_matrix(name, value).coarse) else np.float64
+    return shape, value.dtype.type
+
+
+def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:
+    """None leaves it to the general path, which also finds and names any fault."""
+    if not all(type(v) is np.ndarray and v.dtype.kind in "biuf" for v in (a, b)):
+        return None
+    if not 0 < b.size <= _SMALL - a.size:
+        return None
+    m, n = a.shape
+    both = np.empty((m, n + b.size // m), order="F")
+    with np.errstate(all="ignore"):
+        both[:, :n], both[:, n:] = a, b.reshape(m, -1)
+        augmented = householder(both, n)
+        if not np.isfinite(augmented).all():
+            return None
+        factored = from_triangle(augmented, n, Cutoff(rcond))
+        x = factored.solution.T.reshape(n, *b.shape[1:])
+    return (x, factored.objective, factored.rank) if np.isfinite(x).all() else None

@@ -1,39 +1,47 @@
-"""`Plan`: the parameters of Algorithm 1."""
+"""`Plan`: the parameters of Algorithm 1. Users pickle it, so it keeps its module and fields."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
-from . import _checks, _flops, theory
+from . import _checks, theory
 from ._data import Storage
-from ._method import planner as _planner
+from ._method import planner
+from ._method.ledger import padded_length
+from ._method.schedule import Schedule, SketchKind
 
-SketchKind = Literal["srht", "countsketch", "sparse_sign"]
-
-_SKETCHES = ("srht", "countsketch", "sparse_sign")
+_SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
 _MAX_NONZEROS = 64
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Plan:
+class Plan(Schedule):
     """Which sketches to draw, and how long to iterate on each.
 
     Parameters
     ----------
-    sketch : {"countsketch", "sparse_sign", "srht"} or None
-        None is the direct method: LAPACK's QR, with no sketch and no iteration.
+    sketch : {"fold", "countsketch", "sparse_sign", "srht"} or None
+        ``"fold"`` sums the Hessian during the first read, and stores no sketch. None is the
+        direct method: LAPACK's QR, with no sketch and no iteration.
     sizes : sequence of int
-        The rows ``m₁ < … < m_K`` of the nested sketches. Empty means no Stage I.
+        The rows ``m₁ < … < m_K`` of the nested sketches, or for ``"fold"`` of the nested
+        samples of X. Empty means no Stage I.
     iterations : int or sequence of int
-        The PCG iterations ``aᵢ`` on each of them.
+        The PCG iterations ``aᵢ`` on each of them. ``"fold"`` always takes one step.
     preconditioner_size : int
-        The rows ``r`` of the sketch that gives the preconditioner and the start.
+        The rows ``r`` of the sketch that gives the preconditioner and the start. For ``"fold"``,
+        the rows of the pilot sample that gives the start.
     nonzeros : int, optional
         Entries in each column of a ``"sparse_sign"`` operator. The default is 4.
     factorization : {"auto", "qr"}
         ``"auto"`` uses Cholesky when the sketch is well enough conditioned, and QR otherwise.
+    fold : int
+        How many rows ``"fold"`` adds into one, with random signs. 1 gives the exact Hessian.
+    single : bool
+        Whether ``"fold"`` may multiply in float32, if the pilot shows that this will serve.
 
     Examples
     --------
@@ -43,14 +51,9 @@ class Plan:
     (512, 1024, 2048, 4096)
     >>> spcg.Plan.auto(500, 10)
     Plan.direct()
+    >>> spcg.Plan.auto(2**22, 16)
+    Plan(sketch='fold', sizes=(), iterations=(), preconditioner_size=65536, fold=1, single=False)
     """
-
-    sketch: SketchKind | None
-    sizes: tuple[int, ...]
-    iterations: tuple[int, ...]
-    preconditioner_size: int
-    nonzeros: int
-    factorization: Literal["auto", "qr"]
 
     def __init__(
         self,
@@ -61,6 +64,8 @@ class Plan:
         *,
         nonzeros: int | None = None,
         factorization: Literal["auto", "qr"] = "auto",
+        fold: int = 1,
+        single: bool = False,
     ) -> None:
         sizes = _integers("sizes", sizes)
         if not isinstance(iterations, Iterable):
@@ -76,8 +81,12 @@ class Plan:
             ),
             nonzeros=_checks.integer("nonzeros", nonzeros, 1),
             factorization=_checks.choice("factorization", factorization, ("auto", "qr")),
+            fold=_checks.integer("fold", fold, 1),
+            single=_checks.flag("single", single),
         )
         self._check_consistency()
+        if sketch == "fold":
+            vars(self)["iterations"] = (1,) * len(sizes)
 
     def _check_consistency(self) -> None:
         if self.sketch is None and (self.sizes or self.preconditioner_size):
@@ -90,6 +99,10 @@ class Plan:
             raise ValueError(f"sizes must be strictly increasing; got {self.sizes}")
         if self.nonzeros > 1 and self.sketch != "sparse_sign":
             raise ValueError(f"nonzeros applies to sketch='sparse_sign', not {self.sketch!r}")
+        if (self.fold > 1 or self.single) and self.sketch != "fold":
+            raise ValueError(f"fold and single apply to sketch='fold', not {self.sketch!r}")
+        if self.sketch == "fold" and self.factorization == "qr":
+            raise ValueError("factorization='qr' needs a stored sketch, which 'fold' has not")
         if self.sketch and self.nonzeros > min(self.smallest_size, _MAX_NONZEROS):
             raise ValueError(
                 f"nonzeros must be at most {_MAX_NONZEROS}, and at most the smallest sketch's "
@@ -101,16 +114,6 @@ class Plan:
         """``"direct"`` (LAPACK) or ``"spcg"``."""
         return "direct" if self.sketch is None else "spcg"
 
-    @property
-    def smallest_size(self) -> int:
-        """The rows of the smallest sketch, counting the preconditioner's."""
-        return min((self.preconditioner_size, *self.sizes))
-
-    @property
-    def largest_size(self) -> int:
-        """The rows of the largest sketch, counting the preconditioner's."""
-        return max((self.preconditioner_size, *self.sizes))
-
     def check(self, n: int, d: int) -> None:
         """Raise ValueError unless the plan suits ``n`` rows and ``d`` unknowns."""
         if self.sketch is None:
@@ -120,7 +123,12 @@ class Plan:
                 f"plan has a sketch of {self.smallest_size} rows, but its sizes and "
                 f"preconditioner_size must exceed the {d} unknowns"
             )
-        if self.largest_size > (_flops.padded_length(n) if self.sketch == "srht" else n):
+        if self.sketch == "fold":
+            if self.fold > 1 and n < 2 * d * self.fold:
+                raise ValueError(
+                    f"plan has fold={self.fold}, which needs {2 * d * self.fold} rows; X has {n}"
+                )
+        elif self.largest_size > (padded_length(n) if self.sketch == "srht" else n):
             raise ValueError(f"plan has a sketch of {self.largest_size} rows, but X has only {n}")
 
     def __repr__(self) -> str:
@@ -128,6 +136,7 @@ class Plan:
             return "Plan.direct()"
         shown = ["sketch", "sizes", "iterations", "preconditioner_size"]
         shown += ["nonzeros"] * (self.sketch == "sparse_sign")
+        shown += ["fold", "single"] * (self.sketch == "fold")
         shown += ["factorization"] * (self.factorization != "auto")
         return f"Plan({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
@@ -159,26 +168,20 @@ class Plan:
         nnz : int, optional
             The stored entries, if X is sparse.
         storage : {"memory", "disk", "cluster"}
-            Where X is. Dearer reads buy a larger sketch.
+            Where X is. Dearer reads buy a better Hessian.
         chunks : int
-            On a cluster, the number of row chunks. Each makes a sketch that has to be summed.
+            On a cluster, the number of row chunks.
         stage1 : bool, optional
-            Insist on a Stage I, or on none. Either also rules out the direct method, unless X
-            is too short to sketch.
+            Insist on stored sketches, with a Stage I or without. Either rules out the direct
+            method, unless X is too short to sketch.
         """
-        choice = _planner.choose(
-            _checks.integer("n", n, 1),
-            _checks.integer("d", d, 1),
-            _checks.real("tol", tol),
-            None if nnz is None else _checks.integer("nnz", nnz, 0),
-            _checks.choice("storage", storage, ("memory", "disk", "cluster")),
-            _checks.integer("chunks", chunks, 1),
-            None if stage1 is None else _checks.flag("stage1", stage1),
-        )
-        if choice is None:
-            return _DIRECT
-        sketch: SketchKind = "countsketch" if choice.nonzeros == 1 else "sparse_sign"
-        return cls(sketch, choice.sizes, choice.iterations, choice.rows, nonzeros=choice.nonzeros)
+        n, d, tol = _checks.integer("n", n, 1), _checks.integer("d", d, 1), _checks.real("tol", tol)
+        nnz = None if nnz is None else _checks.integer("nnz", nnz, 0)
+        _checks.choice("storage", storage, ("memory", "disk", "cluster"))
+        chunks = _checks.integer("chunks", chunks, 1)
+        if stage1 is None:
+            return plan_of(planner.choose(n, d, tol, nnz, storage, chunks, False))
+        return plan_of(planner.stored(n, d, nnz, storage, _checks.flag("stage1", stage1)))
 
     @classmethod
     def paper(
@@ -214,6 +217,11 @@ class Plan:
         sizes = _doubling("Plan.tuned", n, d, first=16, share=4)
         kept = {sizes[0], *(m for m in sizes if m <= n // 64), n // 4}
         return cls(sketch, sorted(kept), 4, 6 * d, factorization="qr")
+
+
+@functools.lru_cache(maxsize=256)
+def plan_of(schedule: Schedule) -> Plan:
+    return Plan(**vars(schedule))
 
 
 def _integers(name: str, values: Any) -> tuple[int, ...]:

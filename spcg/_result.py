@@ -4,18 +4,19 @@ Users pickle these. So this module and the fields keep their names, and a new fi
 default, which older pickles then fall back on.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from . import _checks
+from ._data import Layout
+from ._data.predict import predict
 from ._flops import Flops
 from ._plan import Plan
 from ._stats import covariance as _covariance
-from ._stats import predict as _predict
 from ._stats import summary as _summary
 from ._types import Array
 
@@ -27,7 +28,7 @@ class Step:
     Attributes
     ----------
     stage
-        1 on a sketch, 2 on the full data.
+        1 on a sketch or a level of the rows, 2 on the full data.
     iteration
         Counts from 1, through both stages.
     rows
@@ -71,24 +72,26 @@ class Result:
     rss, tss : float
         The weighted sums of squares of the residuals, and of ``y`` about its mean.
     n_obs : int
-        The rows with positive weight.
+        The rows that were fitted: those with positive weight and no missing value.
+    n_omitted : int
+        The rows that ``nan_policy="omit"`` left out.
     n_iter : int
         Iterations, in both stages.
     passes : int
         Reads of ``X``.
     n_sketches : int
-        1, or more if a poor sketch was replaced; 0 for the direct method.
+        Hessians formed: 1, or more if a poor one was replaced; 0 for the direct method.
     flops : `spcg.cost.Flops`
     plan : `Plan`
     seed : int
         Replays the run, when given as ``rng``.
     history : tuple of `Step`
     feature_names, target_names : tuple or None
-        The columns of ``X`` and ``y``, if they were data frames.
+        The columns of ``X`` and ``y``, if they had names. A dummy's is like ``carrier[UA]``.
     cov_type : str
-        ``"sketch"``, ``"exact"`` or ``"HC1"``. The direct method's is never ``"sketch"``.
+        ``"sketch"``, ``"exact"`` or ``"HC1"``. It is ``"exact"`` whenever that came free.
     stderr_error : float
-        The typical relative error of `stderr`; zero unless it comes from the sketch.
+        The typical relative error of `stderr`. Each of them is within five times this.
     """
 
     coef: Array
@@ -109,8 +112,22 @@ class Result:
     feature_names: tuple[Hashable, ...] | None
     target_names: tuple[Hashable, ...] | None
     cov_type: str
-    stderr_error: float
     _factors: _covariance.CovarianceFactors
+    n_omitted: int = 0
+    _layout: Layout | None = None
+    _omits: bool = False
+    _stderr_error: float | Callable[[], float] = 0.0
+
+    def _find_stderr_error(self) -> float:
+        """Put off, as it can cost more than the solve."""
+        error = self._stderr_error() if callable(self._stderr_error) else self._stderr_error
+        vars(self)["_stderr_error"] = error
+        return error
+
+    stderr_error: float = field(init=False, default=cached_property(_find_stderr_error))  # type: ignore[assignment]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"stderr_error": self.stderr_error} | vars(self)
 
     @property
     def fit_intercept(self) -> bool:
@@ -142,20 +159,26 @@ class Result:
 
     @property
     def r2(self) -> float | Array:
-        """``1 - rss/tss``: always about the mean of ``y``, with or without an intercept."""
+        """``1 - rss/tss``: always about the mean of ``y``, with or without an intercept.
+
+        NaN for a constant ``y``.
+        """
         with np.errstate(all="ignore"):
-            return 1 - np.divide(self.rss, self.tss)
+            return 1 - np.divide(self.rss, np.where(self.tss, self.tss, np.nan))
 
     def predict(self, X: Any) -> Any:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
 
-        If the fit and ``X`` both have column names, the columns are matched by name.
+        If the fit and ``X`` both have column names, the columns are matched by name, and the
+        levels of a factor by label. After ``nan_policy="omit"``, an incomplete row gets NaN.
         """
-        return _predict.predict(X, self.coef, self.intercept, self.feature_names)
+        return predict(X, self.coef, self.intercept, self.feature_names, self._layout, self._omits)
 
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors, t, p and confidence intervals at ``level``."""
-        return _summary.summarise(self, _checks.real("level", level, below=1.0))
+        level = _checks.real("level", level, below=1.0)
+        aliased = _covariance.aliased(self._factors, len(self.coef) + self.fit_intercept)
+        return _summary.summarise(self, level, aliased, self._factors["ridge"])
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=3):

@@ -4,21 +4,38 @@ Each takes the arguments of `spcg.solve` and returns a `spcg.Result`. They use i
 preconditioner and stopping rule, so only the method differs. With the same ``plan`` and
 ``rng``, `ids` gets the very preconditioner and start that `spcg.solve` gets. So does `pcg` with
 the SRHT; with a sparse sketch it draws the preconditioner's rows directly, and skips the levels.
+They need a stored sketch, so all but `pcg` put one in the place of a ``"fold"`` plan.
 """
 
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ParamSpec
 
-from . import _driver
+from . import _solve
 from ._data import Rows
-from ._method import algorithm as _algorithm
-from ._method import rivals as _rivals
+from ._method import algorithm, rivals
 from ._plan import Plan
 from ._result import Result
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _called_like(
+    model: Callable[_Arguments, Result],
+) -> Callable[[Callable[..., Result]], Callable[_Arguments, Result]]:
+    """Shows the model's arguments to `help` and to type checkers."""
+
+    def decorate(function: Any) -> Any:
+        function.__signature__ = inspect.signature(model)
+        return function
+
+    return decorate
+
+
+@_called_like(_solve.solve)
 def pcg(X: Any, y: Any, **options: Any) -> Result:
     """PCG on the full data: Stage II alone.
 
@@ -29,10 +46,10 @@ def pcg(X: Any, y: Any, **options: Any) -> Result:
     >>> fit.converged, fit.flops.stage1
     (True, 0)
     """
-    checked = _driver.Options(**options)
-    return _driver.fit(_algorithm.spcg, X, y, checked, choose_plan=_without_stage1)
+    return _solve.fit(X, y, _solve.Options(**options), algorithm.spcg, _without_stage1)
 
 
+@_called_like(_solve.solve)
 def ids(X: Any, y: Any, **options: Any) -> Result:
     """Iterative double sketching (Wang, Ouyang and Xu, 2022).
 
@@ -41,35 +58,41 @@ def ids(X: Any, y: Any, **options: Any) -> Result:
     sketch, which gives ``converged=False`` and a `spcg.ConvergenceWarning`. A step's
     ``error_estimate`` is that of the iterate it started from.
     """
-    return _driver.fit(_rivals.ids, X, y, _driver.Options(**options), choose_plan=_one_step_each)
+    return _solve.fit(X, y, _solve.Options(**options), rivals.ids, _one_step_each)
 
 
+@_called_like(_solve.solve)
 def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
     """Solve the plan's largest sketch, and stop.
 
     A second read of ``X`` gives ``rss`` and ``error_estimate``. ``converged`` says whether the
     answer happens to be within ``tol``. It is not expected to be, so there is no warning.
     """
-    checked = _driver.Options(**options)
-    return _driver.fit(_rivals.sketch_and_solve, X, y, checked, choose_plan=_largest_only)
+    return _solve.fit(X, y, _solve.Options(**options), rivals.sketch_and_solve, _largest_only)
 
 
+@_called_like(_solve.solve)
 def direct(X: Any, y: Any, **options: Any) -> Result:
     """Householder QR by LAPACK, block by block, whatever the ``plan``."""
-    checked = _driver.Options(**options)
-    return _driver.fit(_rivals.direct, X, y, checked, choose_plan=lambda *_: Plan.direct())
+    return _solve.fit(X, y, _solve.Options(**options), algorithm.spcg, lambda *_: Plan.direct())
 
 
-def _without_stage1(rows: Rows, options: _driver.Options) -> Plan:
-    plan = options.plan or _driver.auto_plan(rows, options, stage1=False)
-    return replace(plan, sizes=(), iterations=())
+def _stored_plan(rows: Rows, options: _solve.Options, stage1: bool) -> Plan:
+    if options.plan and options.plan.sketch != "fold":
+        return options.plan
+    unknowns = rows.d + options.fit_intercept
+    return Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
 
 
-def _one_step_each(rows: Rows, options: _driver.Options) -> Plan:
-    plan = options.plan or _driver.auto_plan(rows, options, stage1=True)
+def _without_stage1(rows: Rows, options: _solve.Options) -> Plan:
+    return replace(options.plan or _stored_plan(rows, options, False), sizes=(), iterations=())
+
+
+def _one_step_each(rows: Rows, options: _solve.Options) -> Plan:
+    plan = _stored_plan(rows, options, True)
     return replace(plan, iterations=(1,) * len(plan.sizes))
 
 
-def _largest_only(rows: Rows, options: _driver.Options) -> Plan:
-    plan = options.plan or _driver.auto_plan(rows, options, stage1=False)
+def _largest_only(rows: Rows, options: _solve.Options) -> Plan:
+    plan = _stored_plan(rows, options, False)
     return replace(plan, sizes=(), iterations=(), preconditioner_size=plan.largest_size)

@@ -1,11 +1,10 @@
 """The paper's FLOP model, for one target. ``d`` counts an intercept."""
 
-import math
+from itertools import pairwise
 
-from . import _checks, _flops
+from . import _checks
 from ._flops import Flops
-from ._method import planner as _planner
-from ._method import sketches as _sketches
+from ._method import ledger, planner, sketches
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]
@@ -19,7 +18,7 @@ def iteration_flops(m: int, d: int) -> int:
     >>> spcg.cost.iteration_flops(512, 64)
     140096
     """
-    return _flops.iteration(_checks.integer("m", m, 1), _checks.integer("d", d, 1))
+    return ledger.iteration(_checks.integer("m", m, 1), _checks.integer("d", d, 1))
 
 
 def setup_flops(plan: Plan, n: int, d: int) -> int:
@@ -27,16 +26,20 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
 
     The SRHT costs ``N·d·log₂N`` for the padded N, and a sparse sketch ``d`` for each nonzero of
     the operator. QR costs ``2rd² - 2d³/3`` and Cholesky ``rd² + d³/3``. For
-    ``factorization="auto"`` this assumes that Cholesky serves.
+    ``factorization="auto"`` this assumes that Cholesky serves. A ``"fold"`` plan costs the
+    pilot's Cholesky, ``Nd`` to fold, ``Nd²/fold`` for the Hessian, and ``d³/3`` for each level.
     """
     n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a spcg.Plan; got {plan!r}")
     plan.check(n, d)
     if plan.sketch is None:
-        return _flops.qr(n, d)
-    factor = _flops.qr if plan.factorization == "qr" else _flops.cholesky
-    return _sketches.sketch_flops(plan, n, d) + factor(plan.preconditioner_size, d)
+        return ledger.qr(n, d)
+    if plan.sketch == "fold":
+        levels = 1 + sum(m < n for m in plan.sizes)
+        return ledger.folded(n, d, plan.preconditioner_size, plan.fold, levels)
+    factor = ledger.qr if plan.factorization == "qr" else ledger.cholesky
+    return sketches.sketch_flops(plan, n, d) + factor(plan.preconditioner_size, d)
 
 
 def predict(
@@ -56,14 +59,20 @@ def predict(
     setup = setup_flops(plan, n, d)
     if plan.sketch is None:
         return Flops(setup)
+    reads = planner.reads(n, d, _checks.real("tol", tol), plan)
+    is_exact, sizes = plan.sketch == "fold" and plan.fold == 1, [m for m in plan.sizes if m < n]
     if stage2_iterations is None:
-        choice = _planner.Choice(plan.preconditioner_size, 1, plan.sizes, plan.iterations)
-        passes = _planner.stage2_passes(n, d, _checks.real("tol", tol), choice)
-        stage2_iterations = max(math.ceil(passes) - 1, 1)
-    levels = zip(plan.sizes, plan.iterations, strict=True)
-    return Flops(
-        setup,
-        sum(iterations * _flops.iteration(m, d) for m, iterations in levels),
-        _checks.integer("stage2_iterations", stage2_iterations, 0) * _flops.iteration(n, d),
-        sum(_flops.residual(m, d) for m in (*plan.sizes, n)),
-    )
+        stage2_iterations = max(
+            reads - (2 if plan.sketch != "fold" else not (is_exact or sizes)), 1
+        )
+    full = _checks.integer("stage2_iterations", stage2_iterations, 0)
+    if plan.sketch != "fold":
+        levels = zip(plan.sizes, plan.iterations, strict=True)
+        stage1 = sum(iterations * ledger.iteration(m, d) for m, iterations in levels)
+        residuals = sum(ledger.residual(m, d) for m in (*plan.sizes, n))
+        return Flops(setup, stage1, full * ledger.iteration(n, d), residuals)
+    # A level reads only its new rows, and the last one is the first step of Stage II.
+    *early, last = (ledger.iteration(b - a, d) for a, b in pairwise([0, *sizes, n]))
+    stage2 = last + (full - 1) * ledger.iteration(n, d) if full else 0
+    starts_pcg = not is_exact and (not sizes or reads > 2)
+    return Flops(setup, sum(early), stage2, starts_pcg * ledger.residual(n, d))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._data import Centring, LocalRows, SparseSign
-from ._data import inputs as _inputs
-from ._method import limits as _limits
+from ._data import Centring, LocalRows, SparseSign, convert
+from ._data.matrix import Matrix
 from ._method.hadamard import transform_in_place
 from ._method.system import System
+from ._runtime.machine import physical_memory, worker_count
 from ._runtime.threads import Workers
 from ._types import Array, SeedLike
 
@@ -36,14 +36,14 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     >>> spcg.kernels.fwht([1, 1, 1, -1])
     array([ 1.,  1.,  1., -1.])
     """
-    array = _inputs.as_array("a", a)
+    array = convert.as_array("a", a)
     if not -array.ndim <= _checks.integer("axis", axis, -64) < array.ndim:
         raise np.exceptions.AxisError(axis, array.ndim)
     axis, length = axis % array.ndim, array.shape[axis]
     if length < 1 or length & (length - 1):
         raise ValueError(f"a has length {length} along axis {axis}, which is not a power of two")
     dtype = np.dtype(np.float32 if array.dtype.type is np.float32 else np.float64)
-    threads = Workers(_checks.worker_count(workers))
+    threads = Workers(worker_count(workers))
     if out is not None:
         _check_out(out, array.shape, dtype)
 
@@ -55,9 +55,7 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
         work = np.array(array, dtype, order="F" if np.isfortran(array) else "C")
     if work.size:
         inner = work.shape[axis + 1 :] if work.flags.c_contiguous else work.shape[:axis]
-        with threads:
-            flat = work.ravel(order="K")
-            transform_in_place(flat, length, math.prod(inner), threads)
+        transform_in_place(work.ravel(order="K"), length, math.prod(inner), threads)
     if out is not None and not np.may_share_memory(out, work):
         out[...] = work
     return work if out is None else out
@@ -104,15 +102,12 @@ def countsketch(
     if _checks.integer("nonzeros", nonzeros, 1) > m:
         raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
     key = int(np.random.SeedSequence(_checks.seed_from(rng)).generate_state(1, np.uint64)[0])
-    source = _inputs.as_source("X", X)
-    is_vector = len(source.shape) == 1
-    source = np.asarray(source)[:, None] if is_vector else _inputs.check_matrix("X", source)
-    with Workers(_checks.worker_count(workers)) as threads:
-        rows = _rows(source, None, threads)
-        if 8 * m * rows.d > _limits.physical_memory():
-            raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
-        sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
-    return sketch[:, 0] if is_vector else sketch
+    source = _matrix(X)
+    if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
+        raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
+    rows = LocalRows(source, None, None, Workers(worker_count(workers)))
+    sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
+    return sketch[:, 0] if source.ndim == 1 else sketch
 
 
 def normal_matvec(
@@ -140,27 +135,28 @@ def normal_matvec(
     >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
     (array([4., 6.]), 10.0)
     """
-    source, vectors = _inputs.as_matrix("X", X), _inputs.as_array("v", v).astype(np.float64)
+    source, vectors = _matrix(X), convert.as_array("v", v).astype(np.float64)
     n, d = source.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
         raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
     if y is not None:
-        y = _inputs.as_array("y", y)
+        y = convert.as_array("y", y)
         if y.shape != (n, *vectors.shape[1:]):
             raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
-    with Workers(_checks.worker_count(workers)) as threads, np.errstate(all="ignore"):
-        rows = _rows(source, y, threads)
-        system = System(rows, Centring.identity(rows.k), np.zeros(d))
+    targets = None if y is None else convert.as_matrix("y", y)
+    rows = LocalRows(source, targets, None, Workers(worker_count(workers)))
+    system = System(rows, Centring.identity(rows.k), np.zeros(d))
+    with np.errstate(all="ignore"):
         product, squares = (system.product if y is None else system.residual)(
             vectors.reshape(d, -1).T
         )
     return (product[0], float(squares[0])) if vectors.ndim == 1 else (product.T, squares)
 
 
-def _rows(source: Any, y: Array | None, threads: Workers) -> LocalRows:
-    if _inputs.is_dask(source):
+def _matrix(X: Any) -> Matrix:
+    if convert.is_dask(X) and len(X.shape) != 1:
         raise TypeError("X is a Dask array; spcg.kernels takes local data only")
+    source = convert.as_matrix("X", np.asarray(X) if convert.is_dask(X) else X)
     if 0 in source.shape:
         raise ValueError(f"X is empty: its shape is {source.shape}")
-    targets = np.empty((source.shape[0], 0)) if y is None else y
-    return LocalRows(source, targets, None, threads, _inputs.storage_of(source))
+    return source

@@ -4,11 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _checks, _driver
-from ._data import frames as _frames
+from . import _checks, _solve
+from ._data import convert, frames
+from ._data.predict import predict
 from ._exceptions import import_extra
-from ._method import algorithm as _algorithm
-from ._stats import predict as _predict
+from ._runtime.machine import default_workers, worker_count
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")
@@ -18,6 +18,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["SPCGRegressor"]
 
+_SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
+_FLOAT32_RCOND = 1e-6  # LinearRegression's cut-off
+
 
 class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Least squares or ridge regression by `spcg.solve`.
@@ -26,14 +29,22 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
+    alpha : float or array_like of shape (n_targets,)
+        The ridge penalty. Targets with different penalties are fitted one by one.
     fit_intercept : bool
-    alpha : float
-        The ridge penalty.
     tol : float
         As in `spcg.solve`. The default is full accuracy.
     random_state : int, RandomState or Generator, optional
     n_jobs : int, optional
         Threads. None and -1 both mean every CPU allowed, as for BLAS in ``LinearRegression``.
+    rcond : float, optional
+        As in `spcg.solve`. Without a penalty, the default for float32 X is 1e-6.
+    max_iter : int, optional
+        As in `spcg.solve`.
+    copy_X, solver
+        Accepted, with no effect: X is never copied or changed, and there is one solver.
+    positive : bool
+        Only False is supported.
 
     Attributes
     ----------
@@ -41,8 +52,13 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     intercept_ : float or ndarray of shape (n_targets,)
     rank_ : int
         Of X, after centring if there is an intercept.
+    n_iter_ : int
+        The reads of X.
+    solver_ : str
+        ``"spcg"`` or ``"direct"``.
     result_ : spcg.Result
-        The whole fit, with its standard errors and ``summary()``.
+        The whole fit, with its standard errors and ``summary()``. A tuple with one for each
+        target, if their penalties differ.
     n_features_in_, feature_names_in_
         As in any estimator.
 
@@ -54,52 +70,98 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     array([7.])
     """
 
+    # An estimator that was pickled without a parameter finds it here.
+    rcond: float | None = None
+    max_iter: int | None = None
+    copy_X, solver, positive = True, "auto", False
+
     def __init__(
         self,
+        alpha: Any = 0.0,
         *,
         fit_intercept: bool = True,
-        alpha: float = 0.0,
         tol: float = 0.0,
         random_state: Any = None,
         n_jobs: int | None = None,
+        rcond: float | None = None,
+        max_iter: int | None = None,
+        copy_X: bool = True,
+        solver: str = "auto",
+        positive: bool = False,
     ) -> None:
-        self.fit_intercept = fit_intercept
         self.alpha = alpha
+        self.fit_intercept = fit_intercept
         self.tol = tol
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.rcond = rcond
+        self.max_iter = max_iter
+        self.copy_X = copy_X
+        self.solver = solver
+        self.positive = positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. As everywhere in scikit-learn, rows are matched by position."""
         if y is None:
             raise ValueError("SPCGRegressor requires y to be passed, but the target y is None")
-        X = self._validated(X, reset=True)
+        X, y = self._validated(X, reset=True), _vector(y, "y")
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.broadcast_to(float(sample_weight), X.shape[0])
-        options = _driver.Options(
+        weights = None if sample_weight is None else _vector(sample_weight, "sample_weight")
+        if weights is not None and weights.ndim != 1:
+            raise ValueError(f"sample_weight must be 1-D; its shape is {weights.shape}")
+        alphas = [_checks.real("alpha", alpha) for alpha in np.ravel(self.alpha).tolist()]
+        if len(alphas) not in (1, y[0].size):
+            raise ValueError(f"alpha has {len(alphas)} entries, but y has {y[0].size} targets")
+
+        fits = []
+        for alpha, target in (
+            [(alphas[0], y)] if len(set(alphas)) == 1 else zip(alphas, y.T, strict=True)
+        ):
+            fits.append(_solve.fit(X, target, self._options(X, alpha, weights), as_arrays=True))
+        self.result_: Any = fits[0] if len(fits) == 1 else tuple(fits)
+        self.coef_ = fits[0].coef.T.copy() if len(fits) == 1 else np.array([f.coef for f in fits])
+        self.intercept_ = (
+            fits[0].intercept if len(fits) == 1 else np.array([f.intercept for f in fits])
+        )
+        self.rank_ = fits[0].rank - self.fit_intercept
+        self.n_iter_, self.solver_ = sum(fit.passes for fit in fits), fits[0].plan.method
+        return self
+
+    def _options(self, X: Any, alpha: float, weights: Array | None) -> _solve.Options:
+        _checks.flag("copy_X", self.copy_X)
+        _checks.choice("solver", self.solver, _SOLVERS)
+        if _checks.flag("positive", self.positive):
+            raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
+        rcond, jobs = self.rcond, self.n_jobs
+        if rcond is None and not alpha:
+            is_coarse = (
+                convert.as_matrix("X", X).coarse if frames.is_frame(X) else X.dtype == np.float32
+            )
+            rcond = _FLOAT32_RCOND if np.all(is_coarse) else None
+        if isinstance(jobs, int | np.integer) and jobs < -default_workers():
+            jobs = 1  # as in joblib
+        return _solve.Options(
             tol=self.tol,
             fit_intercept=self.fit_intercept,
-            weights=None if sample_weight is None else _vector(sample_weight, "sample_weight"),
-            ridge=_checks.real("alpha", self.alpha),
+            weights=weights,
+            ridge=alpha,
+            rcond=rcond,
+            max_iter=self.max_iter,
             rng=_checks.seed_from(self.random_state, "random_state"),
-            workers=_checks.worker_count(self.n_jobs, "n_jobs"),
+            workers=worker_count(jobs, "n_jobs"),
         )
-        self.result_ = _driver.fit(_algorithm.spcg, X, _vector(y, "y"), options, warn_of_rank=False)
-        self.coef_ = self.result_.coef.T.copy()
-        self.intercept_ = self.result_.intercept
-        self.rank_ = self.result_.rank - options.fit_intercept
-        return self
 
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""
         check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        return _predict.predict(X, self.coef_.T, self.intercept_, None)
+        return predict(self._validated(X, reset=False), self.coef_.T, self.intercept_)
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        # check_array would copy a mixed frame, and spend a pass on what the sketch shows anyway.
-        if _frames.is_frame(X):
+        # check_array would copy a mixed frame, and spend a pass on what the solve shows anyway.
+        if frames.is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = convert.as_array("X", X) if np.ma.is_masked(X) else X
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
 
     def __sklearn_tags__(self) -> Any:
@@ -109,4 +171,5 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 def _vector(values: Any, name: str) -> Array:
+    values = convert.as_array(name, values) if np.ma.is_masked(values) else values
     return check_array(values, ensure_2d=False, ensure_all_finite=False, input_name=name)

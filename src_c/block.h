@@ -2,8 +2,10 @@
 #ifndef SPCG_BLOCK_H
 #define SPCG_BLOCK_H
 
+#include <math.h>
+
+#include "kernels.h"
 #include "simd.h"
-#include "spcg.h"
 
 /* Calls an INLINE function with two more arguments, as constants: one copy for each case. */
 #define SPECIALISE(function, first, second, ...)                                     \
@@ -76,10 +78,37 @@ INLINE uintptr_t column_ahead(const spcg_matrix *x, int64_t row, int64_t col, in
         shift[c] = shift_of(block, (col) + c);                        \
     }
 
-INLINE void read_weights(const spcg_block *block, int64_t row, int64_t count, double *out)
+/* The columns that are stored in full: none of a CSR matrix, and the numbers of a table. */
+INLINE int64_t dense_count(const spcg_block *block)
 {
-    read_column(&block->w, row, 0, count, 0.0, out, following_run(&block->w, row, 0, count));
+    return block->indptr ? 0 : block->table.columns ? block->table.numbers : block->x.cols;
 }
+
+/* Which column of x the dense column j is. */
+INLINE int64_t place_of(const spcg_block *block, int64_t j)
+{
+    return block->table.columns ? block->table.columns[j].place : j;
+}
+
+/* out = `count` rows of the dense column j, shifted. */
+INLINE void read_feature(const spcg_block *block, int64_t row, int64_t j, int64_t count,
+                         double *out)
+{
+    const double shift = shift_of(block, place_of(block, j));
+    if (block->table.columns)
+        KERNEL(read_number)(block->table.columns + j, block->table.offset + row, count, shift, out);
+    else
+        read_column(&block->x, row, j, count, shift, out, column_ahead(&block->x, row, j, count));
+}
+
+INLINE int64_t type_bits(spcg_type type)
+{
+    static const uint8_t bits[] = {64, 32, 8, 16, 32, 64, 8, 16, 32, 64, 1};
+    return bits[type];
+}
+
+/* Whether some rows may have no weight. */
+INLINE int drops_rows(const spcg_block *block) { return block->w.data || block->omit; }
 
 /* Leaves out y_scale, which callers fold into their next loop. */
 INLINE void read_target(const spcg_block *block, int64_t row, int64_t target, int64_t count,

@@ -18,16 +18,22 @@ typedef struct {
 
 INLINE void csr_close(csr_reader *reader)
 {
-    free(reader->shifted);
-    free(reader->cells);
+    release(reader->shifted);
+    release(reader->cells);
+}
+
+/* A reader that ignores the shifts, and need not be closed. */
+INLINE csr_reader csr_unshifted(const spcg_block *block)
+{
+    return (csr_reader){.values = block->x.data, .indptr = block->indptr,
+                        .indices = block->indices, .shift = block->x_shift,
+                        .cols = block->x.cols, .stored = block->stored};
 }
 
 /* Returns 0 when out of memory. Close the reader in either case. */
 INLINE int csr_open(csr_reader *reader, const spcg_block *block)
 {
-    *reader = (csr_reader){.values = block->x.data, .indptr = block->indptr,
-                           .indices = block->indices, .shift = block->x_shift,
-                           .cols = block->x.cols, .stored = block->stored};
+    *reader = csr_unshifted(block);
     if (!block->indptr || !block->x_shift)
         return 1;
     reader->shifted = allocate(8 * reader->cols);
@@ -82,6 +88,14 @@ INLINE double csr_dot(const csr_reader *reader, const double *v, int single, int
     for (int64_t s = 0; s < reader->shifted_count; s++)
         sum += reader->cells[reader->shifted[s]] * v[reader->shifted[s]];
     return sum;
+}
+
+INLINE int csr_has_nan(const csr_reader *reader, int single)
+{
+    int found = 0;
+    for (int64_t at = reader->begin; at < reader->end; at++)
+        found |= isnan(value_at(reader->values, at, single)) != 0;
+    return found;
 }
 
 /* out += factor * row */

@@ -3,7 +3,8 @@
 const spcg_kernels KERNEL(kernels) = {
     .product = KERNEL(product),
     .sketch = KERNEL(sketch),
-    .moments = KERNEL(moments),
+    .survey = KERNEL(survey),
+    .expand = KERNEL(expand),
     .fwht_double = KERNEL(fwht_double),
     .fwht_float = KERNEL(fwht_float),
     .scatter = KERNEL(scatter),

@@ -8,13 +8,29 @@
 #define PASTE(a, b) PASTE_(a, b)
 #define KERNEL(name) PASTE(spcg_##name, SPCG_ISA)
 
-spcg_status KERNEL(product)(const spcg_block *, const double *, int64_t, int, double *, double *);
+spcg_status KERNEL(product)(const spcg_block *, const spcg_read *);
 spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_output, int64_t,
                            int64_t, int);
-void KERNEL(moments)(const spcg_matrix *, const spcg_matrix *, spcg_weights *, spcg_moments *);
+spcg_status KERNEL(survey)(const spcg_block *, spcg_survey *, uint8_t *);
+spcg_status KERNEL(expand)(const spcg_block *, const int64_t *, int64_t, spcg_output, double *);
 void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);
 void KERNEL(fwht_float)(const spcg_fwht_stage *, int64_t, int64_t);
-void KERNEL(scatter)(const spcg_block *, uint64_t, int, double *);
+void KERNEL(scatter)(const double *, int64_t, int64_t, int64_t, uint64_t, int, double *);
 void KERNEL(gather)(const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *);
+
+/* The parts that the kernels share. */
+
+/* table.c */
+void KERNEL(read_number)(const spcg_column *column, int64_t row, int64_t count, double shift,
+                         double *out);
+int KERNEL(read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
+                       int32_t *out);
+/* screen.c */
+int64_t KERNEL(screen_targets)(const spcg_block *block, int64_t row, int64_t count, double *w);
+int64_t KERNEL(screen)(const spcg_block *block, int64_t row, int64_t count, double *w);
+/* survey.c */
+void KERNEL(begin_survey)(const spcg_block *block, spcg_survey *survey);
+void KERNEL(add_to_survey)(const spcg_block *block, int64_t row, int64_t count, const double *w,
+                           spcg_survey *survey);
 
 #endif

@@ -8,13 +8,17 @@ if host_machine.cpu_family() == 'x86_64'
 endif
 
 kernel_sources = files(
+  'expand.c',
   'fwht_double.c',
   'fwht_float.c',
+  'gram.c',
   'kernels.c',
-  'moments.c',
   'product.c',
+  'screen.c',
   'shuffle.c',
   'sketch.c',
+  'survey.c',
+  'table.c',
 )
 
 # ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised.

@@ -5,7 +5,7 @@
 #include "csr.h"
 
 enum {
-    PANEL_ROWS = 256,
+    PANEL_ROWS = SPCG_RUN,
     WIDTH = LANES == 8 ? 4 : 2, /* vectors in one sweep, as the registers allow */
 };
 
@@ -18,16 +18,20 @@ typedef struct {
 typedef struct {
     const spcg_block *block;
     int64_t count;   /* of vectors */
-    int64_t padded;  /* columns of x, in whole SIMD vectors */
+    int64_t dense;   /* columns */
+    int64_t padded;  /* dense columns, in whole SIMD vectors */
+    int64_t length;  /* of a vector: `padded` slots, then any sparse columns and two spare ones */
     int64_t height;  /* the most rows in a panel */
     int64_t overlap; /* see `slot` */
-    double *vectors, *partial, *total, *carry; /* count x padded */
-    double *shift;                             /* padded */
+    int64_t omitted; /* rows */
+    double *vectors, *partial, *total, *carry; /* count x length */
+    double *shift, *zeros;                     /* padded */
     double *residuals;                         /* count x height; b on entry to a panel */
     double *weights;                           /* height */
     double *work;                              /* WIDTH * PANEL_ROWS */
-    double *packed;                            /* columns x packed_stride */
+    double *packed;                            /* padded x packed_stride; NULL if read by rows */
     int64_t packed_stride;
+    int32_t *places; /* factors x height: the dummy that each row has */
     csr_reader csr;
 } workspace;
 
@@ -36,6 +40,16 @@ typedef struct {
 INLINE int64_t slot(const workspace *ws, int64_t col)
 {
     return col < ws->padded - LANES ? col : col + ws->overlap;
+}
+
+/* For row i of the panel, whose residual is not finite. Returns whether it has no weight now. */
+INLINE int drop_row(workspace *ws, int64_t i, int has_nan)
+{
+    if (ws->block->omit && has_nan && ws->weights[i] > 0.0) {
+        ws->weights[i] = 0.0;
+        ws->omitted++;
+    }
+    return ws->weights[i] == 0.0;
 }
 
 /* What sum = a + b lost, exactly (Knuth's two-sum). */

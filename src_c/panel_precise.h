@@ -2,8 +2,8 @@
  *
  * Near the solution of an ill-conditioned problem both b - A v and A' W t cancel. So each factor
  * is split in two, which makes the product of the leading halves exact, with or without a fused
- * multiply-add, and what the sums lose is carried beside them. The intercept's own terms are
- * summed as usual. */
+ * multiply-add, and what the sums lose is carried beside them. The terms of the intercept and
+ * of factors are summed as usual. */
 #ifndef SPCG_PANEL_PRECISE_H
 #define SPCG_PANEL_PRECISE_H
 
@@ -33,21 +33,23 @@ INLINE void add_dot_product(workspace *ws, const double *column, int64_t height,
 
 static void panel_precisely(workspace *ws, int64_t start, int64_t height)
 {
-    const int64_t cols = ws->block->x.cols, stride = ws->packed_stride;
+    const int64_t cols = ws->dense, stride = ws->packed_stride;
     for (int64_t j = 0; j < cols; j += 4)
         pack_columns(ws, start, j, height);
     for (int64_t k = 0; k < ws->count; k++) {
-        const double *v = ws->vectors + k * ws->padded;
+        const double *v = ws->vectors + k * ws->length;
         double *t = ws->residuals + k * ws->height;
+        subtract_levels(ws, v, height, t);
         for (int64_t i = 0; i < height; i += LANES) {
             vec total = load(t + i), carry = {0};
             for (int64_t j = 0; j < cols; j++)
                 add_product(&total, &carry, load(ws->packed + j * stride + i), (vec){0} - v[j]);
             store(t + i, total + carry);
-            store(ws->work + i, load(ws->weights + i) * (total + carry));
         }
+        screen_and_weigh(ws, height, t);
+        add_to_levels(ws, height, ws->partial + k * ws->length);
         for (int64_t j = 0; j < cols; j++)
-            add_dot_product(ws, ws->packed + j * stride, height, k * ws->padded + j);
+            add_dot_product(ws, ws->packed + j * stride, height, k * ws->length + j);
     }
 }
 

@@ -50,6 +50,25 @@ INLINE void prefetch_share(uintptr_t ahead, uintptr_t step, uintptr_t next_strea
         UNROLL for (int u = 0; u < width; u++) { __VA_ARGS__; }          \
     }
 
+/* Clears the residuals t of the rows to leave out. Returns whether any was not finite. */
+static int screen_batch(workspace *ws, const batch *b, double *t)
+{
+    if (all_finite(t, b->rows))
+        return 0;
+    const spcg_matrix *x = &ws->block->x;
+    for (int64_t i = 0; i < b->rows; i++) {
+        if (isfinite(t[i]))
+            continue;
+        const char *row = b->first + i / 4 * b->next_four + i % 4 * b->next_row;
+        int64_t j = 0;
+        while (j < x->cols && !isnan(value_at(row, j, x->single)))
+            j++;
+        if (drop_row(ws, b->offset + i, j < x->cols))
+            t[i] = 0.0;
+    }
+    return 1;
+}
+
 /* Dot products and then updates, for `width` vectors from number k. */
 INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shifted,
                         const int width)
@@ -57,8 +76,8 @@ INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shif
     const int64_t padded = ws->padded, last = ws->block->x.cols - LANES;
     const int64_t rows = b->rows, next_row = b->next_row, next_four = b->next_four;
     const char *first = b->first;
-    const double *shift = ws->shift, *v = ws->vectors + k * padded, *w = ws->weights + b->offset;
-    double *g = ws->partial + k * padded, *work = ws->work;
+    const double *shift = ws->shift, *v = ws->vectors + k * ws->length, *w = ws->weights + b->offset;
+    double *g = ws->partial + k * ws->length, *work = ws->work;
     const uintptr_t step = b->step * (uintptr_t)width, next_stream = b->next_stream;
     uintptr_t ahead = b->ahead;
 
@@ -75,18 +94,24 @@ INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shif
         UNROLL for (int u = 0; u < width; u++)
             sum_lanes_of_four(sums[u], work + u * PANEL_ROWS + i);
     }
+    int screened = 0;
     for (int u = 0; u < width; u++) {
-        double *restrict t = ws->residuals + (k + u) * ws->height + b->offset;
+        double *t = ws->residuals + (k + u) * ws->height + b->offset;
         double *restrict weighted = work + u * PANEL_ROWS;
-        for (int64_t i = 0; i < rows; i++) {
+        for (int64_t i = 0; i < rows; i++)
             t[i] -= weighted[i];
+        if (drops_rows(ws->block))
+            screened |= screen_batch(ws, b, t);
+        for (int64_t i = 0; i < rows; i++)
             weighted[i] = w[i] * t[i];
-        }
         for (int64_t i = rows; i % 4; i++)
             weighted[i] = 0.0;
     }
     for (int64_t i = 0; i < rows; i += 4) {
         FOUR_LINES(row, first + i / 4 * next_four, next_row, rows - i);
+        if (screened)
+            UNROLL for (int r = 0; r < 4; r++)
+                row[r] = w[min64(i + r, rows - 1)] == 0.0 ? (const char *)ws->zeros : row[r];
         double t[WIDTH][4];
         UNROLL for (int u = 0; u < width; u++)
             UNROLL for (int r = 0; r < 4; r++)

@@ -64,6 +64,26 @@ INLINE vec widen(const float *from)
 #endif
 }
 
+INLINE void narrow(float *to, vec v)
+{
+#if LANES == 8
+    _mm256_storeu_ps(to, _mm512_cvtpd_ps(v));
+#elif LANES == 4
+    _mm_storeu_ps(to, _mm256_cvtpd_ps(v));
+#else
+    to[0] = (float)v[0];
+    to[1] = (float)v[1];
+#endif
+}
+
+INLINE void store_at(void *data, int64_t at, int single, vec v)
+{
+    if (single)
+        narrow((float *)data + at, v);
+    else
+        store((double *)data + at, v);
+}
+
 INLINE vec load_at(const void *data, int64_t at, int single)
 {
     return single ? widen((const float *)data + at) : load((const double *)data + at);
@@ -100,12 +120,66 @@ INLINE void sum_lanes_of_four(const vec *v, double *sums)
 #endif
 }
 
+INLINE void transpose(vec *v)
+{
+#if LANES == 4
+    const vec a = SHUFFLE(vec_mask, v[0], v[1], 0, 4, 2, 6);
+    const vec b = SHUFFLE(vec_mask, v[0], v[1], 1, 5, 3, 7);
+    const vec c = SHUFFLE(vec_mask, v[2], v[3], 0, 4, 2, 6);
+    const vec d = SHUFFLE(vec_mask, v[2], v[3], 1, 5, 3, 7);
+    v[0] = SHUFFLE(vec_mask, a, c, 0, 1, 4, 5);
+    v[1] = SHUFFLE(vec_mask, b, d, 0, 1, 4, 5);
+    v[2] = SHUFFLE(vec_mask, a, c, 2, 3, 6, 7);
+    v[3] = SHUFFLE(vec_mask, b, d, 2, 3, 6, 7);
+#else
+    UNROLL for (int width = LANES; width > 1; width /= 2) {
+        vec next[LANES];
+        UNROLL for (int i = 0; i < LANES / 2; i++) {
+            next[i] = SHUFFLE(vec_mask, v[2 * i], v[2 * i + 1], EVEN_LANES);
+            next[LANES / 2 + i] = SHUFFLE(vec_mask, v[2 * i], v[2 * i + 1], ODD_LANES);
+        }
+        UNROLL for (int i = 0; i < LANES; i++)
+            v[i] = next[i];
+    }
+#endif
+}
+
+INLINE vec blend(vec_mask take_first, vec first, vec second)
+{
+    return (vec)(((vec_mask)first & take_first) | ((vec_mask)second & ~take_first));
+}
+
+INLINE int all_finite(const double *values, int64_t count)
+{
+    vec zero = {0};
+    int64_t i = 0;
+    for (; i + LANES <= count; i += LANES)
+        zero += load(values + i) * 0.0;
+    double sum = sum_lanes(zero);
+    for (; i < count; i++)
+        sum += values[i] * 0.0;
+    return sum == 0.0;
+}
+
 /* Takes an integer, as the address may lie outside the array. */
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 
+/* Zeroed, on a cache line. Windows has no aligned_alloc, so the last byte of the gap that is
+ * skipped holds its length. */
 INLINE void *allocate(int64_t bytes)
 {
-    return aligned_alloc(CACHE_LINE, (size_t)round_up(max64(bytes, 1), CACHE_LINE));
+    uint8_t *memory = calloc((size_t)bytes + CACHE_LINE, 1);
+    if (!memory)
+        return NULL;
+    const int gap = CACHE_LINE - (int)((uintptr_t)memory % CACHE_LINE);
+    memory[gap - 1] = (uint8_t)gap;
+    return memory + gap;
+}
+
+INLINE void release(void *memory)
+{
+    if (memory)
+        free((uint8_t *)memory - ((uint8_t *)memory)[-1]);
 }
 
 #endif

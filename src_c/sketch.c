@@ -9,10 +9,7 @@
  * With s nonzeros the sketch has s bands of m/s buckets. The first band is as above. The
  * others repeat it with their own signs, and with a further random rotation within each tile
  * of about TILE_ROWS buckets, so that one read of a run serves all the bands. */
-#include <math.h>
-
 #include "csr.h"
-#include "kernels.h"
 #include "random.h"
 
 enum {
@@ -31,7 +28,8 @@ typedef struct {
     int64_t band_rows;
     csr_reader csr;
     int valid;
-    double factors[RUN_ROWS], column[RUN_ROWS];
+    double factors[RUN_ROWS], column[RUN_ROWS], weights[RUN_ROWS];
+    int32_t places[RUN_ROWS];
 } workspace;
 
 INLINE uint64_t stream_key(const spcg_operator *op, int stream, int64_t band)
@@ -40,7 +38,8 @@ INLINE uint64_t stream_key(const spcg_operator *op, int stream, int64_t band)
 }
 
 /* factors = sign * sqrt(weight / nonzeros) */
-static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count)
+static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count,
+                         const double *weights)
 {
     const uint64_t key = stream_key(ws->op, SIGN_STREAM, band);
     const double size = 1.0 / sqrt((double)ws->op->nonzeros);
@@ -56,11 +55,8 @@ static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count
         }
         i += length;
     }
-    if (ws->block->w.data) {
-        read_weights(ws->block, row, count, ws->column);
-        for (int64_t i = 0; i < count; i++)
-            ws->factors[i] *= sqrt(ws->column[i]);
-    }
+    for (int64_t i = 0; ws->block->w.data && i < count; i++)
+        ws->factors[i] *= sqrt(weights[i]);
 }
 
 /* Adds rows i, i + gap, ... of a run at once. */
@@ -151,17 +147,27 @@ static void add_columns(workspace *ws, int64_t row, int64_t count, double *out)
 {
     const spcg_matrix *x = &ws->block->x;
     const int64_t stride = ws->out.col_stride;
+    const int adjacent = !ws->block->table.columns && x->row_stride == 1 && ws->out.row_stride == 1;
     int64_t j = 0;
-    for (; x->row_stride == 1 && ws->out.row_stride == 1 && j + 4 <= x->cols; j += 4) {
+    for (; adjacent && j + 4 <= x->cols; j += 4) {
         if (x->single)
             add_four_columns(ws, row, j, count, out + j * stride, 1);
         else
             add_four_columns(ws, row, j, count, out + j * stride, 0);
     }
-    for (; j < x->cols; j++) {
-        read_column(x, row, j, count, shift_of(ws->block, j), ws->column,
-                    column_ahead(x, row, j, count));
-        add_column(ws, count, 1.0, out + j * stride);
+    for (; j < dense_count(ws->block); j++) {
+        read_feature(ws->block, row, j, count, ws->column);
+        add_column(ws, count, 1.0, out + place_of(ws->block, j) * stride);
+    }
+    for (int64_t f = 0; f < ws->block->table.factors; f++) {
+        ws->valid &= KERNEL(read_codes)(ws->block, row, f, count, ws->places);
+        for (int64_t i = 0; ws->valid && i < count; i++) {
+            double *to = out + i * ws->out.row_stride;
+            if (ws->places[i] < x->cols)
+                to[ws->places[i] * stride] += ws->factors[i];
+            else if (ws->places[i] > x->cols)
+                *to = NAN;
+        }
     }
 }
 
@@ -185,16 +191,14 @@ static void add_targets(workspace *ws, int64_t row, int64_t count, double *restr
     }
 }
 
-/* Adds `count` rows of the block to as many consecutive buckets of a band. */
-static void add_run(workspace *ws, int64_t band, int64_t row, int64_t count, int64_t bucket)
+static void add_weighted_rows(workspace *ws, int64_t band, int64_t row, int64_t count,
+                              int64_t bucket, const double *weights)
 {
-    if (count <= 0)
-        return;
     const spcg_block *block = ws->block;
     const spcg_matrix *x = &block->x;
     const int64_t col_stride = ws->out.col_stride;
     double *out = ws->out.data + (band * ws->band_rows + bucket) * ws->out.row_stride;
-    draw_factors(ws, band, row, count);
+    draw_factors(ws, band, row, count, weights);
 
     if (block->intercept) {
         for (int64_t i = 0; i < count; i++)
@@ -203,12 +207,27 @@ static void add_run(workspace *ws, int64_t band, int64_t row, int64_t count, int
     }
     if (block->indptr) {
         ws->valid &= SPECIALISE(add_csr_rows, x->single, block->wide_indices, ws, row, count, out);
-    } else if (x->col_stride == 1 && col_stride == 1 && x->cols >= 4) {
+    } else if (!block->table.columns && x->col_stride == 1 && col_stride == 1 && x->cols >= 4) {
         SPECIALISE(add_rows, x->single, block->x_shift, ws, row, count, out);
     } else {
         add_columns(ws, row, count, out);
     }
     add_targets(ws, row, count, out + x->cols * col_stride);
+}
+
+/* Adds `count` rows of the block to as many consecutive buckets of a band. */
+static void add_run(workspace *ws, int64_t band, int64_t row, int64_t count, int64_t bucket)
+{
+    const int drops = drops_rows(ws->block);
+    if (drops && count > 0)
+        ws->valid &= KERNEL(screen)(ws->block, row, count, ws->weights) >= 0;
+    for (int64_t begin = 0, end; begin < count; begin = end + 1) {
+        for (end = drops ? begin : count; end < count && ws->weights[end] != 0.0;)
+            end++;
+        if (end > begin)
+            add_weighted_rows(ws, band, row + begin, end - begin, bucket + begin,
+                              ws->weights + begin);
+    }
 }
 
 /* Adds every row of the block that the first band sends to buckets [low, high). */

@@ -19,18 +19,47 @@ typedef struct {
     int64_t row_stride, col_stride;
 } spcg_output;
 
+typedef enum {
+    SPCG_FLOAT64, SPCG_FLOAT32, SPCG_INT8, SPCG_INT16, SPCG_INT32, SPCG_INT64,
+    SPCG_UINT8, SPCG_UINT16, SPCG_UINT32, SPCG_UINT64, SPCG_BITS,
+} spcg_type;
+
+/* What a factor's code can stand for, other than a column of x. */
+enum { SPCG_BASELINE = -1, SPCG_MISSING = -2, SPCG_CORRUPT = -3 };
+
+/* A column of a table. A number that is marked as missing reads as NaN. */
+typedef struct {
+    const void *data;
+    int64_t stride;
+    spcg_type type;
+    const uint8_t *valid;   /* Arrow's bitmap, or NULL */
+    int64_t first_bit;      /* in `valid`, and in data of SPCG_BITS */
+    const uint8_t *missing; /* a byte for each row, or NULL */
+    int64_t place;          /* numbers: their column of x */
+    const int32_t *places;  /* a factor: the column of x for each code from -1 on */
+    int64_t levels;
+} spcg_column;
+
+typedef struct {
+    const spcg_column *columns; /* the numeric ones, then the factors; NULL: x is no table */
+    int64_t numbers, factors;
+    int64_t offset; /* the block's first row in the columns */
+} spcg_table;
+
 /* Rows of the design A = [1, x - x_shift] and of the targets B = (y - y_shift) * y_scale,
- * with weights w. Neither A nor B is ever formed. */
+ * with weights w. Neither A nor B is ever formed. A row without weight may hold anything. */
 typedef struct {
     spcg_matrix x;
     const void *indptr, *indices; /* not NULL: x is CSR, and x.data holds its values */
     int64_t stored;               /* CSR: the length of `indices` */
     int wide_indices;             /* CSR: 64 bits rather than 32 */
+    spcg_table table;             /* its dummies are never shifted or scaled */
     spcg_matrix y;                /* no columns: B = 0 */
     spcg_matrix w;                /* data NULL: all ones */
     const double *x_shift;        /* NULL: no shift */
     const double *y_shift, *y_scale;
     int intercept;     /* whether A has the column of ones */
+    int omit;          /* whether a row with a NaN has no weight */
     int64_t first_row; /* the global number of the first row, which keys the randomness */
 } spcg_block;
 
@@ -40,16 +69,50 @@ typedef struct {
     int64_t rows, nonzeros;
 } spcg_operator;
 
-typedef struct {
-    int valid; /* all are finite and not negative */
-    int64_t positive, largest_row;
-    double sum, largest;
-} spcg_weights;
-
 /* Of one target, over the rows with positive weight. The mean is not finite if any entry isn't. */
 typedef struct {
     double mean, squares, low, high;
 } spcg_moments;
+
+typedef struct {
+    int valid; /* all weights are finite and not negative */
+    int64_t positive, omitted, largest_row;
+    double sum, largest;
+    spcg_moments *moments; /* one for each column of y */
+} spcg_survey;
+
+/* A read can take the rows in runs of this length. */
+enum { SPCG_RUN = 256 };
+
+/* BLAS's ssyrk or dsyrk. */
+typedef void spcg_syrk(char *, char *, int *, int *, void *, void *, int *, void *, void *, int *);
+
+/* The Gram matrix of S sqrt(W) [1, (x - x_shift) * scales] * weight_scale, where S adds each
+ * `fold` successive runs, randomly rotated and signed. A block with factors is never folded. */
+typedef struct {
+    double *half; /* zeroed, with two spare rows and columns; the matrix is half + half' */
+    const double *scales;
+    double weight_scale;
+    int64_t fold;
+    uint64_t key;
+    int single;      /* whether float32 products would do */
+    int robust;      /* W t in place of sqrt(W), for the first vector's t */
+    spcg_syrk *syrk[2]; /* for doubles and for floats, or NULL */
+} spcg_gram;
+
+/* For each of the `count` vectors v: t = b - A v, gradient = A' W t, squares = t' W t. */
+typedef struct {
+    const double *vectors;
+    int64_t count;
+    int targets;         /* if not, b = 0 */
+    int precise;         /* longer sums for dense columns, at several times the cost */
+    const int64_t *runs; /* the numbers of the runs to read, or NULL for all rows */
+    int64_t run_count;
+    double *gradients, *squares;
+    double *residuals;     /* gets t, as rows x count; or NULL */
+    const spcg_gram *gram; /* or NULL */
+    spcg_survey *survey;   /* or NULL */
+} spcg_read;
 
 /* One stage of a Walsh-Hadamard transform: `slabs` contiguous arrays of length x width,
  * each transformed down its columns, `strip` columns at a time, and multiplied by `scale`. */
@@ -60,22 +123,24 @@ typedef struct {
 } spcg_fwht_stage;
 
 typedef struct {
-    /* For each of the `count` vectors v: t = b - A v, gradient = A' W t, squares = t' W t.
-     * `precise` buys longer sums for a dense block, at several times the cost. */
-    spcg_status (*product)(const spcg_block *block, const double *vectors, int64_t count,
-                           int precise, double *gradients, double *squares);
+    spcg_status (*product)(const spcg_block *block, const spcg_read *read);
     /* out += S sqrt(W) [A B], on one of `parts` disjoint sets of rows of out.
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
-    /* Fills one spcg_moments for each column of y. */
-    void (*moments)(const spcg_matrix *y, const spcg_matrix *w, spcg_weights *seen,
-                    spcg_moments *moments);
+    /* Reads x only as far as `omit` needs, or `used`: a flag for each column and two spare
+     * ones, which is set for the levels that a row with weight has. It may be NULL. */
+    spcg_status (*survey)(const spcg_block *block, spcg_survey *survey, uint8_t *used);
+    /* out = [A B] and `weights` = w, with zeros for the rows without weight. It takes the
+     * `count` rows in `picks`, or the first ones if that is NULL. */
+    spcg_status (*expand)(const spcg_block *block, const int64_t *picks, int64_t count,
+                          spcg_output out, double *weights);
     /* Strips [begin, end) of a stage, numbered slab by slab. */
     void (*fwht_double)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
     void (*fwht_float)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
-    /* out = D P sqrt(W) [A B] for a dense block; out has 2^bits contiguous rows. */
-    void (*scatter)(const spcg_block *block, uint64_t key, int bits, double *out);
+    /* out = D P source, for contiguous rows from number `first_row`; out has 2^bits rows. */
+    void (*scatter)(const double *source, int64_t rows, int64_t cols, int64_t first_row,
+                    uint64_t key, int bits, double *out);
     /* Rows [begin, end) of out = scale * (a random permutation of the 2^bits rows of source). */
     void (*gather)(const double *source, int64_t cols, uint64_t key, int bits, double scale,
                    int64_t begin, int64_t end, double *out);

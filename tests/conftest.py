@@ -26,10 +26,3 @@ def flights_frame():
 def flights(flights_frame):
     design, delay = flights_frame
     return design.to_numpy(dtype=float), delay.to_numpy()
-
-
-@pytest.fixture(params=["cautious", "closing"])
-def either_stopping_rule(request, monkeypatch):
-    """Also runs a small problem under the rule for large ones, which may end with a blind step."""
-    if request.param == "closing":
-        monkeypatch.setattr("spcg._method.spectrum.LARGE_ELEMENTS", 0)

@@ -24,8 +24,22 @@ def sketched(rows=1024, sketch="countsketch", **options):
     return spcg.Plan(sketch, preconditioner_size=rows, **options)
 
 
-both_paths = pytest.mark.parametrize(
-    "plan", [spcg.Plan.direct(), sketched()], ids=["direct", "sketched"]
+def folded(fold=1, pilot=512, **options):
+    """A plan that forces the Hessian of one read on a small problem."""
+    return spcg.Plan("fold", preconditioner_size=pilot, fold=fold, **options)
+
+
+PATHS = {
+    "direct": spcg.Plan.direct(),
+    "sketched": sketched(),
+    "exact": folded(),
+    "folded": folded(2, sizes=(1024,), single=True),
+}
+every_path = pytest.mark.parametrize("plan", PATHS.values(), ids=PATHS)
+
+# Which rows are folded together depends on the storage.
+every_repeatable_path = pytest.mark.parametrize(
+    "plan", list(PATHS.values())[:3], ids=list(PATHS)[:3]
 )
 
 

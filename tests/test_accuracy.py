@@ -7,9 +7,9 @@ from support import (
     NIST_DIGITS,
     ErrorMeter,
     backward_error,
-    both_paths,
     conditioned,
     digits,
+    every_path,
     gaussian,
     lapack,
     nist,
@@ -19,7 +19,6 @@ from support import (
 import spcg
 
 
-@pytest.mark.usefixtures("either_stopping_rule")
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6, 1e8, 1e10, 1e12])
 @pytest.mark.parametrize("residual", [0, 1e-12, 1e-6, 1e-2, 0.7, 1])
 def test_tol_zero_is_backward_stable(condition, residual):
@@ -56,7 +55,6 @@ def test_nist(name, repeated):
         assert digits(fit.coef, certified) >= NIST_DIGITS[name]
 
 
-@pytest.mark.usefixtures("either_stopping_rule")
 @pytest.mark.parametrize("make", HARD_PROBLEMS)
 def test_tol_holds_on_hard_designs(make):
     X, y = make(np.random.default_rng(0), 8192)
@@ -90,8 +88,7 @@ def test_a_column_that_cancels_in_the_sketch_is_not_taken_for_zero(scale):
         assert_allclose(fit.coef, lapack(X, y), rtol=1e-10)
 
 
-@pytest.mark.usefixtures("either_stopping_rule")
-@both_paths
+@every_path
 @pytest.mark.parametrize("tol", [0.1, 0])
 @pytest.mark.parametrize("d", [1, 9])
 def test_noiseless_and_zero_targets(plan, tol, d):

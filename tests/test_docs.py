@@ -14,7 +14,7 @@ from support import ROOT
 import spcg
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = [found.name for found in pkgutil.iter_modules(spcg.__path__, "spcg.")]
+MODULES = [found.name for found in pkgutil.walk_packages(spcg.__path__, "spcg.")]
 
 
 def test_docstrings():

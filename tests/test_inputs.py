@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import both_paths, gaussian, sketched
+from support import every_path, every_repeatable_path, folded, gaussian, sketched
 
 import spcg
 
@@ -39,7 +39,7 @@ FORMS = {
 }
 
 
-@both_paths
+@every_repeatable_path
 @pytest.mark.parametrize("form", FORMS)
 def test_any_array_gives_the_result_of_clean_float64(form, plan):
     rng = np.random.default_rng(0)
@@ -54,7 +54,7 @@ def test_any_array_gives_the_result_of_clean_float64(form, plan):
         assert_array_equal(after, before)
 
 
-@both_paths
+@every_path
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_matrices_and_a_column_shaped_y(plan):
     X, y = gaussian()
@@ -64,7 +64,14 @@ def test_matrices_and_a_column_shaped_y(plan):
 
 
 @pytest.mark.parametrize(
-    "plan", [spcg.Plan.direct(), sketched(), spcg.Plan.paper(6000, 12), sketched(sizes=(2048,))]
+    "plan",
+    [
+        spcg.Plan.direct(),
+        sketched(),
+        spcg.Plan.paper(6000, 12),
+        folded(),
+        folded(4, sizes=(2048,), single=True),
+    ],
 )
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
 @pytest.mark.parametrize("fit_intercept", [False, True])
@@ -72,7 +79,8 @@ def test_the_first_non_finite_entry_is_named(plan, value, word, fit_intercept):
     X, y = gaussian()
     bad = X.copy()
     bad[4321, 7] = bad[4321, 9] = bad[5000, 0] = value
-    weights = (np.arange(6000) < 4000) * 1.0
+    weights = (np.arange(6000) > 4000) * 1.0
+    bad[17, 3] = value  # a row without weight
     with pytest.raises(ValueError, match=f"X contains {word}.* row 4321, column 7"):
         spcg.solve(bad, y, plan=plan, weights=weights, fit_intercept=fit_intercept)
     y[77] = value
@@ -92,7 +100,7 @@ X, Y = gaussian(40, 3)
         ({"X": None}, "X must hold real numbers"),
         ({"X": [[1, 2], [3]]}, "X is not a rectangular"),
         ({"X": np.ma.masked_equal(X, X[5, 2])}, "X has masked entries.* row 5, column 2"),
-        ({"X": X[:, 0]}, "X must be 2-D"),
+        ({"X": X[:, :, None]}, "X must be 1-D or 2-D"),
         ({"X": X[:0], "y": Y[:0]}, "X is empty"),
         ({"X": X[:, :0]}, "X is empty"),
         ({"X": np.full((40, 3), 1e308)}, "X has entries so large"),
@@ -110,6 +118,8 @@ X, Y = gaussian(40, 3)
         ({"ridge": np.inf}, "ridge must"),
         ({"rcond": 2}, "rcond must"),
         ({"cov": "HC9"}, "cov must"),
+        ({"nan_policy": "propagate"}, "nan_policy must"),
+        ({"x0": [1e300] * 3, "plan": folded(pilot=20)}, "x0 is too large"),
         ({"fit_intercept": "no"}, "fit_intercept must"),
         ({"plan": "paper"}, "plan must"),
         ({"plan": sketched(41)}, "plan has a sketch of 41 rows, but X has only 40"),

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import ErrorMeter, both_paths, gaussian, lapack, sketched
+from support import ErrorMeter, every_path, gaussian, lapack, sketched
 
 import spcg
 
@@ -54,7 +54,7 @@ def test_any_model_matches_lapack(
     assert_allclose(fit.rss, weights @ (y - fit.predict(X)) ** 2, rtol=1e-6, atol=1e-20)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("weighted", [False, True])
 def test_an_intercept_with_timestamps(plan, weighted):
     X, y = gaussian(d=3)
@@ -70,7 +70,7 @@ def test_an_intercept_with_timestamps(plan, weighted):
     assert_allclose(fit.coef, coef[:, 0], rtol=1e-12)
 
 
-@both_paths
+@every_path
 def test_integer_weights_repeat_or_drop_rows(plan):
     X, y = gaussian()
     counts = np.random.default_rng(0).integers(0, 4, len(y))
@@ -80,7 +80,7 @@ def test_integer_weights_repeat_or_drop_rows(plan):
     assert fit.n_obs == np.count_nonzero(counts)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_the_scale_of_y_and_of_the_weights_does_not_matter(plan, scale):
     X, y = gaussian()
@@ -90,7 +90,6 @@ def test_the_scale_of_y_and_of_the_weights_does_not_matter(plan, scale):
     assert_allclose(spcg.solve(X, y, tol=0, weights=weights, plan=plan).coef, exact, rtol=1e-11)
 
 
-@pytest.mark.usefixtures("either_stopping_rule")
 def test_targets_share_the_reads_and_each_meets_tol():
     X, y = gaussian(targets=(4,))
     y *= [1e-100, 1, 1e100, 0]

@@ -47,9 +47,15 @@ def test_auto_is_always_possible(storage, stage1):
                     assert (plan.method, bool(plan.sizes)) == ("spcg", stage1)
 
 
-def test_auto_buys_a_larger_sketch_where_reads_are_dear():
-    on_disk, in_memory = Plan.auto(2**20, 64, storage="disk"), Plan.auto(2**20, 64)
-    assert on_disk.largest_size > in_memory.largest_size
+def test_auto_buys_a_better_hessian_where_reads_are_dear():
+    assert Plan.auto(2**18, 256, storage="disk").fold < Plan.auto(2**18, 256).fold
+
+
+@pytest.mark.parametrize("storage", ["memory", "disk", "cluster"])
+def test_auto_has_the_exact_hessian_for_narrow_or_short_rows(storage):
+    for n, d, nnz in [(10**5, 33, None), (10**9, 3, None), (10**6, 3000, 10**7)]:
+        plan = Plan.auto(n, d, nnz=nnz, storage=storage, chunks=64)
+        assert (plan.sketch, plan.fold, plan.single) == ("fold", 1, False)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +71,9 @@ def test_auto_buys_a_larger_sketch_where_reads_are_dear():
         (lambda: Plan("countsketch", (), (), 10, nonzeros=2), "nonzeros applies"),
         (lambda: Plan("sparse_sign", (), (), 3), "nonzeros must"),
         (lambda: Plan(None, (20,)), "sketch=None"),
+        (lambda: Plan("srht", (), (), 10, fold=2), "fold and single apply"),
+        (lambda: Plan("fold", (), (), 10, fold=0), "fold must"),
+        (lambda: Plan("fold", (), (), 10, fold=9).check(99, 9), "needs 162 rows"),
         (lambda: Plan.paper(100, 10), "n ≥ 16d"),
         (lambda: Plan.paper(1000, 10, omega=0), "omega"),
         (lambda: Plan.paper(1000, 10, omega=0.5, iterations=2), "not both"),

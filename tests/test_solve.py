@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, ErrorMeter, both_paths, gaussian, lapack, sketched
+from support import ROOT, ErrorMeter, every_path, gaussian, lapack, sketched
 
 import spcg
-from spcg._runtime.threads import default_workers
+from spcg._runtime.machine import default_workers
 
 PLANS = [
     sketched(),
@@ -22,7 +22,6 @@ PLANS = [
 ]
 
 
-@pytest.mark.usefixtures("either_stopping_rule")
 @pytest.mark.parametrize("plan", PLANS, ids=repr)
 @pytest.mark.parametrize("tol", [1.0, 0.1, 1e-8])
 def test_the_error_is_within_tol_and_its_estimate(plan, tol):
@@ -135,7 +134,7 @@ def test_x0_is_the_start():
     assert_allclose(far.coef, exact, rtol=1e-12)
 
 
-@both_paths
+@every_path
 def test_the_result_is_frozen_and_readable(plan):
     X, y = gaussian()
     fit = spcg.solve(X, y, plan=plan)

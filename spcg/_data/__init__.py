@@ -1,7 +1,23 @@
-"""The data as row blocks: all that knows how X is stored."""
+"""The data as blocks of rows: all that knows how X is stored.
 
-from .base import Rows, Storage
-from .block import Block, Centring, Csr, SparseSign
+Each storage is a `Matrix` in a file of its own: `dense`, `disk`, `sparse` and `table`. `local`
+walks any of them on threads, and `cluster` does so for Dask. Other layers see only `Rows`.
+"""
+
+from .block import Block, Centring, Gram, SparseSign, Survey
 from .local import LocalRows
+from .matrix import Layout, Storage
+from .rows import Level, Rows
 
-__all__ = ["Block", "Centring", "Csr", "LocalRows", "Rows", "SparseSign", "Storage"]
+__all__ = [
+    "Block",
+    "Centring",
+    "Gram",
+    "Layout",
+    "Level",
+    "LocalRows",
+    "Rows",
+    "SparseSign",
+    "Storage",
+    "Survey",
+]

@@ -1,7 +1,6 @@
 """One block of rows in memory, and the kernels that work on it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,73 +8,11 @@ import numpy as np
 from .. import _core
 from .._runtime.threads import slices
 from .._types import Array
-
-_KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
-_CORRUPT = "X is a corrupt sparse matrix: an index is out of range"
+from .matrix import readable
 
 
-def kernels_can_read(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.dtype in _KERNEL_DTYPES and array.flags.aligned
-
-
-def readable(array: Any) -> Array:
-    """The array itself if the kernels can read it in place, or else a float64 copy."""
-    if type(array) is not np.ndarray and np.ma.is_masked(
-        array
-    ):  # a lazy array shows its mask only now
-        array = array.astype(np.float64).filled(np.nan)
-    array = np.asarray(array)
-    return array if kernels_can_read(array) else array.astype(np.float64)
-
-
-def _on_cache_lines(rows: int, cols: int, first: int) -> Array:
-    """An empty matrix in which element number ``first`` starts a cache line."""
-    memory = np.empty(rows * cols + 8)
-    skipped = (-memory.ctypes.data // 8 - first) % 8
-    return memory[skipped : skipped + rows * cols].reshape(rows, cols)
-
-
-class Csr(NamedTuple):
-    """The arrays of a CSR matrix. A range of its rows is a view, unlike SciPy's."""
-
-    values: Array
-    indices: Array
-    indptr: Array
-    cols: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.indptr) - 1, self.cols
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.values.dtype
-
-    def rows(self, span: slice) -> "Csr":
-        return Csr(self.values, self.indices, self.indptr[span.start : span.stop + 1], self.cols)
-
-    @property
-    def entries(self) -> slice:
-        return slice(self.indptr[0], self.indptr[-1])
-
-    def take(self, rows: Array) -> Array:
-        """The given rows as a dense float64 array."""
-        starts, counts = self.indptr[rows], self.indptr[rows + 1] - self.indptr[rows]
-        stored = min(len(self.indices), len(self.values))
-        if starts.min() < 0 or counts.min() < 0 or (starts + counts).max() > stored:
-            raise ValueError(_CORRUPT)
-        at = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        columns = self.indices[at]
-        if len(at) and not 0 <= columns.min() <= columns.max() < self.cols:
-            raise ValueError(_CORRUPT)
-        cells = np.repeat(np.arange(len(rows)) * self.cols, counts) + columns
-        dense = np.bincount(cells, self.values[at], len(rows) * self.cols)
-        return dense.reshape(len(rows), self.cols).astype(np.float64, copy=False)
-
-
-@dataclass(frozen=True)
-class Centring:
-    """The design is ``[1, x - x_shift]`` and the targets are ``(y - y_shift) * y_scale``.
+class Centring(NamedTuple):
+    """The design is ``A = [1, x - x_shift]`` and the targets are ``B = (y - y_shift) * y_scale``.
 
     The kernels apply this as they read. The column of ones is there only with ``intercept``.
     """
@@ -98,73 +35,146 @@ class SparseSign(NamedTuple):
     nonzeros: int = 1
 
 
+class Gram(NamedTuple):
+    """A request for the Gram matrix of ``S √W A``, with scaled columns; see `spcg_gram`."""
+
+    scales: Array
+    weight_scale: float
+    fold: int = 1
+    key: int = 0
+    single: bool = False
+    robust: bool = False
+
+
+class Survey(NamedTuple):
+    """The weights, and the weighted moments of the targets over the rows that have weight."""
+
+    valid: bool  # the weights are finite and not negative
+    rows: int
+    omitted: int
+    weight: float
+    largest: float  # weight
+    heaviest: int  # the first row that has it
+    mean: Array
+    squares: Array  # about the mean
+    low: Array
+    high: Array
+
+    def merge(self, other: "Survey") -> "Survey":
+        valid, omitted = self.valid and other.valid, self.omitted + other.omitted
+        if not (valid and self.rows and other.rows):
+            return (self if self.rows else other)._replace(valid=valid, omitted=omitted)
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share, heavier = other.weight / weight, other if other.largest > self.largest else self
+        return heavier._replace(
+            rows=self.rows + other.rows,
+            omitted=omitted,
+            weight=weight,
+            mean=self.mean + gap * share,
+            squares=self.squares + other.squares + gap * (self.weight * share) * gap,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
+        )
+
+
 class Block(NamedTuple):
     """Consecutive rows, the first of which has the global number ``start``."""
 
-    x: Array | Csr
+    x: Any  # a slice of a `Matrix`
     y: Array
-    w: Array | None
-    start: int
+    w: Array | None = None
+    start: int = 0
+    omit: bool = False
+    runs: Array | None = None  # if given, products take only these runs of rows, in this order
+
+    @classmethod
+    def of(cls, x: Any) -> "Block":
+        return cls(x, np.empty((x.shape[0], 0)))
 
     @property
     def height(self) -> int:
-        return self.x.shape[0]
-
-    def rows(self, span: slice) -> "Block":
-        x = self.x.rows(span) if isinstance(self.x, Csr) else self.x[span]
-        w = None if self.w is None else self.w[span]
-        return Block(x, self.y[span], w, self.start + span.start)
+        if self.runs is None:
+            return len(self.y)
+        return int(np.minimum(len(self.y) - self.runs * _core.RUN, _core.RUN).sum())
 
     def pieces(self, height: int) -> Iterator["Block"]:
-        return map(self.rows, slices(self.height, height))
+        for span in slices(len(self.y), height):
+            w = None if self.w is None else self.w[span]
+            yield Block(self.x[span], self.y[span], w, self.start + span.start, self.omit)
 
-    def dense_x(self) -> Array:
-        return self.x.take(np.arange(self.height)) if isinstance(self.x, Csr) else self.x
-
-    def bind(self, centring: Centring, targets: bool = True) -> _core.BoundBlock:
-        return _core.BoundBlock(
-            self.x,
-            self.y if targets and self.y.shape[1] else None,
-            self.w,
-            self.start,
-            centring.intercept,
-            # These are unaligned if they came to a Dask worker inside a message.
-            None if centring.x_shift is None else readable(centring.x_shift),
-            readable(centring.y_shift),
-            readable(centring.y_scale),
-        )
+    def bind(self, centring: Centring) -> _core.BoundBlock:
+        y_shift, y_scale, intercept, x_shift = centring
+        # These are unaligned if they came to a Dask worker inside a message.
+        x_shift = None if x_shift is None else readable(x_shift)
+        aligned = readable(y_shift), readable(y_scale), intercept, x_shift
+        return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, aligned)
 
     def product(
         self, centring: Centring, vectors: Array, targets: bool, precise: bool = False
     ) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
-        gradients, squares = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring, targets).product(readable(vectors), gradients, squares, precise)
-        return gradients, squares
+        sums = np.empty(vectors.shape), np.empty(len(vectors))
+        self.bind(centring).product(readable(vectors), *sums, targets, precise, self.runs)
+        return sums
+
+    def product_and_gram(
+        self, centring: Centring, vectors: Array, gram: Gram
+    ) -> tuple[Array, Array, Array, Survey]:
+        """`product` with targets, then H for the Gram matrix ``H + Hᵀ``, then the survey."""
+        size, moments = vectors.shape[1], np.empty((self.y.shape[1], 4))
+        sums, half = (np.empty(vectors.shape), np.empty(len(vectors))), np.zeros((size + 2,) * 2)
+        request = gram._replace(scales=readable(gram.scales))
+        counts = self.bind(centring).product(
+            readable(vectors), *sums, True, False, self.runs, None, request, half, moments
+        )
+        return *sums, half[:size, :size], self._survey(counts, moments)
+
+    def survey(self, used: Array | None = None) -> Survey:
+        """Reads x only as far as ``omit`` needs, or to flag the dummies that are ``used``."""
+        moments = np.empty((self.y.shape[1], 4))
+        counts = self.bind(Centring.identity(len(moments))).survey(moments, used)
+        return self._survey(counts, moments)
+
+    def _survey(self, counts: tuple[Any, ...], moments: Array) -> Survey:
+        return Survey._make((*counts[:-1], self.start + counts[-1], *moments.T))
+
+    def negated_fits(self, vectors: Array, out: Array) -> None:
+        """``out = -x @ vectors.T``, but zero in a row that has no weight and is not finite."""
+        sums = np.empty(vectors.shape), np.empty(len(vectors))
+        bound = self.bind(Centring.identity(self.y.shape[1]))
+        bound.product(readable(vectors), *sums, False, residuals=out)
+
+    def expand(
+        self, centring: Centring, picks: Array | None = None, order: Any = "F"
+    ) -> tuple[Array, Array]:
+        """``[A B]`` as a new array, and the weights. Rows without weight are zero."""
+        rows = len(self.y if picks is None else picks)
+        width = centring.intercept + self.x.shape[1] + self.y.shape[1]
+        out, weights = np.empty((rows, width), order=order), np.empty(rows)
+        self.bind(centring).expand(out, weights, picks)
+        return out, weights
+
+    def augmented(self, centring: Centring, order: str = "F") -> Array:
+        """``√W [A B]`` as a new array."""
+        out, weights = self.expand(centring, order=order)
+        return out if self.w is None else np.multiply(out, np.sqrt(weights)[:, None], out=out)
 
     def empty_sketch(self, centring: Centring, rows: int) -> Array:
-        """Room for ``S [A B]``, in the memory order of ``x``."""
-        width = centring.intercept + self.x.shape[1] + self.y.shape[1]
-        if isinstance(self.x, Csr):
-            return np.empty((rows, width))
-        # The kernels work down the columns of very short rows, too.
-        if self.x.strides[1] != self.x.itemsize or self.x.shape[1] < 4:
+        """Room for ``S [A B]``, in the memory order that suits ``x``."""
+        x, width = self.x, centring.intercept + self.x.shape[1] + self.y.shape[1]
+        if isinstance(x, np.ndarray):  # the kernels work down the columns of very short rows, too
+            by_columns = x.strides[1] != x.itemsize or x.shape[1] < 4
+        else:
+            by_columns = isinstance(x.operand[0], _core.BoundTable)
+        if by_columns:
             # Columns a power of two apart would compete for the same cache sets.
             return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
         padded = width + (-width % 8) if width > 48 else width
         return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
 
-    def augmented(self, centring: Centring) -> Array:
-        """``√W [A B]`` as a new float64 array in Fortran order."""
-        lead, cols = int(centring.intercept), self.x.shape[1]
-        out = np.empty((self.height, lead + cols + self.y.shape[1]), order="F")
-        design, targets = out[:, lead : lead + cols], out[:, lead + cols :]
-        out[:, :lead] = 1.0
-        design[...] = self.dense_x()
-        if centring.x_shift is not None:
-            design -= centring.x_shift
-        np.subtract(self.y, centring.y_shift, out=targets)
-        targets *= centring.y_scale
-        if self.w is not None:
-            out *= np.sqrt(self.w, dtype=np.float64)[:, None]
-        return out
+
+def _on_cache_lines(rows: int, cols: int, first: int) -> Array:
+    """An empty matrix in which element number ``first`` starts a cache line."""
+    memory = np.empty(rows * cols + 8)
+    skipped = (-memory.ctypes.data // 8 - first) % 8
+    return memory[skipped : skipped + rows * cols].reshape(rows, cols)

@@ -1,120 +1,170 @@
-"""pandas and polars objects as arrays, without a copy of the whole frame."""
+"""The columns of pandas, polars and Arrow tables, as views of their own buffers.
 
+Narwhals would serve for all three, but its arrays are copies wherever a column has nulls,
+booleans or several chunks.
+"""
+
+import numbers
 import sys
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from .. import _arrow, _core
 from .._types import Array
+from .table import Chunk, Column
 
 
-def _is(value: object, module: str, *classes: str) -> bool:
+def is_a(value: object, module: str, *classes: str) -> bool:
     """Never imports: an object from a library that is not loaded cannot exist."""
     library = sys.modules.get(module)
     return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
 
 
 def is_frame(value: object) -> bool:
-    return _is(value, "pandas", "DataFrame") or _is(value, "polars", "DataFrame")
+    is_arrow = is_a(value, "pyarrow", "Table", "RecordBatch")
+    return is_arrow or is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame")
 
 
 def is_series(value: object) -> bool:
-    return _is(value, "pandas", "Series") or _is(value, "polars", "Series")
+    is_arrow = is_a(value, "pyarrow", "Array", "ChunkedArray")
+    return is_arrow or is_a(value, "pandas", "Series") or is_a(value, "polars", "Series")
 
 
-def column_names(value: Any) -> tuple[Hashable, ...] | None:
-    return tuple(value.columns) if is_frame(value) else None
+def named_series(value: Any) -> list[tuple[Hashable, Any]]:
+    if is_series(value):
+        return [(getattr(value, "name", None), value)]
+    if is_a(value, "pandas", "DataFrame"):
+        return list(value.items())
+    if is_a(value, "polars", "DataFrame"):
+        return [(series.name, series) for series in value.get_columns()]
+    return list(zip(value.column_names, value.columns, strict=True))
 
 
-def check_same_index(name: str, value: Any, X: Any) -> None:
-    labelled = _is(X, "pandas", "DataFrame") and _is(value, "pandas", "DataFrame", "Series")
-    if labelled and not value.index.equals(X.index):
-        raise ValueError(
-            f"the index of {name} differs from the index of X. Align them, as with "
-            f"{name}.loc[X.index], or pass {name}.to_numpy() to match the rows by position"
-        )
-
-
-class Columns:
-    """Separately stored columns. A slice of rows comes out as one float64 block."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, columns: list[Any], length: int) -> None:
-        self._columns = columns
-        self.shape = length, len(columns)
-
-    def __getitem__(self, span: slice) -> Array:
-        block = np.empty((len(range(self.shape[0])[span]), self.shape[1]), order="F")
-        for out, column in zip(block.T, self._columns, strict=True):
-            out[...] = column[span]
-        return block
-
-
-def frame_to_matrix(name: str, frame: Any) -> Array | Columns:
-    """A view if the frame is one 2-D array underneath, and `Columns` otherwise."""
-    if _is(frame, "pandas", "DataFrame"):
-        labelled = list(frame.items())
-    else:
-        labelled = [(series.name, series) for series in frame.get_columns()]
-    columns = [_column(f"{name} column {label!r}", series) for label, series in labelled]
-    view = _as_one_array(columns)
-    return Columns(columns, len(frame)) if view is None else view
-
-
-def series_to_vector(name: str, series: Any) -> Array:
-    label = f"{name} (column {series.name!r})" if series.name not in (None, "") else name
-    return np.asarray(_column(label, series))
-
-
-def _column(label: str, series: Any) -> Any:
-    if _is(series, "polars", "Series"):
-        return _polars_column(label, series)
-    if series.dtype == object:
-        _refuse_missing(label, series.isna().to_numpy())
-        series = series.infer_objects()
-    if series.dtype.kind not in "biuf":
-        raise _not_numeric(label, series.dtype)
-    if isinstance(series.dtype, np.dtype):
-        return series.to_numpy()  # a NaN here shows in the sketch
-    _refuse_missing(label, series.isna().to_numpy())
-    return series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", np.float64))
-
-
-def _polars_column(label: str, series: Any) -> Any:
-    polars = sys.modules["polars"]
-    if not (series.dtype.is_numeric() or series.dtype in (polars.Boolean, polars.Null)):
-        raise _not_numeric(label, series.dtype)
-    if series.null_count():
-        _refuse_missing(label, series.is_null().to_numpy())
-    if series.dtype.is_decimal() or series.dtype == getattr(polars, "Int128", None):
-        series = series.cast(polars.Float64)
-    # Joining the chunks would copy the column, so those are sliced as they are needed.
-    return series.to_numpy() if series.n_chunks() == 1 else series
-
-
-def _not_numeric(label: str, dtype: object) -> TypeError:
-    return TypeError(
-        f"{label} has dtype {dtype}, which is not numeric or boolean. Encode it as numbers, "
-        "such as dummies for text or categories, or drop it"
+def to_column(argument: str, name: Hashable, series: Any, factors: bool) -> Column:
+    """Without ``factors``, a categorical column is read as the numbers that label its levels."""
+    library = type(series).__module__.partition(".")[0]
+    read = {"polars": _from_polars, "pyarrow": _from_arrow}.get(library, _from_pandas)
+    column = read(name, series)
+    if column is not None and (factors or column.levels is None):
+        return column
+    if column is not None and all(map(is_real, column.levels or ())):
+        return Column(name, [Chunk(len(series), _converting(series))])
+    where = argument if name in (None, "") else f"{argument} column {name!r}"
+    advice = (
+        "If it holds categories, convert it with .astype('category') in pandas, "
+        ".cast(pl.Categorical) in polars or .dictionary_encode() in Arrow. Otherwise convert it"
+        if factors
+        else "Convert it"
+    )
+    dtype = series.type if library == "pyarrow" else series.dtype
+    raise TypeError(
+        f"{where} has dtype {dtype}, which is not numeric or boolean. {advice} to numbers, or "
+        "drop it"
     )
 
 
-def _refuse_missing(label: str, missing: Array) -> None:
-    if missing.any():
-        raise ValueError(f"{label} has a missing value (NaN or null) at row {missing.argmax()}")
+def as_categorical(series: Any) -> Any:
+    if is_a(series, "pandas", "Series"):
+        return series if series.dtype == "category" else series.astype("category")
+    if is_a(series, "polars", "Series"):
+        polars = sys.modules["polars"]
+        return series.cast(polars.Categorical) if series.dtype == polars.String else series
+    return series.dictionary_encode()
 
 
-def _as_one_array(columns: list[Any]) -> Array | None:
-    if not columns or not all(isinstance(column, np.ndarray) for column in columns):
+def is_real(entry: object) -> bool:
+    return isinstance(entry, numbers.Real | Decimal | np.bool_)
+
+
+def _converting(series: Any) -> Callable[[slice], Array]:
+    """For the types that the kernels cannot read."""
+    if is_a(series, "pandas", "Series"):
+        return lambda span: series.iloc[span].to_numpy(np.float64, na_value=np.nan)
+    if is_a(series, "polars", "Series"):
+        return lambda span: series[span].cast(float).to_numpy()
+    if hasattr(series.type, "value_type"):
+        return lambda span: _converting(series[span].cast(series.type.value_type))(slice(None))
+    return lambda span: np.asarray(series[span].cast("float64", safe=False))
+
+
+def _from_pandas(name: Hashable, series: Any) -> Column | None:
+    dtype, rows, held = series.dtype, len(series), series.array
+    if is_a(dtype, "pandas", "ArrowDtype"):
+        return _from_arrow(name, held.__arrow_array__())
+    if is_a(dtype, "pandas", "CategoricalDtype"):
+        labels = tuple(dtype.categories.tolist())
+        chunk = Chunk(rows, held.codes, labels=labels, below_zero=_core.MISSING)
+        return Column(name, [chunk], labels)
+    if dtype.kind == "O" and isinstance(dtype, np.dtype):
+        infer = sys.modules["pandas"].api.types.infer_dtype
+        if infer(series) in ("floating", "integer", "boolean", "decimal") or all(
+            map(is_real, series.dropna())
+        ):
+            return Column(name, [Chunk(rows, _converting(series))])
+    if dtype.kind not in "biuf":
         return None
-    first = columns[0]
-    if len({(id(column.base), column.dtype, column.strides) for column in columns}) > 1:
+    if is_a(dtype, "pandas", "SparseDtype"):
+        return Column(name, [Chunk(rows, _scattering(held))])
+    values = series.to_numpy() if isinstance(dtype, np.dtype) else getattr(held, "_data", None)
+    if isinstance(values, np.ndarray) and values.dtype.isnative and values.flags.aligned:
+        values = values.view(np.uint8) if values.dtype == bool else values
+        if values.dtype.str[1:] in _core.COLUMN_TYPES:
+            return Column(name, [Chunk(rows, values, missing=getattr(held, "_mask", None))])
+    return Column(name, [Chunk(rows, _converting(series))])
+
+
+def _scattering(sparse: Any) -> Callable[[slice], Array]:
+    rows, values = sparse.sp_index.to_int_index().indices, sparse.sp_values
+    fill = sparse.fill_value if is_real(sparse.fill_value) else np.nan
+
+    def convert(span: slice) -> Array:
+        own = slice(*np.searchsorted(rows, np.array([span.start, span.stop], rows.dtype)))
+        out = np.full(span.stop - span.start, fill, np.float64)
+        out[rows[own] - span.start] = values[own]
+        return out
+
+    return convert
+
+
+def _from_polars(name: Hashable, series: Any) -> Column | None:
+    polars, dtype = sys.modules["polars"], series.dtype
+    if dtype == polars.Enum or dtype == polars.Categorical:
+        held = dtype.categories if hasattr(dtype, "categories") else series.cat.get_categories()
+        labels = tuple((held if is_series(held) else held.to_series()).to_list())
+        chunks = _chunks(series.to_physical(), labels) or []
+        levels = [label for label in labels if label is not None]
+        return Column(name, chunks, tuple(levels if dtype == polars.Enum else sorted(levels)))
+    if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Null)):
         return None
-    gaps = set(np.diff([column.ctypes.data for column in columns]).tolist()) or {first.itemsize}
-    if len(gaps) > 1 or (len(columns) > 1 and first.base is None):
+    return Column(name, _chunks(series) or [Chunk(len(series), _converting(series))])
+
+
+def _from_arrow(name: Hashable, array: Any) -> Column | None:
+    arrow = sys.modules["pyarrow"]
+    array = array if isinstance(array, arrow.ChunkedArray) else arrow.chunked_array([array])
+    if arrow.types.is_dictionary(array.type):
+        chunks: list[Chunk] = []
+        seen: dict[Any, None] = {}
+        dictionary = None
+        for part in array.chunks:  # each may have a dictionary of its own
+            if dictionary is None or not part.dictionary.equals(dictionary):
+                dictionary = part.dictionary
+                labels = tuple(x if x == x else None for x in dictionary.to_pylist())
+                seen.update(dict.fromkeys(labels))
+            chunks += _chunks(arrow.chunked_array([part.indices]), labels) or []
+        seen.pop(None, None)
+        return Column(name, chunks, tuple(seen if array.type.ordered else sorted(seen)))
+    kinds = ("integer", "floating", "boolean", "decimal", "null")
+    if not any(getattr(arrow.types, f"is_{kind}")(array.type) for kind in kinds):
         return None
-    # The columns share their owner, so the first one keeps them all alive.
-    shape, strides = (len(first), len(columns)), (first.strides[0], gaps.pop())
-    return np.lib.stride_tricks.as_strided(first, shape, strides, writeable=False)
+    return Column(name, _chunks(array) or [Chunk(len(array), _converting(array))])
+
+
+def _chunks(column: Any, labels: tuple[Hashable, ...] = ()) -> list[Chunk] | None:
+    found = _arrow.chunks(column)
+    if found is None or not all(chunk[1].flags.aligned for chunk in found):
+        return None
+    return [Chunk(*chunk, labels=labels) for chunk in found]

@@ -1,101 +1,171 @@
-"""Rows that this process reads itself: from memory, or block by block from anything sliceable."""
+"""Rows that this process reads itself, on threads."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._core import RUN
 from .._runtime.threads import Workers, slices
 from .._types import MIB, Array
-from .base import Combine, Rows, Storage, Value
-from .block import Block, Centring, Csr, SparseSign, kernels_can_read, readable
+from .block import Block, Centring, SparseSign
+from .dense import Dense
+from .matrix import Layout, Matrix
+from .rows import Combine, Level, Rows, Value, without_features
+from .table import Table
 
 # Tasks are short, so that Ctrl-C is seen soon and a slow thread holds up little.
-_TASK_BYTES = 32 * MIB
-_DENSE_TASK_FLOPS = 4e9
+_TASK_BYTES = 64 * MIB
 _WAVE_BYTES = 1024 * MIB
+_CONVERTED_BYTES = 2 * MIB  # of y and the weights
+_IN_FLIGHT_BYTES = 128 * MIB  # of the blocks that are not read in place
 
-# X that has to be converted or fetched comes in blocks. Those in flight share a budget.
-_CONVERTED_BLOCK_BYTES = 2 * MIB
-_DISK_BLOCK_BYTES = 16 * MIB
-_IN_FLIGHT_BYTES = 128 * MIB
+# As many bytes could be read in the time of one operation, or of handling a byte of a result.
+_FLOP_BYTES, _RESULT_BYTES = 0.2, 10
 
 
 class LocalRows(Rows):
-    """``x`` is an array, a `Csr`, or any object with a shape that slices by rows."""
+    first_row = 0  # the global number, if these rows are a chunk of more
 
     def __init__(
-        self, x: Any, y: Any, w: Any, workers: Workers, storage: Storage = "memory"
+        self, x: Matrix, y: Matrix | None, w: Matrix | None, workers: Workers, omit: bool = False
     ) -> None:
-        self._x, self._y, self._w = x, y, w
-        self._workers = workers
-        self.storage = storage
-        self.n, self.d = x.shape
-        self.k = y.shape[1] if len(y.shape) == 2 else 1
-        self._row_bytes: float = 8 * (self.d + self.k)
-        if isinstance(x, Csr):
-            self.nnz = int(x.indptr[-1] - x.indptr[0])
-            # An entry takes about as long as 32 bytes of a dense row.
-            self._row_bytes = 32 * self.nnz / self.n + 8 * self.k
-        self._in_place = storage == "memory" and (isinstance(x, Csr) or kernels_can_read(x))
+        self._y, self._w = y or Dense(np.empty((x.shape[0], 0))), w
+        self.workers, self.omit, self.k = workers, omit, self._y.shape[1]
+        self._lock = threading.Lock()
+        # Only an array gives `numbers` without a copy.
+        self._converts_targets = not all(
+            isinstance(given, Dense) and given.in_place for given in (self._y, w) if given
+        )
+        self._use(x)
+
+    @classmethod
+    def of_arrays(cls, x: Array, y: Array | None, workers: Workers) -> "LocalRows":
+        return cls(Dense(x), None if y is None else Dense(y), None, workers)
+
+    def _use(self, x: Matrix) -> None:
+        self._x, (self.n, self.d), self.storage = x, x.shape, x.storage
+        self.nnz, self.coarse, self.dummies, self.layout = x.nnz, x.coarse, x.dummies, x.layout
+        # A sparse entry takes about as long as 32 bytes of a dense row.
+        self._row_bytes = 8 * self.k + (8 * self.d if x.nnz is None else 8 + 32 * x.nnz / self.n)
+        self._is_one_block = x.in_place and len(x.segments()) == 1
+
+    def arrange(self, layout: Layout) -> None:
+        assert isinstance(self._x, Table)
+        self._use(Table(self._x.columns, self.n, layout))
+
+    def null_at(self, row: int) -> tuple[Any] | None:
+        return self._x.null_at(row)
 
     def _targets(self, span: slice) -> tuple[Array, Array | None]:
-        y = readable(self._y[span]).reshape(span.stop - span.start, self.k)
-        return y, None if self._w is None else readable(self._w[span])
+        return self._y.numbers(span), None if self._w is None else self._w.numbers(span)[:, 0]
 
     def _block(self, span: slice) -> Block:
-        x = self._x.rows(span) if isinstance(self._x, Csr) else readable(self._x[span])
-        return Block(x, *self._targets(span), span.start)
+        return Block(self._x[span], *self._targets(span), self.first_row + span.start, self.omit)
 
-    def _streamed_spans(self) -> tuple[list[slice], int]:
-        """The blocks of an X that is not read in place, and how many may be held at once."""
-        budget = _DISK_BLOCK_BYTES if self.storage == "disk" else _CONVERTED_BLOCK_BYTES
-        height = max(int(budget // self._row_bytes), 1024)
-        chunk = _chunk_height(self._x)
-        if chunk * self._row_bytes <= 2 * _IN_FLIGHT_BYTES:
-            height = max(height // chunk, 1) * chunk
-        else:
-            # Whole chunks do not fit, so touch each as few times as the budget allows.
-            height = max(int(_IN_FLIGHT_BYTES // self._row_bytes), 1)
-        return slices(self.n, height), max(int(_IN_FLIGHT_BYTES // (height * self._row_bytes)), 1)
+    def _spans(self, flops: float = 0, overhead: float = 0) -> tuple[list[slice], int | None]:
+        """The blocks of a read, and how many may be held at once."""
+        if not self._x.in_place:
+            row_bytes = 8 * (self.d + self.k) if self.dummies is None else self._row_bytes
+            spans = self._x.blocks(row_bytes, min(overhead, _IN_FLIGHT_BYTES / 2))
+            tallest = max(span.stop - span.start for span in spans)
+            return spans, max(int(_IN_FLIGHT_BYTES // (tallest * row_bytes)), 1)
+        cost = self._row_bytes + flops * _FLOP_BYTES
+        most = _CONVERTED_BYTES * cost / (8 * self.k + 8) if self._converts_targets else np.inf
+        first = self.workers.split(self.n, cost, min(most, _TASK_BYTES), overhead)[0]
+        return self._x.cut(first.stop), None
+
+    def _count(self, rows: int) -> None:
+        with self._lock:
+            self.rows_read += rows
+        if self.on_read:
+            self.on_read(rows)
 
     def reduce(
-        self, task: Callable[[Block], Value], combine: Combine[Value], *, dense: bool = False
+        self,
+        task: Callable[..., Value],
+        combine: Combine[Value],
+        *,
+        flops: float = 0,
+        result_bytes: float = 0,
+        level: Level | None = None,
+        pilot: Callable[[Block, Workers], Any] | None = None,
     ) -> Value:
-        self.reads += 1
-        most = None
-        if not self._in_place:
-            spans, most = self._streamed_spans()
-        elif dense:
-            # The split ignores the number of threads: each task ends with O(d²) numbers.
-            height = int(min(_DENSE_TASK_FLOPS / self.d**2, _TASK_BYTES / 64 / self.d))
-            spans = slices(self.n, -(-self.n // -(-self.n // max(height, 2048, self.d))))
+        extra = () if pilot is None else (self.around(-1, pilot),)
+        overhead, most = result_bytes * _RESULT_BYTES, None
+        items: list[Any]
+        if level and self._is_one_block:
+            items = self._shares(level, self._row_bytes + flops * _FLOP_BYTES, overhead)
         else:
-            spans = self._workers.split(self.n, self._row_bytes, _TASK_BYTES)
-        return self._workers.reduce(lambda span: task(self._block(span)), combine, spans, most)
+            items, most = self._spans(flops, overhead)
+            items = self._choose(level, items) if level else items
 
-    def reduce_targets(
-        self, task: Callable[[Array, Array | None, int], Value], combine: Combine[Value]
-    ) -> Value:
-        budget = _TASK_BYTES // 4 if kernels_can_read(self._y) else _CONVERTED_BLOCK_BYTES
-        spans = self._workers.split(self.n, 8 * self.k, budget)
-        return self._workers.reduce(lambda s: task(*self._targets(s), s.start), combine, spans)
+        def run(item: Any) -> Value:
+            block = item if isinstance(item, Block) else self._block(item)
+            value = task(level.shuffled(block) if level and block is not item else block, *extra)
+            self._count(block.height)
+            return value
 
-    def around(self, row: int, task: Callable[[Block], Value]) -> Value:
-        spans = [slice(0, self.n)] if self._in_place else self._streamed_spans()[0]
-        return task(self._block(spans[row // spans[0].stop]))
+        return self.workers.reduce(run, combine, items, most)
+
+    def _shares(self, level: Level, row_cost: float, overhead: float) -> list[Block]:
+        """At least four tasks, each with runs from all over the rows."""
+        whole, runs = self._block(slice(0, self.n)), self._runs(level)
+        groups = -(-len(runs) // level.group)
+        each = self.workers.split(groups, level.group * RUN * row_cost, _TASK_BYTES, overhead)[0]
+        least = 4 if level.begin == 0 and level.end >= self.n else 2
+        step = min(each.stop, -(-groups // least)) * level.group
+        return [whole._replace(runs=runs[span]) for span in slices(len(runs), step)]
+
+    def _runs(self, level: Level) -> Array:
+        runs = level.choose(np.full(self.n // RUN, RUN))
+        return np.append(runs, self.n // RUN) if self.n % RUN and level.end >= self.n else runs
+
+    def _choose(self, level: Level, spans: list[slice]) -> list[slice]:
+        """A block belongs to the level that has its first row, however the rows are cut."""
+        cells = self._spans()[0]
+        chosen = level.choose([cell.stop - cell.start for cell in cells])
+        if len(chosen) == len(cells):
+            return [spans[i] for i in np.random.default_rng(level.seed).permutation(len(spans))]
+        return [cells[i] for i in chosen]
+
+    def has_rows(self, level: Level) -> bool:
+        return bool(
+            len(self._runs(level) if self._is_one_block else self._choose(level, self._spans()[0]))
+        )
+
+    def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
+        if self.omit:
+            return self.reduce(task, combine)
+        most = _CONVERTED_BYTES if self._converts_targets else _TASK_BYTES
+        return self.workers.reduce(
+            lambda span: task(without_features(*self._targets(span), span.start)),
+            combine,
+            self.workers.split(self.n, 8 * self.k + 8, most),
+        )
+
+    def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
+        """For the row -1, any block will do."""
+        spans = self._x.segments()
+        if self._converts_targets or not self._x.in_place:
+            # A sample that has to be fetched is a small share of the rows.
+            spans = [s for s in self._spans()[0] if row < s.stop]
+            first = spans[0].start + max(row - spans[0].start, 0) // 1024 * 1024
+            spans = [slice(first, min(first + max(self.n // 32, 1024), spans[0].stop))]
+        holding = [span for span in spans if row < 0 or span.start <= row < span.stop]
+        return task(self._block(max(holding, key=lambda s: s.stop - s.start)), self.workers)
 
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
         """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
-        self.reads += 1
-        if self._in_place:
-            spans, held = slices(self.n, int(_WAVE_BYTES // self._row_bytes)), 1
+        if self._x.in_place and not self._converts_targets:
+            spans, held = self._x.cut(int(_WAVE_BYTES // self._row_bytes)), 1
         else:
-            spans, held = self._streamed_spans()
-            held = min(held, 4 * self._workers.count)
+            spans, most = self._spans()
+            held = min(most or len(spans), 4 * self.workers.count)
         out = None
-        for first in range(0, len(spans), held):
-            out = self._sketch_wave(spans[first : first + held], operator, centring, out)
+        for wave in slices(len(spans), held):
+            out = self._sketch_wave(spans[wave], operator, centring, out)
         assert out is not None
         return out
 
@@ -103,25 +173,19 @@ class LocalRows(Rows):
         self, spans: list[slice], operator: SparseSign, centring: Centring, out: Array | None
     ) -> Array:
         blocks: dict[int, Block] = {}
-        self._workers.run(lambda span: blocks.update({span.start: self._block(span)}), spans)
+        self.workers.run(lambda span: blocks.update({span.start: self._block(span)}), spans)
         bound = [blocks[span.start].bind(centring) for span in spans]
-        is_new = out is None
         sketch = blocks[0].empty_sketch(centring, operator.rows) if out is None else out
         height = spans[-1].stop - spans[0].start
-        parts = len(self._workers.split(height, self._row_bytes, _TASK_BYTES))
+        parts = len(self.workers.split(height, self._row_bytes, _TASK_BYTES))
         # Short runs of rows are slow to read, which matters more than balance does.
-        parts = min(parts, max(operator.rows // operator.nonzeros // 1024, self._workers.count))
+        parts = min(parts, max(operator.rows // operator.nonzeros // 1024, self.workers.count))
 
         def fill(part: int) -> None:
             for index, block in enumerate(bound):
-                clear = is_new and index == 0
+                clear = out is None and index == 0
                 block.sketch(operator.key, operator.nonzeros, sketch, part, parts, clear)
 
-        self._workers.run(fill, range(parts))
+        self.workers.run(fill, range(parts))
+        self._count(height)
         return sketch
-
-
-def _chunk_height(x: Any) -> int:
-    """The rows in a storage chunk of an HDF5 or Zarr array; 1 where there are none."""
-    chunks = getattr(x, "chunks", None)
-    return int(chunks[0]) if chunks and isinstance(chunks[0], int | np.integer) else 1

@@ -14,6 +14,30 @@ DEFAULT_RCOND = 1e-13
 _LARGEST_TERM = 16.0
 
 
+class Cutoff(NamedTuple):
+    """Singular values below ``rcond`` times the largest count as zero, once columns are scaled.
+
+    Centring shrinks a column but not its rounding error, which is about ``rounding`` in each
+    entry. So a column's scale is its norm, or else the size at which that error is negligible.
+    """
+
+    rcond: float = DEFAULT_RCOND
+    lead: int = 0  # 1 if the first column is the intercept, which is always kept
+    rounding: Array | float = 0.0
+
+    @property
+    def relative(self) -> float:
+        return max(self.rcond, EPS)
+
+    def scales(self, norms: Array) -> Array:
+        return np.hypot(norms, self.rounding * (norms[0] / self.relative)) if self.lead else norms
+
+    def clears(self, condition: float, norms: Array) -> bool:
+        """Whether an `inverse_norm` of unit columns makes the SVD unnecessary."""
+        growth = np.max(self.scales(norms) / norms) if self.lead else 1.0
+        return bool(4 * condition * growth * len(norms) ** 0.5 * self.relative < 1)
+
+
 class RowSpace(NamedTuple):
     basis: Array  # as columns, in the user's coordinates
     discarded: Array  # rows: null vectors in scaled coordinates, without the intercept
@@ -21,18 +45,11 @@ class RowSpace(NamedTuple):
     restricted: Array | None = None  # the centred triangle times the basis, if that is a triangle
 
 
-def is_clearly_full_rank(condition: float, size: int, rcond: float) -> bool:
-    """Whether an `inverse_norm` of unit columns makes the SVD unnecessary."""
-    return 4 * condition * size**0.5 * max(rcond, EPS) < 1
-
-
-def row_space(triangle: Array, scales: Array, lead: int, rcond: float) -> RowSpace:
-    """Decide the rank of ``triangle``, whose columns have the norms ``scales``.
-
-    The first ``lead`` (0 or 1) columns hold the intercept. It is always kept, and is no part
-    of the norm. The rest of the triangle then belongs to the centred data.
-    """
-    centred, scales = triangle[lead:, lead:], scales[lead:]
+def row_space(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
+    """Decide the rank of ``triangle``. An intercept is no part of the norm that is minimised, and
+    the triangle without its row and column belongs to the centred data."""
+    lead = cutoff.lead
+    centred, scales = triangle[lead:, lead:], cutoff.scales(norms)[lead:]
     rows, cols = centred.shape
     none_discarded = np.empty((0, cols))
     if not rows:
@@ -40,20 +57,23 @@ def row_space(triangle: Array, scales: Array, lead: int, rcond: float) -> RowSpa
     if rows < cols:
         basis, factor = scipy.linalg.qr(centred[::-1].T, mode="economic", check_finite=False)
         # Scaling the columns to unit norm divides no singular value by more than the largest norm.
-        if scales.any() and is_clearly_full_rank(inverse_norm(factor / scales.max()), cols, rcond):
+        condition = inverse_norm(factor / scales.max()) if scales.any() else np.inf
+        if 4 * condition * cols**0.5 * cutoff.relative < 1:
             # Reversing both makes it an RQ factorisation.
             restricted = factor.T[::-1, ::-1]
             return RowSpace(with_intercept(basis[:, ::-1], lead), none_discarded, 0.0, restricted)
 
     scales = np.where(scales > 0, scales, 1.0)
     _, singular, right = _svd(centred / scales)
-    cutoff = max(rcond, EPS) * max(singular[0], 1.0)
-    rank = int(np.count_nonzero(singular > cutoff))
+    smallest = cutoff.relative * max(singular[0], 1.0)
+    rank = int(np.count_nonzero(singular > smallest))
     if rank in (0, cols):
         basis = np.eye(cols, rank)
     else:
-        basis = _unscaled_basis(right[:rank], scales, singular[0] / singular[rank - 1])
-    return RowSpace(with_intercept(basis, lead), right[rank:], cutoff)
+        factor, order = scipy.linalg.qr(right[:rank], mode="r", pivoting=True, check_finite=False)
+        terms = solve_upper(factor[:, :rank], factor[:, rank:])
+        basis = basis_from_terms(terms, order, scales, singular[0] / singular[rank - 1])
+    return RowSpace(with_intercept(basis, lead), right[rank:], smallest)
 
 
 def _svd(a: Array) -> tuple[Array, Array, Array]:
@@ -63,26 +83,24 @@ def _svd(a: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(a, full_matrices=False, lapack_driver="gesvd")
 
 
-def _unscaled_basis(right: Array, scales: Array, condition: float) -> Array:
-    """A well-conditioned basis for the row space of ``right * scales``.
+def basis_from_terms(terms: Array, order: Array, scales: Array, condition: float) -> Array:
+    """A well-conditioned basis for the row space, in the user's coordinates.
 
-    Undoing the scaling magnifies the rounding errors in large columns, and an orthonormal basis
-    would spread them over the small ones. So each dependent column is written in terms of
-    independent ones, and the terms that are only rounding error are dropped.
+    After scaling, the last columns in ``order`` are the first ones times ``terms``. Undoing the
+    scaling magnifies the rounding errors in large columns, and an orthonormal basis would spread
+    them over the small ones. So the terms that are only rounding error are dropped.
     """
-    rank, cols = right.shape
-    factor, order = scipy.linalg.qr(right, mode="r", pivoting=True, check_finite=False)
+    rank, cols = len(terms), len(order)
     noise = min(256 * EPS * condition, 1e-8)
-    terms = solve_upper(factor[:, :rank], factor[:, rank:])
-    terms[np.abs(terms) < noise] = 0.0
-    free, bound = order[:rank], order[rank:]
+    terms = np.where(np.abs(terms) < noise, 0.0, terms)
+    free, bound = order[:rank].copy(), order[rank:].copy()
 
     # Let the larger columns be the independent ones. Each exchange multiplies their volume.
     while True:
         unscaled = terms * scales[bound] / scales[free, None]
-        i, j = np.unravel_index(np.abs(unscaled).argmax(), terms.shape)
-        if not abs(unscaled[i, j]) > _LARGEST_TERM:
+        if not np.abs(unscaled).max(initial=0.0) > _LARGEST_TERM:
             break
+        i, j = np.unravel_index(np.abs(unscaled).argmax(), terms.shape)
         terms = _exchange(terms, int(i), int(j), noise)
         free[i], bound[j] = bound[j], free[i]
 

@@ -1,94 +1,91 @@
-"""Triangular factors of ``[A B]``: by Householder QR, or more cheaply from the Gram matrix."""
+"""Triangular factors of ``[A B]``, where A has ``size`` columns.
+
+The *augmented* factor is ``[R QᵀB]``, and below it at most one row, with zeros under A and the
+norms of the residuals under B. B is never factored, so the cost is linear in its columns.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._method.system import System
-from .._runtime.threads import Workers, slices
-from .._types import MIB, Array
+from .._types import Array
 
-# From this width LAPACK's own threads beat ours, and its work is cut up for Ctrl-C's sake.
-_WIDE = 384
+# From this width LAPACK's own threads pay, and its work is cut up for Ctrl-C's sake.
+WIDE = 384
 _CALL_FLOPS = 1e10
+_FEW_TARGETS = 4
 
 
-def householder(a: Array) -> Array:
-    """R of ``a = QR``, a trapezoid if ``a`` is wide. May overwrite ``a``."""
+def householder(a: Array, size: int) -> Array:
+    """The augmented factor. May overwrite ``a``."""
     rows, cols = a.shape
-    if cols < _WIDE:
-        # Unlike geqrt, SciPy's geqrf releases the GIL.
-        factored = lapack.dgeqrf(a, lwork=64 * cols, overwrite_a=True)[0]
-        return _upper(factored[:cols])
-    factored = lapack.dgeqrt(min(64, rows), a[:cols], overwrite_a=True)[0]
-    return _absorb(_upper(factored), a[cols:])
+    if size >= WIDE:
+        top = a[:size]
+        reflectors, blocks, _ = lapack.dgeqrt(min(64, rows), top[:, :size])
+        targets = top[:, size:]
+        if cols > size:
+            targets = lapack.dgemqrt(reflectors[:, : len(top)], blocks, targets, trans="T")[0]
+        return _absorb(_assemble(reflectors, targets), a[size:], size)
+    if cols - size <= _FEW_TARGETS or not size:
+        # One call is quicker. Unlike geqrt, SciPy's geqrf releases the GIL.
+        factored = _upper(lapack.dgeqrf(a, lwork=64 * cols, overwrite_a=True)[0][:cols])
+        return (
+            factored
+            if len(factored) <= size + 1
+            else _assemble(factored[:, :size], factored[:, size:])
+        )
+    reflectors, scalars, *_ = lapack.dgeqrf(a[:, :size], lwork=64 * size, overwrite_a=True)
+    used, work = reflectors[:, : len(scalars)], 64 * cols + 4160
+    rotated = lapack.dormqr("L", "T", used, scalars, a[:, size:], work, overwrite_c=True)[0]
+    return _assemble(reflectors, rotated)
 
 
-def stack(triangle: Array, more: Array) -> Array:
-    """R of the rows of ``triangle`` and of ``more``."""
-    if triangle.shape[0] == triangle.shape[1] >= _WIDE:
-        return _absorb(triangle, more)
-    return householder(np.concatenate([triangle.T, more.T], axis=1).T)
+def stack(augmented: Array, more: Array, size: int) -> Array:
+    """The augmented factor of the rows of both."""
+    if len(augmented) >= size >= WIDE:
+        return _absorb(augmented, more, size)
+    return householder(np.concatenate([augmented.T, more.T], axis=1).T, size)
 
 
-def _absorb(triangle: Array, more: Array) -> Array:
-    for span in slices(len(more), max(int(_CALL_FLOPS / (2 * triangle.size)), 128)):
-        triangle = lapack.dtpqrt(0, 32, triangle, more[span], overwrite_a=True)[0]
-    return triangle
+def _absorb(augmented: Array, more: Array, size: int) -> Array:
+    if not len(more):
+        return augmented
+    triangle, targets, rest = (
+        augmented[:size, :size],
+        augmented[:size, size:],
+        [augmented[size:, size:]],
+    )
+    step = max(int(_CALL_FLOPS / (2 * size * augmented.shape[1])), 128)
+    for first in range(0, len(more), step):
+        piece = more[first : first + step]
+        triangle, reflectors, blocks, _ = lapack.dtpqrt(0, 32, triangle, piece[:, :size])
+        if targets.size:
+            targets, left, _ = lapack.dtpmqrt(
+                0, reflectors, blocks, targets, piece[:, size:], trans="T"
+            )
+            rest.append(left)
+    return _assemble(triangle, np.vstack([targets, *rest]))
+
+
+def _assemble(factored: Array, rotated: Array) -> Array:
+    size = factored.shape[1]
+    out = np.zeros((min(len(rotated), size + 1), size + rotated.shape[1]), order="F")
+    out[:size, :size], out[:size, size:] = _upper(factored[:size]), rotated[:size]
+    if len(rotated) > size and rotated.size:
+        out[size, size:] = column_norms(rotated[size:])
+    return out
 
 
 def _upper(a: Array) -> Array:
     a = a.copy(order="F")
-    for column in range(len(a) - 1):
+    for column in range(min(len(a) - 1, a.shape[1])):
         a[column + 1 :, column] = 0.0
     return a
-
-
-def qr_triangle(system: System, workers: Workers) -> Array:
-    """R of ``√W [A B]``, block by block, so that only a piece of the data is ever copied.
-
-    A wide A without an intercept may come back unfactored, as its row space is all that is used.
-    """
-    if system.unknowns + system.rows.k < _WIDE:
-        return system.reduce_augmented(householder, stack)
-    with workers.lent_to_blas():
-        # Pieces go into `stack` unfactored, which saves merging one triangle for each.
-        rows = system.reduce_augmented(lambda piece: piece, _stack_pieces)
-        is_wide = len(rows) < system.unknowns and not system.centring.intercept
-        return rows if is_wide else _triangular(rows)
-
-
-def _stack_pieces(rows: Array, more: Array) -> Array:
-    return stack(_triangular(rows), more)
-
-
-def _triangular(rows: Array) -> Array:
-    is_triangular = len(rows) <= rows.shape[1] and not (
-        rows[1:, 0].any() or np.tril(rows, -1).any()
-    )
-    return rows if is_triangular else householder(rows)
-
-
-def gram_matrix(sketch: Array, dtype: type, workers: Workers) -> Array:
-    """``sketchᵀ sketch``, from blocks multiplied in ``dtype`` and summed in float64."""
-    rows, cols = sketch.shape
-    tasks = -(-rows // max(2 * MIB // (8 * cols), min(12 * cols, 4200)))
-    tasks += tasks % 2 if tasks > 1 else 0
-
-    def multiply(span: slice) -> Array:
-        block: Array = sketch[span].astype(dtype, copy=False)
-        return block.T @ block
-
-    def add(a: Array, b: Array) -> Array:
-        return np.add(a, b, out=a if a.dtype == np.float64 else None, dtype=np.float64)
-
-    gram = workers.reduce(multiply, add, slices(rows, -(-rows // tasks)))
-    return gram.astype(np.float64, copy=False)
 
 
 def column_norms(a: Array) -> Array:
     """Safe from overflow and underflow of the squares."""
     norms = np.sqrt(np.einsum("ij,ij->j", a, a))
-    if norms.min() > 1e-140 and norms.max() < 1e140:
+    if not a.size or (norms.min() > 1e-140 and norms.max() < 1e140):
         return norms
     largest = np.abs(a).max(axis=0)
     return largest * np.linalg.norm(a / np.where(largest > 0, largest, 1.0), axis=0)
@@ -96,11 +93,24 @@ def column_norms(a: Array) -> Array:
 
 def inverse_norm(triangle: Array) -> float:
     """About ``1/σ_min`` of a square upper triangle, and seldom below it."""
-    reciprocal = lapack.dpocon(triangle, 1.0)[0]
+    reciprocal = lapack.dpocon(triangle, 1.0)[0] if triangle.size else 1.0
     return float(reciprocal**-0.5) if reciprocal > 0 else np.inf
 
 
 def solve_upper(triangle: Array, right: Array, transposed: bool = False) -> Array:
-    if not len(triangle):
+    if not right.size:
         return right
     return lapack.dtrtrs(triangle, right, trans=int(transposed))[0]
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    return np.add.reduce(a * b, axis=1)
+
+
+def row_norms(a: Array) -> Array:
+    return np.sqrt(row_dots(a, a))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, but zero where the denominator is: CG meets 0/0 at an exact solution."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._linalg.preconditioner import Preconditioner
+from .._linalg.triangle import ratio, row_dots
 from .._types import Array
-from .system import System, ratio, row_dots
+from .system import System
 
 
 class PCG:
@@ -14,9 +15,15 @@ class PCG:
     in them scales with the data or its condition number.
     """
 
-    def __init__(self, system: System, preconditioner: Preconditioner, start: Array) -> None:
+    def __init__(
+        self,
+        system: System,
+        preconditioner: Preconditioner,
+        start: Array,
+        residual: tuple[Array, Array] | None = None,
+    ) -> None:
         self.system, self.preconditioner, self.start = system, preconditioner, start
-        gradient, self.start_rss = system.residual(start)
+        gradient, self.start_rss = residual or system.residual(start)
         self.gradient = self.direction = preconditioner.whiten(gradient)
         self.gradient_squared = self.start_gradient_squared = row_dots(self.gradient, self.gradient)
         self.steps = 0

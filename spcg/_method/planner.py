@@ -1,140 +1,133 @@
 """The cost model behind `Plan.auto`.
 
-It predicts each candidate's run time from the two laws of sketching: the solution of an m-row
-sketch is ``√((n - m)/(m - d))`` units of ``tol`` from β̂, and a PCG iteration shrinks the error
-by ``√(d/r)``. The rates below are in seconds on two cores, but only their ratios matter.
+It rests on two laws: the solution of m rows is ``√((n - m)/(m - d))`` units of ``tol`` from β̂,
+and a step with a Hessian of r rows shrinks the error by ``√(d/r)``. The rates below are in
+seconds on two cores, but only their ratios matter.
 """
 
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
+from .._core import RUN
 from .._types import MIB
-from . import spectrum as _spectrum
+from .schedule import Schedule
+from .spectrum import MAX_BLIND_RATE, closing_margin, stretch
 
-_READ = 0.55e-9  # an element of X in a fused product
-_ROW = 2e-9  # each row, whatever its length
+DIRECT = Schedule(None)
+
+_READ = 0.6e-9  # an element of X in a fused product
 _SPARSE_READ = 2.5e-9  # a stored entry
-_SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 2.0}  # relative to memory
-_SKETCH_WRITE = 1.6e-9  # an element of a sketch: page faults, and the leverage test
-_SKETCH_MOVE = 8e-9  # an element of a chunk's sketch, on a cluster
-_GRAM_FLOP = 1 / 45e9  # in double precision
-_GRAM_ELEMENT = 1.2e-9
-_CHOLESKY_FLOP = 1 / 12e9
-_QR_FLOP = 1 / 40e9
-_QR_PANEL = 0.25e-9  # for each element and each column of a panel, up to 64
-_QR_ELEMENT = 4e-9
-_CALL = {"memory": 2e-4, "disk": 2e-4, "cluster": 0.1}  # each pass
-_SKETCH_SETUP = 5e-4
+_SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 4.0}  # relative to memory
+_FOLD = 0.35e-9  # adding an element to a tile
+_GRAM_FLOP = 1 / 70e9  # in double precision
+_PAIR = 0.5e-9  # a product of two sparse entries
+_FACTOR_ELEMENT = 25e-9  # summing, scaling and estimating the condition of a Gram matrix
+_CHOLESKY_FLOP = 1 / 20e9
+
+# Up to these widths, a Gram matrix costs too little for anything less than the exact one.
+_ALWAYS_DOUBLE, _ALWAYS_EXACT = 33, 65
+_SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
 # tol=0 ends where the error is about EPS·‖y‖. This is that level in units of σ̂√n.
 _ROUNDING_LEVEL = 1e-15
+_SINGLE_CONTRACTION = 1e-6
 
-_MIN_ROWS = 4096  # keeps the sketch's standard errors within about 1%
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
-_SKETCH_SHARE = 0.11  # of a large X in memory
-_ALWAYS_TALL = 1 << 17  # rows from which a tall X is always sketched
-
-
-class Choice(NamedTuple):
-    rows: int
-    nonzeros: int
-    sizes: tuple[int, ...] = ()
-    iterations: tuple[int, ...] = ()
-
-
-class _Problem(NamedTuple):
-    n: int
-    d: int
-    tol: float
-    nnz: int | None
-    storage: str
-    chunks: int
 
 
 @functools.lru_cache(maxsize=256)
 def choose(
-    n: int, d: int, tol: float, nnz: int | None, storage: str, chunks: int, stage1: bool | None
-) -> Choice | None:
-    """The fastest candidate, or None for the direct method."""
-    problem = _Problem(n, d, tol, nnz, storage, chunks)
-    may_be_direct = stage1 is None and (n < _ALWAYS_TALL or n < 32 * d)
-    direct = _direct_time(problem) if may_be_direct else math.inf
-    if direct < _SKETCH_SETUP + 3 * _CALL[storage]:
-        return None
-    timed = [(_time(problem, c), c) for c in _candidates(problem, stage1)]
-    time, best = min(timed, default=(math.inf, None))
-    return best if time < direct else None
+    n: int, d: int, tol: float, nnz: int | None, storage: str, chunks: int, exact: bool
+) -> Schedule:
+    """The fastest way. With ``exact``, the fastest that has the Hessian in full precision."""
+    if n * d < _SMALL_ELEMENTS or n < (4 if nnz is None else 2) * d:
+        return DIRECT
+    pilot = _in_runs(max(min(n // 64, 1 << 16), 3 * d))
+    best = Schedule("fold", preconditioner_size=pilot)
+    if exact or d <= _ALWAYS_DOUBLE:
+        return best
+    time = functools.partial(_time, n, d, tol, nnz, storage)
+    # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
+    single = Schedule("fold", preconditioner_size=pilot, single=True)
+    if nnz is None and time(single) < 0.85 * time(best):
+        best = single
+    if d <= _ALWAYS_EXACT or (storage == "cluster" and chunks < 4):
+        return best
+    folded = min(_folded(n, d, pilot, nnz is None), key=time, default=best)
+    return folded if time(folded) < 0.85 * time(best) else best
 
 
-def stage2_passes(n: int, d: int, tol: float, choice: Choice) -> float:
-    """The reads of X that Stage II typically needs; not rounded up."""
-    rate = (d / choice.rows) ** 0.5
-    error = _sketch_error(n, d, choice.rows)
-    for size, iterations in zip(choice.sizes, choice.iterations, strict=True):
-        error = math.hypot(_sketch_error(n, d, size), error * rate**iterations)
-
-    regular = n * d >= _spectrum.LARGE_ELEMENTS and rate <= _spectrum.MAX_REGULAR_RATE
-    bound = _spectrum.error_per_gradient(rate, choice.rows, regular)
-    if regular:
-        bound = min(bound, rate * _spectrum.closing_margin(d))
-    target = max(tol, _ROUNDING_LEVEL * (n / d) ** 0.5)
-    return 1 + max(math.log(error * bound / target) / -math.log(rate), -0.9)
-
-
-def _sketch_error(n: int, d: int, rows: int) -> float:
-    return (max(n - rows, 1) / (rows - d)) ** 0.5
-
-
-def _candidates(problem: _Problem, stage1: bool | None) -> Iterator[Choice]:
-    n, d = problem.n, problem.d
+def stored(n: int, d: int, nnz: int | None, storage: str, stage1: bool) -> Schedule:
+    """A plan with a stored sketch: of about 1% of X, but of 4 MiB if X can spare that."""
+    rows = min(max(n // 80, MIB // (2 * d)), n // 8, _SKETCH_BYTES[storage] // (8 * d))
+    rows = max(rows // (4 if stage1 else 1), min(16 * d, n // 8), 2 * d, 16)
+    if rows > n // (4 if stage1 else 2):
+        return DIRECT
+    sizes, iterations = (min(4 * rows, n // 2),) * stage1, (2,) * stage1
+    if storage == "memory" and nnz is None:
+        return Schedule("countsketch", sizes, iterations, rows)
     # Where a second sketch would be dear, pay for one that no rare category can break.
-    nonzeros = 1 if problem.storage == "memory" and problem.nnz is None else 4
-    most = min(_SKETCH_BYTES[problem.storage] // (8 * d), n // 2)
-    if 8 * n * d > 64 * MIB:
-        most = min(most, int(n * _SKETCH_SHARE * d / (d + 2)))
-    least = max(4 * d if n >= 12 * d else 2 * d, min(_MIN_ROWS, n // 8, most), 16)
-    if least > n // 2:
-        return
-    most = max(most, min(8 * d, n // 2), least)
-    for step in range(int(8 * math.log2(most / least)) + 1):
-        rows = int(least * 2 ** (step / 8)) // nonzeros * nonzeros
-        if not stage1:
-            yield Choice(rows, nonzeros)
-        if stage1 is not False and step % 2 == 0:
-            sizes = [m for m in (2 * rows, 4 * rows, 8 * rows, 16 * rows) if m + rows <= most]
-            for size in sizes or [2 * rows] * (bool(stage1) and step == 0):
-                for iterations in (1, 2, 3):
-                    yield Choice(rows, nonzeros, (size,), (iterations,))
+    return Schedule("sparse_sign", sizes, iterations, rows, 4)
 
 
-def _pass_time(problem: _Problem) -> float:
-    elements = problem.n * problem.d * _READ if problem.nnz is None else problem.nnz * _SPARSE_READ
-    return (elements + problem.n * _ROW) * _SLOW_READ[problem.storage] + _CALL[problem.storage]
+def for_ill_conditioned(n: int, d: int, nnz: int | None, storage: str) -> Schedule:
+    return DIRECT if n < max(32 * d, 1 << 15) else stored(n, d, nnz, storage, False)
 
 
-def _direct_time(problem: _Problem) -> float:
-    n, d = problem.n, problem.d + 1
-    per_element = _QR_ELEMENT + _QR_PANEL * min(d, 64) + 2 * d * _QR_FLOP
-    return _pass_time(problem) + n * d * per_element - _CALL["memory"]
+def reads(n: int, d: int, tol: float, plan: Schedule) -> int:
+    """The reads of X that the plan typically takes."""
+    if plan.sketch is None:
+        return 1
+    target = max(tol, _ROUNDING_LEVEL * (n / d) ** 0.5)
+    error = _sample_error(n, d, plan.preconditioner_size)
+    if plan.sketch != "fold":
+        rate = (d / plan.preconditioner_size) ** 0.5
+        for size, iterations in zip(plan.sizes, plan.iterations, strict=True):
+            error = math.hypot(_sample_error(n, d, size), error * rate**iterations)
+        return 2 + max(_steps(error * stretch(rate), rate, target), 0)
+    if plan.fold == 1:
+        return max(_steps(error, _SINGLE_CONTRACTION, target), 1) if plan.single else 1
+
+    # Each level's rows are folded with the error of the solution at which they are read.
+    spread, done = 0.0, 0
+    for size in (*(m for m in plan.sizes if m < n), n):
+        spread += (size - done) * error**2
+        noise = d * (plan.fold - 1) / size
+        error = math.hypot(
+            _sample_error(n, d, size), (noise * spread / size) ** 0.5 / max(1 - noise, 0.1)
+        )
+        done = size
+    rate = min(noise**0.5, 0.9)
+    bound = rate * closing_margin(d) * 1.1 if tol and rate <= MAX_BLIND_RATE else math.inf
+    return 2 + max(_steps(error * min(bound, stretch(rate, plan.fold)), rate, target), 0)
 
 
-def _time(problem: _Problem, choice: Choice) -> float:
-    n, d, rows = problem.n, problem.d, choice.rows
-    largest = max((rows, *choice.sizes))
-    gram_flop = _GRAM_FLOP / len(_spectrum.gram_precisions(rows, d))
-    time = _SKETCH_SETUP + _pass_time(problem) + largest * (d + 1) * _SKETCH_WRITE
-    time += rows * (d + 1) * (_GRAM_ELEMENT + d * gram_flop) + d**3 / 3 * _CHOLESKY_FLOP
-    if problem.storage == "cluster":
-        time += problem.chunks * largest * (d + 1) * _SKETCH_MOVE
+def _steps(error: float, rate: float, target: float) -> int:
+    return math.ceil(math.log(max(error, target) / target) / -math.log(min(rate, 0.99)))
 
-    for size, iterations in zip(choice.sizes, choice.iterations, strict=True):
-        time += rows * (d + 1) * _SKETCH_WRITE
-        time += (iterations + 2) * (size * (d * _READ + _ROW) + _CALL["memory"])
 
-    # The errors are random, the more so in few dimensions, so the last pass is a matter of odds.
-    passes = stage2_passes(n, d, problem.tol, choice)
-    spread = (passes / (2 * d)) ** 0.5 / (0.5 * math.log(rows / d)) + 0.03
-    expected = sum(max(math.ceil(passes + z * spread), 1) for z in (-1.3, -0.5, 0, 0.5, 1.3, 2)) / 6
-    return time + expected * (_pass_time(problem) + 2 * d * d * _READ)
+def _sample_error(n: int, d: int, rows: int) -> float:
+    return (max(n - rows, 0) / max(rows - d, 1)) ** 0.5
+
+
+def _in_runs(rows: int) -> int:
+    return -(-rows // RUN) * RUN
+
+
+def _folded(n: int, d: int, pilot: int, single: bool) -> Iterator[Schedule]:
+    for fold in (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64):
+        for shares in ((), (4,), (8,), (16, 4), (64, 16, 4, 2)):
+            sizes = tuple(_in_runs(n // share) for share in shares)
+            if min((n // 2, *sizes)) >= max(4 * d, 4 * RUN) * fold:
+                for size in (pilot, 2 * pilot):
+                    yield Schedule("fold", sizes, (1,) * len(sizes), size, fold=fold, single=single)
+
+
+def _time(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
+    read = (n * d * _READ if nnz is None else nnz * _SPARSE_READ) * _SLOW_READ[storage]
+    per_row = d * d * _GRAM_FLOP / (1 + plan.single)
+    exact_row = per_row if nnz is None else min(per_row, (nnz / n) ** 2 * _PAIR)
+    gram = n * exact_row if plan.fold == 1 else n * per_row / plan.fold + (nnz or n * d) * _FOLD
+    factors = (2 + len(plan.sizes)) * (d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP)
+    return reads(n, d, tol, plan) * read + gram + plan.preconditioner_size * exact_row + factors

@@ -1,65 +1,65 @@
-"""The other methods, made of the same parts as Algorithm 1."""
-
-from dataclasses import replace
+"""The other methods, made of the same parts as Algorithm 1, and called like it."""
 
 import numpy as np
 
-from .algorithm import conclude, stage1_error, start_pcg
-from .job import Job, Solution
+from .._data import Rows
+from .._linalg.triangle import row_norms
+from . import stored
+from .finish import Finish, conclude
+from .monitor import Monitor
 from .pcg import PCG
-from .setup import factor_by_qr, set_up
-from .stopping import in_units, judge, noise_unit, rounding_errors
-from .system import row_dots
+from .schedule import Schedule
+from .setup import Solution
+from .stopping import Rule
+from .system import Model
 
 _DIVERGENCE_FACTOR = 4.0
 
 
-def direct(job: Job) -> Solution:
-    factored = factor_by_qr(job, job.system)
-    beta, rss = factored.solution, factored.objective
-    if job.system.penalty[-1]:
-        # Taking the penalty off the objective could cancel all its digits.
-        job.monitor.count_residual(job.system)
-        rss = job.system.residual(beta)[1]
-    error = rounding_errors(job, factored, beta, rss)[1]
-    estimate = in_units(error, noise_unit(job, factored.rank, rss))
-    return Solution(beta, rss, estimate, True, factored, None)
+def sketch_and_solve(
+    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
+) -> Solution:
+    setup = stored.set_up(rows, model._replace(x0=None), plan, seed, monitor)
+    return Finish(setup, setup.start, tol, monitor).solution()._replace(failure=None)
 
 
-def sketch_and_solve(job: Job) -> Solution:
-    setup = set_up(job)
-    run = start_pcg(job, setup, job.system, setup.preconditioner.solution)
-    return replace(conclude(job, setup, run, judge(job, run, setup.spectrum)), failure=None)
-
-
-def ids(job: Job) -> Solution:
+def ids(
+    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
+) -> Solution:
     """Iterative double sketching: one damped Newton step on each sketch, then on the data."""
-    setup, monitor, data = set_up(job), job.monitor, job.system
-    share = data.unknowns / setup.spectrum.rows
+    setup = stored.set_up(rows, model, plan, seed, monitor)
+    beta, factored, spectrum, data = (
+        setup.start,
+        setup.preconditioner,
+        setup.spectrum,
+        setup.problem.system,
+    )
+    if spectrum is None or spectrum.sketch is None:
+        return Finish(setup, beta, tol, monitor).solution()
+    share = data.unknowns / len(spectrum.sketch)
     mu = (1 - share) ** 2 / (1 + share)
-    beta = setup.start
 
     for sketch, _ in setup.levels:
         if not monitor.halted:
-            run = PCG(sketch, setup.preconditioner, beta)
-            error = stage1_error(job, run)
+            run = PCG(sketch, factored, beta)
+            error = stored.stage1_error(run, setup)
             run.step_blindly(mu)
             beta = run.beta
-            monitor.record(1, sketch, beta, error)
+            monitor.record(1, sketch.rows.n, beta, error)
 
-    smallest = np.full(len(beta), np.inf)
+    rule, smallest = Rule(tol, setup.problem.survey.rows, rows.d), np.full(len(beta), np.inf)
     while True:
-        run = PCG(data, setup.preconditioner, beta)
-        verdict = judge(job, run, setup.spectrum, stationary=True)
+        run = PCG(data, factored, beta)
+        verdict = rule.judge(run, spectrum, stationary=True)
         # While μ suits the spectrum, the whitened gradient shrinks at every step.
-        noise = 100 * rounding_errors(job, setup.preconditioner, beta, run.rss)[1]
-        size = np.sqrt(row_dots(run.gradient, run.gradient))
-        diverged = not (size <= _DIVERGENCE_FACTOR * smallest + noise).all()
-        if verdict.converged or diverged or monitor.halted:
-            monitor.count_residual(data)
+        noise = 100 * rule.rounding_errors(factored, data.penalty, beta, run.rss)[1]
+        size = row_norms(run.gradient)
+        if not (size <= _DIVERGENCE_FACTOR * smallest + noise).all():
             failure = f"IDS diverged: its fixed step μ={mu:.3g} is too long for this sketch"
-            return conclude(job, setup, run, verdict, failure if diverged else None)
+            return conclude(setup, run, verdict, tol, monitor)._replace(failure=failure)
+        if verdict.converged or monitor.halted:
+            return conclude(setup, run, verdict, tol, monitor)
         smallest = np.minimum(smallest, size)
         run.step_blindly(mu)
         beta = run.beta
-        monitor.record(2, data, beta, verdict.error)
+        monitor.record(2, rows.n, beta, verdict.error)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core, _flops
-from .._data import Centring, LocalRows, SparseSign
-from .._plan import Plan
-from .._runtime.threads import Workers
+from .. import _core
+from .._data import Block, Centring, LocalRows, SparseSign
 from .._types import MIB, Array
+from . import ledger
 from .hadamard import transform_in_place
+from .schedule import Schedule
 from .system import System
 
 
@@ -19,15 +19,15 @@ class Sketches(NamedTuple):
     for_preconditioner: Array
 
 
-def draw(system: System, plan: Plan, seeds: np.random.SeedSequence, workers: Workers) -> Sketches:
+def draw(system: System, plan: Schedule, seeds: np.random.SeedSequence) -> Sketches:
     """Read the data once."""
     keys = [int(key) for key in seeds.generate_state(len(plan.sizes) + 3, np.uint64)]
     if plan.sketch == "srht":
-        return _hadamard(system, plan, keys, workers)
-    return _sparse(system, plan, keys, workers)
+        return _hadamard(system, plan, keys)
+    return _sparse(system, plan, keys)
 
 
-def _foldings(plan: Plan) -> list[tuple[int, int]]:
+def _foldings(plan: Schedule) -> list[tuple[int, int]]:
     """``(source, target)`` sizes: how each smaller sketch is made from a larger one."""
     r = plan.preconditioner_size
     sizes = sorted({*plan.sizes, plan.largest_size}, reverse=True)
@@ -38,20 +38,20 @@ def _foldings(plan: Plan) -> list[tuple[int, int]]:
     return folds
 
 
-def sketch_flops(plan: Plan, n: int, d: int) -> int:
+def sketch_flops(plan: Schedule, n: int, d: int) -> int:
     if plan.sketch == "srht":
-        return _flops.srht(n, d)
+        return ledger.srht(n, d)
     heights = n + sum(source for source, _ in _foldings(plan))
-    return _flops.sparse_sketch(heights, d, plan.nonzeros)
+    return ledger.sparse_sketch(heights, d, plan.nonzeros)
 
 
-def _sparse(system: System, plan: Plan, keys: list[int], workers: Workers) -> Sketches:
+def _sparse(system: System, plan: Schedule, keys: list[int]) -> Sketches:
     """Each smaller level is a sketch of a larger: CountSketch halves by adding pairs of rows."""
     top = SparseSign(keys[0], plan.largest_size, plan.nonzeros)
     by_size = {top.rows: system.rows.sketch(top, system.centring)}
     last = by_size[top.rows]
     for (source, target), key in zip(_foldings(plan), keys[1:], strict=False):
-        rows = LocalRows(by_size[source], np.empty((source, 0)), None, workers)
+        rows = LocalRows.of_arrays(by_size[source], None, system.rows.workers)
         last = rows.sketch(SparseSign(key, target, plan.nonzeros), Centring.identity(0))
         by_size.setdefault(target, last)
     r = plan.preconditioner_size
@@ -61,12 +61,17 @@ def _sparse(system: System, plan: Plan, keys: list[int], workers: Workers) -> Sk
     )
 
 
-def _hadamard(system: System, plan: Plan, keys: list[int], workers: Workers) -> Sketches:
+def _hadamard(system: System, plan: Schedule, keys: list[int]) -> Sketches:
     """One transform. Its rows are sampled once, in random order, so each level is a prefix."""
-    rows, centring = system.rows, system.centring
-    padded, width = _flops.padded_length(rows.n), system.unknowns + rows.k
+    rows, workers = system.rows, system.rows.workers
+    padded, width = ledger.padded_length(rows.n), system.unknowns + rows.k
     mixed = np.zeros((padded, width))
-    rows.reduce(lambda block: block.bind(centring).scatter(keys[0], mixed), lambda a, b: None)
+
+    def scatter(block: Block) -> None:
+        for piece in block.pieces(max(MIB // (32 * width), 1)):
+            _core.scatter(piece.augmented(system.centring, "C"), piece.start, keys[0], mixed)
+
+    rows.reduce(scatter, lambda a, b: None)
     transform_in_place(mixed.reshape(-1), padded, width, workers)
 
     def sample(size: int, key: int, scale: float) -> Array:

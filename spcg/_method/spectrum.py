@@ -1,111 +1,105 @@
 """What is known of the eigenvalues of ``Ĥ⁻¹H``, which turn a gradient into an error bound.
 
-If no row has high leverage, a sparse sketch behaves like a Gaussian one: the eigenvalues lie
-within ``(1 ± ρ)⁻²``, and a step of known length shrinks the error by about ``ρ = √(d/r)``.
-Such a sketch is called regular here. Of any other, little is assumed. In both cases the
-Rayleigh quotients that PCG meets can only widen the bounds.
+For a Gaussian sketch of r rows they lie within ``(1 ± ρ)⁻²``, where ``ρ = √(d/r)``. Real rows
+are sorted and some are heavy, so less is assumed, and what PCG meets can only widen the bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._linalg.preconditioner import Preconditioner
-from .._runtime.threads import Workers, slices
-from .._types import MIB, Array
-from .system import System
+from .._linalg.triangle import ratio, row_dots
+from .._types import Array
 
-# On less data than this a pass is too cheap to be worth a leverage test and an inexact RSS.
-LARGE_ELEMENTS = 1 << 23
-MAX_REGULAR_RATE = 0.4
-
-_PROBES = 16
-
-
-def gram_precisions(rows: int, size: int) -> tuple[type, ...]:
-    """Single precision halves the cost of a Gram matrix, so it is tried where that is large."""
-    return (np.float32, np.float64) if size >= 128 and rows * size**2 >= 4e8 else (np.float64,)
+MAX_BLIND_RATE = 0.4
 
 
 def closing_margin(size: float) -> float:
-    """How far one step's contraction may exceed ρ: about five standard deviations."""
+    """How far one step's contraction may exceed its typical value: five standard deviations."""
     return 1.15 + 4.5 / size**0.5
 
 
-def error_per_gradient(rate: float, rows: int, regular: bool) -> float:
+def stretch(rate: float, fold: float = np.inf) -> float:
     """A bound on ``‖SU‖``. Collisions of up to four rows of full leverage stay within it."""
-    return 1 + rate + 5 / rows**0.5 if regular else 2 + rate
+    return min(2 + rate, fold**0.5)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Ĥ as a sum over disjoint samples of the rows. Their disagreement shows its error."""
+
+    halves: list[Array]  # each is ``(H + Hᵀ) / (scales scalesᵀ)``
+    scales: Array
+
+    @property
+    def shares(self) -> Array:
+        diagonals = np.array([half.diagonal() for half in self.halves])
+        shares = ratio(diagonals, diagonals.sum(axis=0)).sum(axis=1)
+        return shares / shares.sum()
+
+    def deviations(self, vectors: Array) -> tuple[Array, Array]:
+        """``Ĥv`` for each row v, and each part's departure from its share of that.
+
+        The squares of the departures add up to the variance of ``Ĥv``.
+        """
+        scaled, shares = vectors / self.scales, self.shares
+        products = np.array([scaled @ half + scaled @ half.T for half in self.halves]) / self.scales
+        total = products.sum(axis=0)
+        return total, (products - shares[:, None, None] * total) / (1 - shares @ shares) ** 0.5
 
 
 @dataclass
 class Spectrum:
-    rows: int  # of the preconditioner's sketch
     size: int
-    regular: bool
-    step_length: float  # the one that CG would choose for a regular sketch
-    lowest: float = np.inf  # of the Rayleigh quotients seen
-    highest: float = 0.0
+    share: float  # 1/r for a sketch of r rows, less 1/N; zero for the exact Hessian
+    assumed: float  # `stretch`
+    rate: float = 0.0  # ρ
+    rounding: float = 0.0  # of Ĥ with unit columns, if it was formed
+    single: bool = False  # whether in float32
+    sketch: Array | None = None  # S √W A, if it is stored
+    parts: Parts | None = None  # if it is folded
+    tried: bool = False  # whether a step with Ĥ has been followed by a read
+    seen: list[float] = field(default_factory=list)  # Rayleigh quotients
 
     @property
-    def rate(self) -> float:
-        return (self.size / self.rows) ** 0.5
+    def is_exact(self) -> bool:
+        return not self.rate
+
+    @property
+    def step_length(self) -> float:
+        """The one that CG would choose, for a Gaussian sketch."""
+        return (1 - self.size * self.share) ** 2
+
+    @property
+    def excess(self) -> float:
+        """How far the largest eigenvalue seen lies beyond a Gaussian sketch's, as a ratio."""
+        return max(self.seen, default=0.0) * max(1 - self.rate, 0.3) ** 2
 
     def observe(self, quotients: Array) -> None:
-        quotients = quotients[quotients > 0]
-        self.lowest = quotients.min(initial=self.lowest)
-        self.highest = quotients.max(initial=self.highest)
+        self.seen += quotients[quotients > 0].tolist()
+        self.tried = True
 
     @property
     def error_per_gradient(self) -> float:
         """A bound on ``‖A(β - β̂)‖ / ‖Mᵀg‖``."""
-        assumed = error_per_gradient(self.rate, self.rows, self.regular)
-        return max(assumed, (1.0 if self.regular else 1.5) / self.lowest**0.5)
+        seen = 1.5 / min(self.seen, default=np.inf) ** 0.5
+        return max(self.assumed, min(seen, self.assumed) if self.assumed < 2 else seen)
 
     @property
     def is_poor(self) -> bool:
         """Whether the sketch has all but lost some direction."""
-        return self.highest > 8 / max(1 - self.rate, 0.3) ** 2
+        return self.excess > 8
 
     @property
-    def is_predictable(self) -> bool:
-        return self.regular and self.highest <= (1 - self.rate - 5 / self.rows**0.5) ** -2
+    def allows_blind_step(self) -> bool:
+        is_tame = self.tried and self.rate <= MAX_BLIND_RATE and self.excess <= 1
+        return is_tame and self.parts is not None
 
-
-def predict(
-    system: System,
-    sketch: Array,
-    factored: Preconditioner,
-    generator: np.random.Generator,
-    workers: Workers,
-) -> Spectrum:
-    rows, size = len(sketch), max(factored.rank, 1)
-    rate = (size / rows) ** 0.5
-    regular = (
-        system.rows.n * system.rows.d >= LARGE_ELEMENTS
-        and rate <= MAX_REGULAR_RATE
-        and rows >= 1024
-        and _largest_leverage(sketch, factored, generator, workers) <= rate / 4 + 4 * rate**2
-    )
-    # Rows that cannot collide make the sketch a little better than one with replacement.
-    variance = rate**2 * max(1 - rows / system.rows.n, 0.0)
-    return Spectrum(rows, size, regular, (1 - variance) ** 2)
-
-
-def _largest_leverage(
-    sketch: Array, factored: Preconditioner, generator: np.random.Generator, workers: Workers
-) -> float:
-    """Estimated by random projection. A heavy row of the data makes a heavy row of the sketch."""
-    if factored.rank <= _PROBES:
-        directions = np.eye(factored.rank)
-    else:
-        directions = generator.standard_normal((_PROBES, factored.rank)) / _PROBES**0.5
-    # Heavy rows are a danger only in numbers near √r, which a sample of the rows finds too.
-    sketch = sketch[:: max(int((len(sketch) / 2000) ** 0.5), 1)]
-    probes = np.ascontiguousarray(factored.unwhiten(directions))
-
-    def largest(span: slice) -> float:
-        rows = sketch[span, : probes.shape[1]]
-        projected = (rows if rows.strides[1] == rows.itemsize else rows.copy()) @ probes.T
-        return float(np.einsum("ij,ij->i", projected, projected).max())
-
-    return workers.reduce(largest, max, slices(len(sketch), 2 * MIB // (8 * sketch.shape[1])))
+    def contraction(self, factored: Preconditioner, directions: Array) -> Array:
+        """The typical relative error of a step along each whitened direction."""
+        assert self.parts is not None
+        deviations = self.parts.deviations(factored.unwhiten(directions))[1]
+        variance = np.sum([row_dots(w, w) for w in map(factored.whiten, deviations)], axis=0)
+        measured = np.sqrt(ratio(variance, row_dots(directions, directions)))
+        return np.maximum(measured, self.rate) + self.rounding * factored.condition**2

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.preconditioner import Preconditioner
+from .._linalg.triangle import ratio, row_dots, row_norms
 from .._types import EPS, Array
-from .job import Job
 from .pcg import PCG
 from .spectrum import Spectrum, closing_margin
-from .system import ratio, row_dots, row_norms
 
 _RSS_ACCURACY = 1e-9
+
+# Equal terms round alike, so a Gram matrix can err by far more than is typical.
+ROUNDING_MARGIN = 16
 
 
 class Verdict(NamedTuple):
@@ -21,74 +23,96 @@ class Verdict(NamedTuple):
     error_after_closing: float | None = None  # set if a blind step would converge
 
 
-def noise_unit(job: Job, rank: int, rss: Array) -> Array:
-    """``σ̂ √d``, the unit of ``tol``. Zero if the fit leaves no degree of freedom."""
-    freedom = job.observations - rank
-    return np.sqrt(rss * (min(job.system.rows.d, rank) / freedom if freedom > 0 else 0.0))
+class Rule(NamedTuple):
+    tol: float
+    observations: int
+    features: int
 
+    def unit(self, rank: int, rss: Array) -> Array:
+        """``σ̂ √d``, the unit of ``tol``. Zero if the fit leaves no degree of freedom."""
+        freedom = self.observations - rank
+        return np.sqrt(rss * (min(self.features, rank) / freedom if freedom > 0 else 0.0))
 
-def rounding_errors(
-    job: Job, factored: Preconditioner, beta: Array, rss: Array
-) -> tuple[Array, Array]:
-    """Two levels of ``‖A(β - β̂)‖``: the one that is backward stable, and the one to expect.
+    def rounding_errors(
+        self, factored: Preconditioner, penalty: Array, beta: Array, rss: Array
+    ) -> tuple[Array, Array]:
+        """Two levels of ``‖A(β - β̂)‖``: the one that is backward stable, and the one to expect.
 
-    The second is higher if A is ill-conditioned, as rounding ``Aᵀr`` then moves β̂ itself.
-    """
-    residual = np.sqrt(rss + row_dots(job.system.penalty * beta, beta))
-    floor = EPS * (row_norms(factored.scales * beta) + residual)
-    return floor, floor + EPS * factored.condition * residual * min(1, 16 / job.observations**0.5)
+        The second is higher if A is ill-conditioned, as rounding ``Aᵀr`` then moves β̂ itself.
+        """
+        residual = np.sqrt(rss + row_dots(penalty * beta, beta))
+        floor = EPS * (row_norms(factored.scales * beta) + residual)
+        averaged = min(1, 16 / self.observations**0.5)
+        return floor, floor + EPS * factored.condition * residual * averaged
+
+    def judge(self, run: PCG, spectrum: Spectrum, stationary: bool = False) -> Verdict:
+        """``stationary`` is for a method that recomputes its gradient at each step, and so cannot
+        get below that gradient's rounding error."""
+        rss, gradient = run.rss, np.sqrt(run.gradient_squared)
+        floor, expected = self.rounding_errors(
+            run.preconditioner, run.system.penalty, run.beta, rss
+        )
+        floor = 8 * expected if stationary else floor
+        drift, rss_drift = _drifts(run)
+        reliable = rss_drift <= _RSS_ACCURACY * rss + 4 * floor * (np.sqrt(rss) + floor)
+
+        def assess(error: Array, rss: Array) -> tuple[Array, float]:
+            """Which targets have converged, and the error to report."""
+            unit = self.unit(run.preconditioner.rank, rss)
+            is_rounding = (error <= (floor / 4 if run.system.precise else floor)) & (
+                drift <= 2 * floor
+            )
+            within = (error + drift <= self.tol * unit) | is_rounding
+            return within, in_units(np.maximum(error + drift, expected), unit)
+
+        error = spectrum.error_per_gradient * gradient
+        # Far from the solution the RSS is mostly error, and would overstate the noise.
+        least_rss = np.maximum(rss - error**2, 0.0) if self.tol else rss
+        within, reported = assess(error, least_rss + np.where(reliable, 0.0, rss_drift))
+        if (within & reliable).all():
+            return Verdict(reported, True)
+        if run.steps and (within | (error <= drift)).all():
+            return Verdict(reported, False, stale=True)
+        hopeful = self.tol and spectrum.allows_blind_step and reliable.all() and not stationary
+        if hopeful and assess(gradient * spectrum.rate, least_rss)[0].all():
+            closed, reported_after = assess(gradient * _blind_contraction(run, spectrum), least_rss)
+            if closed.all():
+                return Verdict(reported, False, error_after_closing=reported_after)
+        return Verdict(reported, False)
+
+    def judge_newton_step(self, run: PCG, rounding: float) -> Verdict:
+        """After a full step with the exact Hessian, whose ``rounding`` acts on the step alone."""
+        factored, rss = run.preconditioner, run.rss
+        floor, expected = self.rounding_errors(factored, run.system.penalty, run.beta, rss)
+        error = rounding * factored.condition * row_norms(factored.scales * run.move)
+        drift, rss_drift = _drifts(run, error)
+        # The RSS need be no better than the standard errors that it goes into.
+        accuracy = max(_RSS_ACCURACY, min(rounding * factored.condition**2, 1e-4 * self.tol))
+        reliable = rss_drift <= accuracy * rss + 4 * floor * (np.sqrt(rss) + floor)
+        unit, bound = self.unit(factored.rank, rss), ROUNDING_MARGIN * error + drift
+        within = (bound <= self.tol * unit) | ((error <= expected) & (drift <= 2 * floor))
+        return Verdict(in_units(np.maximum(bound, expected), unit), bool((within & reliable).all()))
 
 
 def in_units(error: Array, unit: Array) -> float:
     return float(np.where(error > 0, error / unit, 0.0).max())
 
 
-def judge(job: Job, run: PCG, spectrum: Spectrum, stationary: bool = False) -> Verdict:
-    """``stationary`` is for a method that recomputes its gradient at each step, and so cannot
-    get below that gradient's rounding error."""
-    factored, rss = run.preconditioner, run.rss
-    gradient, first_gradient = np.sqrt(run.gradient_squared), np.sqrt(run.start_gradient_squared)
-    floor, expected = rounding_errors(job, factored, run.beta, rss)
-    if stationary:
-        floor = 8 * expected
-
-    # How far rounding may have taken the recurrences from the true gradient and RSS.
+def _drifts(run: PCG, error: Array | float = 0.0) -> tuple[Array, Array]:
+    """How far rounding may have taken the recurrences from the true gradient and RSS."""
+    factored, first_gradient = run.preconditioner, np.sqrt(run.start_gradient_squared)
     drift = EPS * row_norms(factored.scales * run.move)
     if run.steps:
-        drift += EPS * factored.condition * np.maximum(first_gradient - np.sqrt(rss), 0.0)
-    rss_drift = 4 * EPS * (run.decrease + np.abs(run.rss_drop)) + drift * first_gradient
-    reliable = rss_drift <= _RSS_ACCURACY * rss + 4 * floor * (np.sqrt(rss) + floor)
-
-    def assess(error: Array, rss: Array) -> tuple[Array, float]:
-        """Which targets have converged, and the error to report."""
-        unit = noise_unit(job, factored.rank, rss)
-        at_rounding_level = (error <= (floor / 4 if run.system.precise else floor)) & (
-            drift <= 2 * floor
-        )
-        within = (error + drift <= job.tol * unit) | at_rounding_level
-        return within, in_units(np.maximum(error + drift, expected), unit)
-
-    error = spectrum.error_per_gradient * gradient
-    # Far from the solution the RSS is mostly error, and would overstate the noise.
-    least_rss = np.maximum(rss - error**2, 0.0) if job.tol else rss
-    within, reported = assess(error, least_rss + np.where(reliable, 0.0, rss_drift))
-    if (within & reliable).all():
-        return Verdict(reported, True)
-    if run.steps and (within | (error <= drift)).all():
-        return Verdict(reported, False, stale=True)
-    if spectrum.is_predictable and reliable.all() and not stationary:
-        closed, reported_after = assess(gradient * _closing_contraction(run, spectrum), least_rss)
-        if closed.all():
-            return Verdict(reported, False, error_after_closing=reported_after)
-    return Verdict(reported, False)
+        drift += EPS * factored.condition * np.maximum(first_gradient - np.sqrt(run.rss), 0.0)
+    return drift, 4 * EPS * (run.decrease + np.abs(run.rss_drop)) + (drift + error) * first_gradient
 
 
-def _closing_contraction(run: PCG, spectrum: Spectrum) -> Array:
+def _blind_contraction(run: PCG, spectrum: Spectrum) -> Array:
     """A bound on the error after a blind step, relative to the whitened gradient before it.
 
-    The step errs by the spread of the spectrum, and by the misjudged length. CG's own last
-    coefficients measure both, and override the prediction when they are worse.
+    The step errs by the spread of the spectrum, and by the misjudged length. The parts of Ĥ
+    measure the first, and CG's own last coefficients measure both.
     """
-    spread = np.maximum(spectrum.rate, run.contraction) * closing_margin(spectrum.size)
+    spread = np.maximum(spectrum.contraction(run.preconditioner, run.direction), run.contraction)
     misjudged = ratio(np.abs(run.step_length - spectrum.step_length), run.step_length)
-    return np.hypot(spread, misjudged)
+    return np.hypot(spread * closing_margin(spectrum.size), misjudged)

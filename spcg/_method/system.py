@@ -2,16 +2,34 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._data import Block, Centring, LocalRows, Rows
-from .._runtime.threads import Workers
-from .._types import MIB, Array
+from .._data import Block, Centring, LocalRows, Rows, Survey
+from .._linalg.rank import DEFAULT_RCOND, Cutoff
+from .._linalg.triangle import row_dots
+from .._types import EPS, MIB, Array
+from .ledger import Ledger
 
 Value = TypeVar("Value")
+
+# How far rounding may have moved an entry, relatively: after some arithmetic in float64, and
+# on the way to float32.
+_FINE, _COARSE = 16 * EPS, 2 * float(np.finfo(np.float32).eps)
+
+
+class Model(NamedTuple):
+    """What is to be fitted, apart from the data."""
+
+    intercept: bool = False
+    ridge: float = 0.0
+    rcond: float | None = None
+    x0: Array | None = None  # (targets, d)
+
+    def penalty(self, features: int) -> Array:
+        return np.concatenate([np.zeros(int(self.intercept)), np.full(features, self.ridge)])
 
 
 @dataclass(frozen=True)
@@ -24,6 +42,7 @@ class System:
     rows: Rows
     centring: Centring
     penalty: Array
+    ledger: Ledger = field(default_factory=Ledger)
     gain: float = 1.0
     precise: bool = False  # whether `residual` sums in more than double precision
 
@@ -33,16 +52,17 @@ class System:
 
     def residual(self, beta: Array) -> tuple[Array, Array]:
         """The direction of steepest descent at ``beta``, and the RSS, in one read."""
-        gradient, rss = self._fused(beta, targets=True)
+        gradient, rss = self.fused(beta, targets=True)
         return gradient - self.penalty * beta, rss
 
     def product(self, direction: Array) -> tuple[Array, Array]:
         """``Hp`` and ``pᵀHp`` for the Hessian H, in one read."""
-        negated, squares = self._fused(direction, targets=False)
+        negated, squares = self.fused(direction, targets=False)
         damping = self.penalty * direction
         return damping - negated, squares + row_dots(damping, direction)
 
-    def _fused(self, vectors: Array, targets: bool) -> tuple[Array, Array]:
+    def fused(self, vectors: Array, targets: bool) -> tuple[Array, Array]:
+        """`Block.product` over all rows."""
         task = functools.partial(
             Block.product,
             centring=self.centring,
@@ -50,49 +70,56 @@ class System:
             targets=targets,
             precise=self.precise and targets,
         )
-        gradient, squares = self.rows.reduce(task, add_pairs)
+        gradient, squares = self.rows.reduce(task, add_each)
+        self.ledger.book_read(self.rows.n, *vectors.shape)
         return self.gain * gradient, self.gain * squares
 
     def reduce_augmented(
         self, task: Callable[[Array], Value], combine: Callable[[Value, Value], Value]
     ) -> Value:
         """Reduce over dense pieces ``√W [A B]``, each a fresh array, in one read."""
-        centring, width = self.centring, self.unknowns + self.rows.k
-        height = max(MIB // (8 * width), min(8 * width, 4096), width)
+        centring, size, width = self.centring, self.unknowns, self.unknowns + self.rows.k
+        height = max(MIB // (8 * width), min(8 * size, 4096), size, 64)
 
         def over_pieces(block: Block) -> Value:
             values = (task(piece.augmented(centring)) for piece in block.pieces(height))
             return functools.reduce(combine, values)
 
-        return self.rows.reduce(over_pieces, combine, dense=True)
+        flops = (4 * size + 200) * width
+        return self.rows.reduce(over_pieces, combine, flops=flops, result_bytes=8 * size * width)
 
-    def on_sketch(self, sketch: Array, workers: Workers, gain: float = 1.0) -> "System":
+    def on_sketch(self, sketch: Array, gain: float = 1.0) -> "System":
         """The same problem on the rows of ``sketch = S √W [A B]``."""
-        rows = LocalRows(sketch[:, : self.unknowns], sketch[:, self.unknowns :], None, workers)
-        return System(rows, Centring.identity(rows.k), self.penalty, gain)
-
-    def to_model(self, beta: Array) -> tuple[Array, Array]:
-        """Undo the centring: coefficients (d, targets), and intercepts (targets,)."""
-        centring = self.centring
-        unscaled = beta.T / centring.y_scale
-        if centring.x_shift is None:
-            return unscaled, centring.y_shift
-        coef = unscaled[1:]
-        return coef, unscaled[0] + (centring.y_shift - centring.x_shift @ coef)
+        design, targets = sketch[:, : self.unknowns], sketch[:, self.unknowns :]
+        rows = LocalRows.of_arrays(design, targets, self.rows.workers)
+        return replace(self, rows=rows, centring=Centring.identity(rows.k), gain=gain)
 
 
-def add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return a[0] + b[0], a[1] + b[1]
+class Problem(NamedTuple):
+    """The system on the full data, with what its first read has shown."""
+
+    system: System
+    model: Model
+    survey: Survey
+
+    @property
+    def cutoff(self) -> Cutoff:
+        rcond, shift = self.model.rcond, self.system.centring.x_shift
+        cutoff = Cutoff(DEFAULT_RCOND if rcond is None else rcond)
+        if shift is None:
+            return cutoff
+        ulps = np.minimum(np.where(self.system.rows.coarse, _COARSE, _FINE), rcond or np.inf)
+        return Cutoff(cutoff.rcond, 1, np.append(0.0, ulps * np.abs(shift) * (rcond != 0)))
 
 
-def row_dots(a: Array, b: Array) -> Array:
-    return np.add.reduce(a * b, axis=1)
+def to_model(centring: Centring, beta: Array) -> tuple[Array, Array]:
+    """Undo the centring: coefficients (d, targets), and intercepts (targets,)."""
+    unscaled = beta.T / centring.y_scale
+    if centring.x_shift is None:
+        return unscaled, centring.y_shift
+    coef = unscaled[1:]
+    return coef, unscaled[0] + (centring.y_shift - centring.x_shift @ coef)
 
 
-def row_norms(a: Array) -> Array:
-    return np.sqrt(row_dots(a, a))
-
-
-def ratio(numerator: Array, denominator: Array) -> Array:
-    """The quotient, but zero where the denominator is: CG meets 0/0 at an exact solution."""
-    return numerator / np.where(denominator > 0, denominator, np.inf)
+def add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(np.add, a, b))

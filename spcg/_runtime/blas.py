@@ -1,73 +1,96 @@
-"""Keeps BLAS on one thread while our own threads work.
+"""Limits BLAS's threads while a solve runs.
 
-OpenBLAS threads spin after each call and take cores from the kernels. The limit is
-process-wide, so overlapping solves share it: the first sets it and the last restores it.
+OpenBLAS's threads spin after each call and take cores from the kernels. Its limit belongs to
+the process, so overlapping solves share it: the first saves it and the last restores it.
+Accelerate has no limit, and is left alone.
 """
 
 import functools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 _lock = threading.RLock()
-_holders: set[object] = set()
-_saved: list[tuple[Any, int]] = []  # each library with its own limit, while ours holds
+_wanted: dict[object, tuple[int, int]] = {}  # each open block's thread and limit, oldest first
+_saved: list[tuple[Any, int]] = []  # each shared library with its own limit, while ours holds
 
 
 @functools.cache
 def controller() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _libraries(per_thread: bool) -> list[Any]:
+    """From 3.7 on, threadpoolctl limits MKL, and OpenBLAS with OpenMP, for one thread only."""
+    is_recent = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
+
+    def is_per_thread(library: Any) -> bool:
+        kind = library.internal_api, getattr(library, "threading_layer", None)
+        return is_recent and (kind[0] == "mkl" or kind == ("openblas", "openmp"))
+
+    return [lib for lib in controller().lib_controllers if is_per_thread(lib) == per_thread]
+
+
+def _set(limits: Iterable[tuple[Any, int]]) -> None:
+    # Setting OpenBLAS's limit shuts all other threads out, until this one leaves a limiter.
+    with controller().select(user_api=[]).limit():
+        for library, threads in limits:
+            if library.get_num_threads() != threads:
+                library.set_num_threads(threads)
 
 
 def _apply() -> None:
-    # The controller's own limit() would cost more than a small solve does.
-    if _holders and not _saved:
-        _saved.extend((lib, lib.get_num_threads()) for lib in controller().lib_controllers)
-        for library, _ in _saved:
-            library.set_num_threads(1)
-    elif not _holders:
-        for library, threads in _saved:
-            library.set_num_threads(threads)
+    if not _wanted:
+        _set(_saved)
         _saved.clear()
-
-
-def hold(holder: object) -> None:
-    with _lock:
-        _holders.add(holder)
-        _apply()
-
-
-def release(holder: object) -> None:
-    with _lock:
-        _holders.discard(holder)
-        _apply()
+        return
+    if not _saved:
+        _saved.extend((library, library.get_num_threads()) for library in _libraries(False))
+    innermost = dict(_wanted.values())
+    _set((library, min(innermost.values())) for library, _ in _saved)
 
 
 @contextmanager
-def single_threaded() -> Iterator[None]:
-    holder = object()
+def limited(threads: int) -> Iterator[None]:
+    block = object()
+    own = [(library, library.get_num_threads()) for library in _libraries(True)]
     try:
-        hold(holder)
+        with _lock:
+            _wanted[block] = threading.get_ident(), threads
+            _apply()
+        limit_this_thread(threads)
         yield
     finally:
-        release(holder)
+        with _lock:
+            _wanted.pop(block, None)
+            _apply()
+        if own:
+            _set(own)
+
+
+def limit_this_thread(threads: int) -> None:
+    for library in _libraries(True):
+        library.set_num_threads(threads)
 
 
 def _after_fork_in_child() -> None:
     # The solves that held the limit ran on threads that the child does not have.
     global _lock
     _lock = threading.RLock()
-    _holders.clear()
-    _apply()
+    _wanted.clear()
+    if _saved:
+        _apply()
 
 
-os.register_at_fork(
-    before=lambda: _lock.acquire(),
-    after_in_parent=lambda: _lock.release(),
-    after_in_child=_after_fork_in_child,
-)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=lambda: _lock.acquire(),
+        after_in_parent=lambda: _lock.release(),
+        after_in_child=_after_fork_in_child,
+    )

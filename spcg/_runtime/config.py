@@ -5,8 +5,8 @@ import platform
 from importlib import metadata
 
 from .. import _core
-from . import blas as _blas
-from .threads import default_workers
+from .blas import controller
+from .machine import default_workers
 
 __version__ = metadata.version("spcg")
 
@@ -33,13 +33,13 @@ def show_config() -> None:
     spcg: ...
     instruction set: ...
     """
-    blas = (f"{lib['internal_api']} {lib['version']}" for lib in _blas.controller().info())
+    blas = (f"{lib['internal_api']} {lib['version']}" for lib in controller().info())
     lines = {
         "spcg": __version__,
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "numpy": metadata.version("numpy"),
         "scipy": metadata.version("scipy"),
-        "blas": ", ".join(blas) or "unknown",
+        "blas": ", ".join(blas) or "none whose threads can be limited",
         "instruction set": _core.instruction_set(),
         "workers": default_workers(),
     }

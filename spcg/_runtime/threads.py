@@ -1,121 +1,82 @@
 """The threads of one call."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _core
-from . import blas as _blas
+from .._types import MIB
+from . import blas, machine
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_SMALLEST_TASK_BYTES = 2 << 20
-
-
-def default_workers() -> int:
-    """The CPUs that this process may use, capped by ``OMP_NUM_THREADS``."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if cap.isdecimal() and int(cap) > 0:
-        return min(cpus or 1, int(cap))
-    return cpus or 1
-
-
-def _leave_cpu(cpu: int) -> None:
-    """Move this thread off ``cpu``, without pinning it.
-
-    Linux often wakes a thread on its waker's CPU, and can take 10 ms to part the two.
-    """
-    if cpu >= 0 and cpu == _core.current_cpu():
-        allowed = os.sched_getaffinity(0)
-        with suppress(OSError):  # there may be no other CPU
-            os.sched_setaffinity(0, allowed - {cpu})
-            os.sched_setaffinity(0, allowed)
+# Costs are in bytes: those that memory could deliver in the same time.
+_THREAD_COST = MIB // 4
 
 
 class Workers:
-    """A thread pool that lives as long as its ``with`` block.
+    """Shares tasks among threads that last for one batch, so none is left for a fork or an exit.
 
     The calling thread takes tasks too, so Ctrl-C is seen between any two of them.
     """
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool: ThreadPoolExecutor | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        try:
-            if self._pool is not None:
-                self._pool.shutdown(cancel_futures=True)
-        finally:
-            _blas.release(self)
-
-    def hold_blas(self) -> None:
-        """Keep BLAS on one thread for the rest of the block."""
-        _blas.hold(self)
 
     @contextmanager
-    def lent_to_blas(self) -> Iterator[None]:
-        """Run tasks one at a time, and let BLAS use its own threads instead of ours."""
+    def lent_to_blas(self, worthwhile: bool = True) -> Iterator[None]:
+        """Run tasks one at a time, and let BLAS have the threads instead."""
         count = self.count
-        if count == 1:
+        if count == 1 or not worthwhile:
             yield
             return
         try:
             self.count = 1
-            _blas.release(self)
-            yield
+            with blas.limited(min(count, machine.cpus())):
+                yield
         finally:
-            _blas.hold(self)
             self.count = count
 
     def run(
         self, task: Callable[[Item], object], items: Sequence[Item], most: int | None = None
     ) -> None:
         """Call ``task`` on every item, on at most ``most`` threads."""
-        threads = min(self.count, len(items), most or self.count)
-        if threads <= 1:
-            for item in items:
-                task(item)
-            return
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.count - 1, thread_name_prefix="spcg")
-        queue = list(reversed(items))
+        queue, failures = list(reversed(items)), []
         error_state: Any = np.geterr()
 
         def drain() -> None:
+            while True:
+                try:
+                    item = queue.pop()
+                except IndexError:
+                    return
+                task(item)
+
+        def help_out() -> None:
             try:
+                blas.limit_this_thread(1)
                 with np.errstate(**error_state):
-                    while True:
-                        try:
-                            item = queue.pop()
-                        except IndexError:
-                            return
-                        task(item)
-            finally:
+                    drain()
+            except BaseException as failure:
+                failures.append(failure)
                 queue.clear()
 
-        def help_out(callers_cpu: int) -> None:
-            _leave_cpu(callers_cpu)
-            drain()
-
+        threads = min(self.count, len(items), most or self.count)
+        helpers = [threading.Thread(target=help_out, name="spcg") for _ in range(threads - 1)]
         try:
-            helpers = [self._pool.submit(help_out, _core.current_cpu()) for _ in range(threads - 1)]
+            with suppress(RuntimeError):  # Python starts no thread once the main one has ended
+                for helper in helpers:
+                    helper.start()
             drain()
         finally:
             queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+            for helper in filter(threading.Thread.is_alive, helpers):
+                helper.join()
+        if failures:
+            raise failures[0]
 
     def reduce(
         self,
@@ -147,18 +108,20 @@ class Workers:
         self.run(run_and_merge, range(len(items)), most)
         return waiting[1, 0]
 
-    def split(self, length: int, unit_bytes: float, most_bytes: int) -> list[slice]:
-        """Cut ``range(length)`` into tasks: worth a thread's wake-up, and several a thread."""
-        total = length * unit_bytes
-        if total < 2 * _SMALLEST_TASK_BYTES and total <= most_bytes:
-            return [slice(0, length)]
-        wanted = 1 if self.count == 1 else 4 * self.count
-        tasks = max(min(wanted, int(total // _SMALLEST_TASK_BYTES)), -int(-total // most_bytes), 1)
+    def split(self, length: int, unit_cost: float, most: float, overhead: float = 0) -> list[slice]:
+        """Cut ``range(length)`` into tasks that each cost far more than their ``overhead``.
+
+        Within that, they cost at ``most`` so much, and each thread gets several.
+        """
+        total, overhead = length * unit_cost, max(overhead, _THREAD_COST)
+        wanted = 1 if self.count == 1 else min(4 * self.count, total // (8 * overhead))
+        one_each = min(self.count, total // (4 * overhead))
+        tasks = int(max(wanted, one_each, -(-total // max(most, 16 * overhead)), 1))
         if tasks > self.count:
             tasks += -tasks % self.count
         return slices(length, -(-length // tasks))
 
 
-def slices(length: int, step: int) -> list[slice]:
+def slices(stop: int, step: int, start: int = 0) -> list[slice]:
     step = max(step, 1)
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]

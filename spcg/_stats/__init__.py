@@ -1,1 +1,1 @@
-"""Covariance, summary and predict."""
+"""Standard errors and the summary."""

@@ -28,31 +28,43 @@ def whitener(triangle: Array, basis: Array | None) -> Array:
     return inverse if basis is None else basis @ inverse
 
 
+def unit_rows(whiten: Array, shift: Array | None) -> tuple[Array, Array]:
+    """M for the uncentred model, as norms and unit rows, which keeps squares from overflowing."""
+    rows = whiten if shift is None else np.vstack([whiten[0] - shift @ whiten[1:], whiten[1:]])
+    norms = column_norms(rows.T)
+    return norms, rows / np.where(norms > 0, norms, 1.0)[:, None]
+
+
 def _sandwich(factors: CovarianceFactors) -> tuple[Array, Array, Array]:
-    """``(norms, unit, cores)``: M as norms and unit rows, which keeps squares from overflowing."""
-    rows = whitener(factors["triangle"], factors["basis"])
+    """``(norms, unit, unit @ cores)``."""
+    whiten = whitener(factors["triangle"], factors["basis"])
     cores, shift = factors["core"], factors["x_shift"]
-    if cores is None:
-        penalised = rows[shift is not None :] * factors["ridge"] ** 0.5
-        cores = (np.eye(rows.shape[1]) - penalised.T @ penalised)[None]
-    if shift is not None:
-        rows[0] -= shift @ rows[1:]
-    norms = column_norms(rows.T) if rows.size else np.zeros(len(rows))
-    return norms, rows / np.where(norms > 0, norms, 1.0)[:, None], cores
+    if cores is None and factors["ridge"]:  # as in a pickle of format 1
+        penalised = whiten[shift is not None :] * factors["ridge"] ** 0.5
+        cores = (np.eye(whiten.shape[1]) - penalised.T @ penalised)[None]
+    norms, unit = unit_rows(whiten, shift)
+    return norms, unit, unit[None] if cores is None else unit @ cores
 
 
 @np.errstate(all="ignore")
 def standard_errors(factors: CovarianceFactors) -> Array:
     """Shape (unknowns, targets), with the intercept first."""
-    norms, unit, cores = _sandwich(factors)
-    relative = np.sqrt(np.maximum(((unit @ cores) * unit).sum(axis=2), 0.0))
+    norms, unit, weighted = _sandwich(factors)
+    relative = np.sqrt(np.maximum((weighted * unit).sum(axis=2), 0.0))
     return (relative * norms * factors["sigma"][:, None]).T
 
 
 @np.errstate(all="ignore")
 def covariance(factors: CovarianceFactors) -> Array:
     """Shape (targets, unknowns, unknowns), with the intercept first."""
-    norms, unit, cores = _sandwich(factors)
+    norms, unit, weighted = _sandwich(factors)
     scales = norms * factors["sigma"][:, None]
-    matrices = unit @ cores @ unit.T * scales[:, :, None] * scales[:, None, :]
+    matrices = weighted @ unit.T * scales[:, :, None] * scales[:, None, :]
     return (matrices + matrices.transpose(0, 2, 1)) / 2
+
+
+def aliased(factors: CovarianceFactors, unknowns: int) -> Array:
+    """Marks the coefficients that the data do not determine, with the intercept first."""
+    if factors["basis"] is None:
+        return np.zeros(unknowns, bool)
+    return (np.linalg.qr(factors["basis"])[0] ** 2).sum(axis=1) < 1 - 1e-12

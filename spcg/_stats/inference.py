@@ -1,63 +1,159 @@
 """The work that each kind of ``cov`` needs at the end of a solve."""
 
+import functools
 import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._method.job import Job, Solution
-from .._types import Array
-from .covariance import CovarianceFactors, whitener
+from .._data import Block, Centring, Gram
+from .._linalg.preconditioner import Preconditioner
+from .._linalg.triangle import ratio, row_dots, solve_upper
+from .._method import hessian
+from .._method.setup import Solution
+from .._method.spectrum import Spectrum
+from .._method.system import Problem
+from .._runtime.threads import slices
+from .._types import MIB, Array
+from .covariance import CovarianceFactors, unit_rows, whitener
+
+# Bounds on the relative error that a Gram matrix's rounding gives a variance: what counts as
+# none, and what is not worth another read unless exact standard errors were asked for.
+_NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-4
 
 
-def covariance_factors(job: Job, solution: Solution, kind: str) -> CovarianceFactors:
-    factored, centring = solution.preconditioner, job.system.centring
-    freedom = job.observations - factored.rank
-    per_freedom = 1 / freedom if freedom > 0 else np.nan
-    variance = solution.rss * per_freedom
-    core = None
+class Inference(NamedTuple):
+    factors: CovarianceFactors
+    kind: str
+    error: float | Callable[[], float]  # `Result.stderr_error`, or how to find it
+
+
+def infer(solution: Solution, kind: str, promised_exact: bool) -> Inference:
+    problem, factored, spectrum = (
+        getattr(solution.setup, a) for a in ("problem", "preconditioner", "spectrum")
+    )
+    centring, observations = problem.system.centring, problem.survey.rows
+    per_freedom = 1 / (observations - factored.rank) if observations > factored.rank else np.nan
+    variance, is_default = solution.rss * per_freedom, kind == "sketch"
+    error: float | Callable[[], float] = 0.0
+    rounding = spectrum.rounding * factored.condition**2 if spectrum else 0.0
+    gram = None  # of the whitened data, if the factor does not give it well enough
+
+    if spectrum is None or (
+        spectrum.is_exact
+        and rounding <= (_TOLERABLE if is_default and not spectrum.single else _NEGLIGIBLE)
+    ):
+        error, is_approximate = rounding * (rounding > _NEGLIGIBLE), False
+    elif is_default and spectrum.is_exact and spectrum.single:
+        error, is_approximate = rounding, True
+    elif is_default and not promised_exact and (spectrum.parts or spectrum.sketch is not None):
+        # Inverting a sketched Hessian overstates the inverse by r/(r - d).
+        variance, is_approximate = variance * (1 - factored.rank * spectrum.share), True
+        error = functools.partial(_sketch_error, spectrum, factored, centring.x_shift)
+        error = error if spectrum.parts else error()  # a stored sketch is too large to keep
+    else:
+        gram, is_approximate = _whitened_grams(problem, factored)[0], False
+
+    core = _core(
+        problem,
+        factored,
+        gram,
+        _whitened_grams(problem, factored, solution.beta) if kind == "HC1" else None,
+    )
     if kind == "HC1":
-        core = _core_from_data(job, solution, robust=True)
-        variance = np.full(len(variance), job.observations * per_freedom)
-    elif solution.sketch_rows is not None:
-        if kind == "exact":
-            core = _core_from_data(job, solution, robust=False)
-        else:
-            # Inverting a sketched Hessian overstates the inverse by r/(r - d).
-            share = max(1 / solution.sketch_rows - 1 / job.system.rows.n, 0.0)
-            variance = variance * (1 - factored.rank * share)
-    return {
+        variance = np.full(len(variance), observations * per_freedom)
+    factors: CovarianceFactors = {
         "triangle": factored.triangle,
         "basis": factored.basis,
         "x_shift": centring.x_shift,
-        "ridge": float(job.system.penalty[-1]),
+        "ridge": problem.model.ridge,
         "core": core,
         "sigma": np.sqrt(variance) / centring.y_scale,
     }
+    return Inference(factors, "exact" if is_default and not is_approximate else kind, error)
 
 
-def sketch_error(solution: Solution) -> float:
-    """The typical relative error of a standard error that comes from the sketch."""
-    if solution.sketch_rows is None:
-        return 0.0
-    return (2 * (solution.sketch_rows - solution.preconditioner.rank)) ** -0.5
+def _core(
+    problem: Problem, factored: Preconditioner, gram: Array | None, meats: Array | None
+) -> Array | None:
+    """``H⁻¹ · meat · H⁻¹`` in whitened coordinates."""
+    if gram is not None:
+        penalised = (
+            whitener(factored.triangle, factored.basis) * np.sqrt(problem.system.penalty)[:, None]
+        )
+        bread = np.linalg.inv(gram + penalised.T @ penalised)
+        return bread @ (gram[None] if meats is None else meats) @ bread
+    if meats is not None or not problem.model.ridge:
+        return meats
+    # From the data's own triangle: the identity less the penalty's part would cancel.
+    unpenalised = factored.triangle if factored.unpenalised is None else factored.unpenalised
+    root = solve_upper(factored.triangle, unpenalised.T, transposed=True)
+    return (root @ root.T)[None]
 
 
-def _core_from_data(job: Job, solution: Solution, robust: bool) -> Array:
-    """``H⁻¹ · meat · H⁻¹`` in whitened coordinates, from one more read of the data."""
-    system, beta = job.system, solution.beta
-    size = system.unknowns
-    whiten = whitener(solution.preconditioner.triangle, solution.preconditioner.basis)
+def _whitened_grams(problem: Problem, factored: Preconditioner, beta: Array | None = None) -> Array:
+    """``MᵀAᵀWAM`` in one read; or with ``beta``, the same of each target's scores."""
+    system, size = problem.system, problem.system.unknowns
+    rows, whiten = system.rows, whitener(factored.triangle, factored.basis)
+    if hessian.epsilon(False, rows.nnz is not None) * factored.condition**2 <= _NEGLIGIBLE:
+        weight_scale, lead = problem.survey.weight**-0.5, int(problem.model.intercept)
+        scales = ratio(np.ones(rows.d), factored.scales[lead:] * weight_scale)
+        scales = scales if rows.dummies is None else np.where(rows.dummies, 1.0, scales)
+        request = Gram(np.where(scales > 0, scales, 1.0), weight_scale, robust=beta is not None)
+        task = functools.partial(_halves, centring=system.centring, beta=beta, request=request)
+        halves = rows.reduce(
+            task, operator.add, flops=size**2 if rows.nnz is None else 0, result_bytes=8 * size**2
+        )
+        whiten = whiten / (np.append(np.ones(lead), request.scales) * weight_scale)[:, None]
+        return whiten.T @ (halves + halves.transpose(0, 2, 1)) @ whiten
 
-    def gram_and_meats(piece: Array) -> Array:
-        design = piece[:, :size]
-        whitened = design @ whiten
-        products = [whitened.T @ whitened]
-        for residual in piece[:, size:].T - beta @ design.T if robust else ():
-            scores = whitened * residual[:, None]
-            products.append(scores.T @ scores)
-        return np.array(products)
+    def of_piece(piece: Array) -> Array:
+        """Whitening each row first keeps the condition number from being squared."""
+        whitened = piece[:, :size] @ whiten
+        residuals = (
+            [1.0] if beta is None else (piece[:, size:].T - beta @ piece[:, :size].T)[:, :, None]
+        )
+        return np.array([scores.T @ scores for scores in (whitened * r for r in residuals)])
 
-    products = system.reduce_augmented(gram_and_meats, operator.add)
-    penalised = whiten * np.sqrt(system.penalty)[:, None]
-    bread = np.linalg.inv(products[0] + penalised.T @ penalised)
-    return bread @ (products[1:] if robust else products) @ bread
+    return system.reduce_augmented(of_piece, operator.add)
+
+
+def _halves(block: Block, centring: Centring, beta: Array | None, request: Gram) -> Array:
+    """The kernel weighs by one target's residuals at a time."""
+    if block.omit and block.y.shape[1] > 1:
+        complete = ~np.isnan(block.y).any(axis=1)
+        block = block._replace(w=np.where(complete, 1.0 if block.w is None else block.w, 0.0))
+    vectors = np.zeros((1, centring.intercept + len(request.scales))) if beta is None else beta
+    halves = []
+    for target, vector in enumerate(vectors):
+        one = slice(target, target + 1)
+        own = centring._replace(y_shift=centring.y_shift[one], y_scale=centring.y_scale[one])
+        alone = block._replace(y=block.y[:, one])
+        halves.append(alone.product_and_gram(own, vector[None].copy(), request)[2])
+    return np.array(halves)
+
+
+@np.errstate(all="ignore")
+def _sketch_error(spectrum: Spectrum, factored: Preconditioner, shift: Array | None) -> float:
+    """The typical relative error of a standard error, or more if the sketch shows cause.
+
+    A variance is ``‖SAu‖²`` for some u. Its error is large if few rows or parts make up that sum.
+    """
+    whiten = whitener(factored.triangle, factored.basis)
+    directions = unit_rows(whiten, shift)[1] @ whiten.T
+    if spectrum.parts:
+        total, deviations = spectrum.parts.deviations(directions)
+        squares = row_dots(total, directions)
+        spread = sum(row_dots(deviation, directions) ** 2 for deviation in deviations) / 4
+    else:
+        assert spectrum.sketch is not None
+        squares, spread = np.zeros((2, len(directions)))
+        for span in slices(len(spectrum.sketch), MIB // (8 * len(directions))):
+            terms = (spectrum.sketch[span] @ directions.T) ** 2
+            squares, spread = squares + terms.sum(axis=0), spread + (terms**2).sum(axis=0) * 2 / 3
+    measured = ratio(np.sqrt(spread), 2 * squares).max()
+    gaussian = spectrum.rate / (2 * spectrum.size * max(1 - spectrum.rate**2, 0.01)) ** 0.5
+    # Rows that cannot collide have none of the bias that was taken off.
+    bias = spectrum.size * spectrum.share / 4
+    return float(max(measured, gaussian, bias, (spectrum.excess**0.5 - 1) / 2))

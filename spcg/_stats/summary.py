@@ -1,13 +1,10 @@
 """The text of `Result.summary`."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
-
-if TYPE_CHECKING:
-    from .._result import Result
 
 
 class _Text(str):
@@ -17,7 +14,8 @@ class _Text(str):
         return str(self)
 
 
-def summarise(fit: "Result", level: float) -> str:
+def summarise(fit: Any, level: float, aliased: Array, ridge: float) -> str:
+    """``fit`` has the public attributes of a `Result`."""
     names = [str(name) for name in fit.feature_names or (f"x{j}" for j in range(len(fit.coef)))]
     estimates = fit.coef.reshape(len(names), -1)
     errors = fit.stderr.reshape(estimates.shape)
@@ -25,33 +23,43 @@ def summarise(fit: "Result", level: float) -> str:
         names.insert(0, "intercept")
         estimates = np.vstack([fit.intercept, estimates])
         errors = np.vstack([fit.intercept_stderr, errors])
+    errors = np.where(aliased[:, None] & (errors == 0), np.nan, errors)
     freedom = fit.n_obs - fit.rank
 
     lines = [f"{fit.n_obs} observations, rank {fit.rank}, {freedom} residual degrees of freedom"]
-    lines += _notes(fit, len(names))
+    lines += _notes(fit, bool(aliased.any()), ridge)
     r2, rss = np.atleast_1d(fit.r2, fit.rss)
+    kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
     for target in range(estimates.shape[1]):
         lines.append("")
         if fit.coef.ndim == 2:
             lines.append(f"Target {fit.target_names[target] if fit.target_names else target}")
         sigma = (rss[target] / freedom) ** 0.5 if freedom > 0 else np.nan
-        lines.append(f"R² = {r2[target]:.6f}, residual standard error = {sigma:.6g}")
-        lines += _table(names, estimates[:, target], errors[:, target], freedom, level)
+        lines.append(f"R² = {r2[target]:.6f}{kind}, residual standard error = {sigma:.6g}")
+        header, *rows = _table(names, estimates[:, target], errors[:, target], freedom, level)
+        lines += [
+            header,
+            *(row + "  aliased" * int(a) for row, a in zip(rows, aliased, strict=True)),
+        ]
     return _Text("\n".join(lines))
 
 
-def _notes(fit: "Result", unknowns: int) -> list[str]:
+def _notes(fit: Any, has_aliased: bool, ridge: float) -> list[str]:
+    error = f"{fit.stderr_error:.1%}" if fit.stderr_error >= 1e-3 else f"{fit.stderr_error:.0e}"
     kinds = {
-        "sketch": "approximate, from the sketch, with an expected error of "
-        f"{fit.stderr_error:.1%} (cov='exact' computes them in full)",
+        "sketch": f"approximate, from the sketch, with an expected error of {error} "
+        "(cov='exact' computes them in full)",
         "exact": "exact",
         "HC1": "robust to heteroscedasticity (HC1)",
     }
     notes = [f"Standard errors: {kinds[fit.cov_type]}"]
-    if fit._factors["ridge"]:
+    if fit.n_omitted:
+        notes.append(f"{fit.n_omitted} rows with missing values were left out")
+    if ridge:
         notes.append("Ridge: the intervals show sampling variation, and leave out the bias")
-    elif fit.rank < unknowns:
-        notes.append("Aliased columns: the table describes the minimum-norm solution")
+    if has_aliased:
+        chosen = "the ridge's" if ridge else "the minimum-norm solution"
+        notes.append(f"Aliased columns: the data do not determine them; the table has {chosen}")
     if not fit.converged:
         notes.append(f"NOT CONVERGED: the estimated error is {fit.error_estimate:.3g} of the noise")
     return notes

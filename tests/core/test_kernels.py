@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spcg
 from spcg import _core
-from spcg._data import Block, Centring, Csr, LocalRows, SparseSign
+from spcg._data import Block, Centring, LocalRows, SparseSign
+from spcg._data.convert import as_matrix
 from spcg._runtime.threads import Workers
 from spcg.kernels import countsketch, fwht, normal_matvec
 
@@ -88,19 +89,19 @@ def test_kernels_centre_and_weight_as_they_read(layout, dtype):
         centring = Centring(np.array([1.0, -2.0]), np.array([0.5, 4.0]), True, shift)
         A = np.column_stack([np.ones(n), X - shift])
         B = (y - centring.y_shift) * centring.y_scale
-        x = LAYOUTS[layout](X)
-        if scipy.sparse.issparse(x):
-            x = Csr(x.data, x.indices, x.indptr, d)
+        x = as_matrix("X", LAYOUTS[layout](X))
 
         for precise in (False, True):
-            gradients, squares = Block(x, y, w, 0).product(centring, v, True, precise)
+            gradients, squares = Block(x[0:n], y, w).product(centring, v, True, precise)
             close(gradients.T, A.T @ (w[:, None] * (B - A @ v.T)))
             close(squares, w @ (B - A @ v.T) ** 2)
 
         operator, alone = SparseSign(3, 40, 2), Workers(1)
-        identity = LocalRows(np.eye(n), np.empty((n, 0)), None, alone)
+        identity = LocalRows.of_arrays(np.eye(n), None, alone)
         S = identity.sketch(operator, Centring.identity(0))
-        sketch = LocalRows(x, y, w, alone).sketch(operator, centring)
+        sketch = LocalRows(x, as_matrix("y", y), as_matrix("w", w), alone).sketch(
+            operator, centring
+        )
         close(sketch, S @ (np.sqrt(w)[:, None] * np.hstack([A, B])))
 
 

@@ -3,10 +3,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from support import both_paths, gaussian
+from support import every_repeatable_path, gaussian
 
 import spcg
-from spcg._data.frames import frame_to_matrix
+from spcg._data.convert import as_matrix
 
 libraries = pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
 
@@ -24,7 +24,7 @@ def mixed(library):
 
 
 @libraries
-@both_paths
+@every_repeatable_path
 def test_mixed_columns_give_the_arrays_answer_and_keep_their_names(library, plan):
     frame, series, X, y = mixed(library)
     options = {"fit_intercept": True, "plan": plan, "rng": 0}
@@ -81,6 +81,6 @@ def test_a_different_index_is_refused():
 @pytest.mark.parametrize("order", "CF")
 def test_a_frame_over_one_array_is_read_in_place(order):
     X = np.array(gaussian()[0], order=order)
-    view = frame_to_matrix("X", pd.DataFrame(X, copy=False))
+    view = as_matrix("X", pd.DataFrame(X, copy=False))[:]
     assert np.shares_memory(view, X)
     assert np.array_equal(view, X)

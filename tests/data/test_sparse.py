@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import both_paths, gaussian, sketched
+from support import every_path, every_repeatable_path, gaussian, sketched
 
 import spcg
 
@@ -15,7 +15,7 @@ def design():
     return X, y
 
 
-@both_paths
+@every_repeatable_path
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "lil", "dok", "bsr", "dia"])
 @pytest.mark.parametrize("container", ["array", "matrix"])
@@ -29,7 +29,7 @@ def test_every_format_gives_the_dense_answer(plan, layout, container):
     assert_allclose(fit.predict(sparse), dense.predict(X), atol=1e-10)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("layout", ["coo", "csr"])
 def test_duplicates_add_up_without_overflow_and_stay_in_the_input(plan, layout):
     rng = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def test_duplicates_add_up_without_overflow_and_stay_in_the_input(plan, layout):
     assert_array_equal(sparse.data, before)
 
 
-@both_paths
+@every_path
 def test_timestamps_in_a_sparse_matrix(plan):
     X, y = design()
     X[:, 0] = 1.7e9 + np.arange(len(X)) % 7

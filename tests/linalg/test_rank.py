@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import both_paths, conditioned, gaussian, lapack
+from support import conditioned, every_path, gaussian, lapack
 
 import spcg
 
@@ -21,7 +21,7 @@ def deficient_designs():
     }
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("name", deficient_designs())
 def test_minimum_norm_solution(name, plan):
     X, rank = deficient_designs()[name]
@@ -33,7 +33,7 @@ def test_minimum_norm_solution(name, plan):
     assert_allclose(fit.coef, np.linalg.lstsq(X, y, rcond=1e-12)[0], atol=1e-10)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("name", ["constants", "factors", "all zero"])
 def test_the_intercept_is_no_part_of_the_norm(name, plan):
     X, rank = deficient_designs()[name]
@@ -46,7 +46,7 @@ def test_the_intercept_is_no_part_of_the_norm(name, plan):
     assert fit.intercept == pytest.approx(y.mean() - X.mean(axis=0) @ expected)
 
 
-@both_paths
+@every_path
 def test_dependent_columns_among_extreme_scales(plan):
     X, y = gaussian(d=4)
     X *= [1e120, 1.0, 1e-30, 1e-120]
@@ -56,7 +56,7 @@ def test_dependent_columns_among_extreme_scales(plan):
     assert_allclose(fit.coef, [a / 2, b, c / 5, d, a / 2, 2 * c / 5], rtol=1e-10)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("seed", range(20))
 def test_dependencies_that_mix_scales(plan, seed):
     rng = np.random.default_rng(seed)
@@ -73,7 +73,7 @@ def test_dependencies_that_mix_scales(plan, seed):
     assert np.linalg.norm(fit.coef - exact) <= 1e-10 * np.linalg.norm(exact)
 
 
-@both_paths
+@every_path
 def test_rcond_overrides_the_cut_off(plan):
     X, y = gaussian(d=4)
     X[:, 3] = X[:, 0] + 1e-7 * X[:, 3]

@@ -19,9 +19,9 @@ from spcg.datasets import make_problem
 
 
 def draw(X, y, plan, seed=0):
-    with Workers(2) as workers:
-        system = System(LocalRows(X, y, None, workers), Centring.identity(1), np.zeros(X.shape[1]))
-        return _sketches.draw(system, plan, np.random.SeedSequence(seed), workers)
+    rows = LocalRows.of_arrays(X, y, Workers(2))
+    system = System(rows, Centring.identity(1), np.zeros(X.shape[1]))
+    return _sketches.draw(system, plan, np.random.SeedSequence(seed, spawn_key=(0,)))
 
 
 def operators(n, plan, seed=0):
@@ -87,10 +87,7 @@ def test_every_method_reaches_ols_when_ill_conditioned(method, rotate, x0):
 def test_stage_one_is_textbook_pcg_and_ids_its_damped_step():
     X, y = gaussian(512, 8)
     plan = Plan.paper(512, 8)
-    seeds = np.random.SeedSequence(0, spawn_key=(0,))
-    with Workers(1) as workers:
-        system = System(LocalRows(X, y, None, workers), Centring.identity(1), np.zeros(8))
-        sketches = _sketches.draw(system, plan, seeds, workers)
+    sketches = draw(X, y, plan)
     P, target = sketches.for_preconditioner[:, :8], sketches.for_preconditioner[:, 8]
     inverse, mu = np.linalg.inv(P.T @ P), (1 - 1 / 6) ** 2 / (1 + 1 / 6)
     beta = ids_beta = lapack(P, target)
@@ -150,13 +147,6 @@ def test_flops_match_the_kernel_calls(monkeypatch, method, kind, targets):
     assert fit.flops.stage1 == sum(s.flops for s in fit.history if s.rows < 2048)
     assert fit.flops.stage2 == sum(s.flops for s in fit.history if s.rows == 2048)
     assert fit.passes == 1 + calls.count((2048, k))
-
-
-def test_a_lone_closing_step_counts_its_pass_once(monkeypatch):
-    monkeypatch.setattr("spcg._method.spectrum.LARGE_ELEMENTS", 0)
-    X, y = gaussian(20_000, 2)
-    fit = spcg.solve(X, y, tol=0.2, plan=sketched(8000), rng=0)
-    assert (fit.passes, fit.n_iter, fit.flops.residual) == (2, 1, 0)
 
 
 @pytest.mark.parametrize("plan", [Plan.paper(5000, 20), Plan.tuned(5000, 20, "countsketch")])

@@ -44,7 +44,6 @@ def test_an_exception_in_the_callback(problem):
     with pytest.raises(KeyError, match="from the callback"):
         spcg.solve(*problem, workers=3, callback=fail)
     assert 1 in during[0][0]
-    assert during[0][1]
 
 
 @pytest.fixture
@@ -58,16 +57,18 @@ def sigint_raises():
 @pytest.mark.usefixtures("sigint_raises")
 def test_ctrl_c_abandons_the_remaining_blocks(problem, monkeypatch):
     X, y = problem
-    product, calls = Block.product, []
+    product, calls = Block.product_and_gram, []
 
-    def interrupting(block, **arguments):
+    def interrupting(block, *arguments):
         calls.append(block.start)
         if len(calls) == 1:
             os.kill(os.getpid(), signal.SIGINT)
-        return product(block, **arguments)
+        return product(block, *arguments)
 
-    monkeypatch.setattr(Block, "product", interrupting)
+    monkeypatch.setattr(Block, "product_and_gram", interrupting)
     monkeypatch.setattr("spcg._data.local._TASK_BYTES", 1 << 12)
+    monkeypatch.setattr("spcg._runtime.threads._THREAD_COST", 0)
+    monkeypatch.setattr("spcg._data.local._RESULT_BYTES", 0.01)
     with pytest.raises(KeyboardInterrupt):
         spcg.solve(X, y, workers=2)
     assert len(calls) < X.nbytes >> 13

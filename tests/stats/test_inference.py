@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support import NIST_DIGITS, both_paths, digits, gaussian, nist, sketched
+from support import NIST_DIGITS, digits, every_path, gaussian, nist, sketched
 
 import spcg
 
@@ -12,7 +12,7 @@ def heteroscedastic(targets=()):
     return X + np.arange(5), (y.T * (1 + X[:, 0] ** 2)).T
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize(("cov", "theirs"), [("exact", "nonrobust"), ("HC1", "HC1")])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_against_statsmodels(plan, cov, theirs, weighted):
@@ -26,7 +26,7 @@ def test_against_statsmodels(plan, cov, theirs, weighted):
         assert fit.r2[j] == pytest.approx(model.rsquared)
 
 
-@both_paths
+@every_path
 def test_the_summary_has_the_figures_of_statsmodels(plan):
     X, y = heteroscedastic()
     model = sm.OLS(y, sm.add_constant(X)).fit()
@@ -38,7 +38,7 @@ def test_the_summary_has_the_figures_of_statsmodels(plan):
     assert "approximate" not in text
 
 
-@both_paths
+@every_path
 def test_ridge_gives_the_sandwich(plan):
     X, y = heteroscedastic()
     fit = spcg.solve(X, y, ridge=3000.0, cov="exact", plan=plan, rng=0)
@@ -47,7 +47,7 @@ def test_ridge_gives_the_sandwich(plan):
     assert_allclose(spcg.solve(X, y, ridge=3000.0, plan=plan, rng=0).stderr, fit.stderr, rtol=0.1)
 
 
-@both_paths
+@every_path
 @pytest.mark.filterwarnings("ignore:.*rank")
 def test_aliased_columns_give_the_pseudo_inverse(plan):
     X, y = heteroscedastic()
@@ -63,7 +63,7 @@ def test_a_saturated_fit_has_no_standard_errors():
     assert "nan" in fit.summary()
 
 
-@both_paths
+@every_path
 def test_extreme_scales_do_not_overflow(plan):
     X, y = heteroscedastic()
     scales = np.logspace(-200, 200, 5)
@@ -83,9 +83,9 @@ def test_nist_standard_errors(name, copies):
 def test_the_sketchs_standard_errors_on_the_flights(flights):
     exact = spcg.solve(*flights, cov="exact", rng=0)
     for seed in range(3):
-        fit = spcg.solve(*flights, rng=seed)
+        fit = spcg.solve(*flights, plan=spcg.Plan.auto(*flights[0].shape, stage1=False), rng=seed)
         errors = fit.stderr / exact.stderr - 1
-        assert np.abs(errors).max() < 0.05
+        assert np.abs(errors).max() < 5 * fit.stderr_error
         assert np.sqrt(np.mean(errors**2)) < 2 * fit.stderr_error
     assert f"approximate, from the sketch, with an expected error of {fit.stderr_error:.1%}" in (
         fit.summary()

@@ -1,0 +1,60 @@
+"""Finds the entry that made a sum over the data NaN or infinite."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .block import Block, Centring
+from .rows import Rows
+
+_OMIT = "; nan_policy='omit' leaves such rows out"
+
+
+def find_fault(rows: Rows) -> ValueError | None:
+    """The error for the first bad entry in a row that counts. Costs a read of X."""
+    found = rows.reduce(_first_fault, lambda a, b: a or b)
+    if found is None:
+        return None
+    argument, row, column, value = found
+    if argument == "weights":
+        return ValueError(f"weights must be finite and not negative; row {row} is {value}")
+    if argument == "X" and np.isnan(value) and (null := rows.null_at(row)):
+        where = "X" if null[0] in (None, "") else f"X column {null[0]!r}"
+        return ValueError(f"{where} has a missing value (NaN or null) at row {row}{_OMIT}")
+    where = f"row {row}" if argument == "y" and rows.k == 1 else f"row {row}, column {column}"
+    where += f" ({rows.names[column]!r})" if rows.names and argument == "X" else ""
+    if np.isnan(value):
+        return ValueError(f"{argument} contains NaN (a missing value) at {where}{_OMIT}")
+    return ValueError(f"{argument} contains infinity at {where}")
+
+
+def _first_fault(block: Block) -> tuple[str, int, int, float] | None:
+    cols, targets = block.x.shape[1], block.y.shape[1]
+    for piece in block.pieces(1 << 16):
+        # Zero times a row is not finite if any of its entries is not.
+        marks = np.empty((piece.height, 1))
+        piece.negated_fits(np.zeros((1, cols)), marks)
+        suspects = ~np.isfinite(marks[:, 0]) | ~np.isfinite(piece.y).all(axis=1)
+        if piece.w is not None:
+            suspects = (suspects | ~((piece.w > 0) & (piece.w < np.inf))) & (piece.w != 0)
+        for picks in np.array_split(np.flatnonzero(suspects), suspects.sum() // 256 + 1):
+            if len(picks) and (found := _among(piece, picks, cols, targets)):
+                return found
+    return None
+
+
+def _among(block: Block, picks: Array, cols: int, targets: int) -> Any:
+    entries, weights = block.expand(Centring.identity(targets), picks)
+    bad = np.column_stack([~((weights >= 0) & (weights < np.inf)), ~np.isfinite(entries)])
+    if not bad.any():
+        return None
+    i, j = np.argwhere(bad)[0].tolist()
+    row = block.start + int(picks[i])
+    if not j:
+        return "weights", row, 0, weights[i]
+    return (
+        ("X", row, j - 1, entries[i, j - 1])
+        if j <= cols
+        else ("y", row, j - 1 - cols, entries[i, j - 1])
+    )

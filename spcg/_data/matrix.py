@@ -1,0 +1,77 @@
+"""What each storage offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .._runtime.threads import slices
+from .._types import MIB, Array
+
+Storage: TypeAlias = Literal["memory", "disk", "cluster"]
+Names: TypeAlias = tuple[Hashable, ...]
+
+# For each column of a table: its name, a factor's levels or else None, and whether the first
+# level has no dummy. Plain tuples, as each `Result` pickles them.
+Layout: TypeAlias = tuple[tuple[Hashable, tuple[Hashable, ...] | None, bool], ...]
+
+# The preconditioner is a dense d × d matrix.
+MAX_SPARSE_COLUMNS = 10_000
+
+_KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+def kernels_can_read(array: Any) -> bool:
+    is_plain = isinstance(array, np.ndarray) and not np.ma.isMaskedArray(array)
+    return is_plain and array.dtype in _KERNEL_DTYPES and array.flags.aligned
+
+
+def readable(array: Any) -> Array:
+    """The array itself if the kernels can read it in place, or else a float64 copy."""
+    if type(array) is not np.ndarray and np.ma.is_masked(array):
+        array = array.astype(np.float64).filled(np.nan)
+    array = np.asarray(array)
+    return array if kernels_can_read(array) else array.astype(np.float64)
+
+
+def is_coarse(dtype: Any) -> bool:
+    """Whether its numbers have been rounded to float32, or further."""
+    return bool(dtype.kind == "f" and dtype.itemsize < 8)
+
+
+class Matrix(ABC):
+    """Real numbers that this process can read by ranges of rows. A vector is one column."""
+
+    shape: tuple[int, int]
+    ndim: int = 2  # as it was given
+    storage: Storage = "memory"
+    in_place: bool = True  # whether a range of rows takes no memory of its own
+    nnz: int | None = None  # stored entries, if most are left out
+    coarse: bool | Array = False  # `is_coarse`, for each column
+    dummies: Array | None = None  # marks the columns that stand for the levels of factors
+    names: Names | None = None
+    layout: Layout | None = None  # set if there are factors
+
+    @abstractmethod
+    def __getitem__(self, span: slice) -> Any:
+        """The rows, as an array or an ``operand`` for `_core.BoundBlock`. They slice likewise."""
+
+    def numbers(self, span: slice) -> Array:
+        """The rows as a 2-D array that the kernels can read."""
+        return self[span]
+
+    def segments(self) -> list[slice]:
+        """The ranges that no block may cross."""
+        return [slice(0, self.shape[0])]
+
+    def blocks(self, row_bytes: float, least_bytes: float) -> list[slice]:
+        """The ranges to fetch, if it is not read in place."""
+        return self.cut(max(int(max(2 * MIB, least_bytes) // row_bytes), 1024))
+
+    def cut(self, height: int) -> list[slice]:
+        return [s for part in self.segments() for s in slices(part.stop, height, part.start)]
+
+    def null_at(self, row: int) -> tuple[Hashable] | None:
+        """The name of a column that marks this row as missing by other means than NaN."""
+        return None

@@ -1,0 +1,107 @@
+"""What the solver asks of the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from .. import _core
+from .._runtime.threads import Workers
+from .._types import Array
+from .block import Block, Centring, SparseSign
+from .matrix import Layout, Names, Storage
+
+Value = TypeVar("Value")
+Combine: TypeAlias = Callable[[Value, Value], Value]
+
+
+class Level(NamedTuple):
+    """About the rows from ``begin`` to ``end``, in a random order of runs or of blocks."""
+
+    seed: int
+    begin: int
+    end: int
+    group: int = 1  # tasks take a multiple of so many runs
+
+    def choose(self, heights: Sequence[int] | Array, first: int | None = None) -> Array:
+        """Which of the units with these heights it has. The order starts with ``first``."""
+        order = np.random.default_rng(self.seed).permutation(len(heights))
+        if first is not None:
+            order = np.append(first, order[order != first])
+        taken = np.asarray(heights)[order]
+        starts = np.cumsum(taken) - taken
+        return order[(self.begin <= starts) & (starts < self.end)]
+
+    def shuffled(self, block: Block) -> Block:
+        """All of the block, with its runs in random order."""
+        runs = -(-len(block.y) // _core.RUN)
+        return block._replace(
+            runs=np.random.default_rng([self.seed, block.start]).permutation(runs)
+        )
+
+
+class Rows(ABC):
+    """``n`` rows of ``d`` features, ``k`` targets and perhaps a weight, visited in blocks.
+
+    Tasks may run on any thread or process, and never get an empty block. ``combine`` is
+    associative, and gets the earlier rows' value first. `Matrix` explains the other attributes.
+    """
+
+    n: int
+    d: int
+    k: int
+    workers: Workers
+    storage: Storage
+    omit: bool = False
+    nnz: int | None = None
+    coarse: bool | Array = False
+    dummies: Array | None = None
+    layout: Layout | None = None
+    names: Names | None = None
+    chunks: int = 1  # on a cluster
+    rows_read: int = 0  # so far
+    on_read: Callable[[int], None] | None = None  # hears of each block's rows
+
+    @abstractmethod
+    def reduce(
+        self,
+        task: Callable[..., Value],
+        combine: Combine[Value],
+        *,
+        flops: float = 0,
+        result_bytes: float = 0,
+        level: Level | None = None,
+        pilot: Callable[[Block, Workers], Any] | None = None,
+    ) -> Value:
+        """Read X, or a ``level`` of it. A task costs ``flops`` for each row.
+
+        With a ``pilot``, that first runs on a sample, and each task also gets its result.
+        """
+
+    @abstractmethod
+    def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
+        """Like `reduce`, but the blocks may have a stand-in for X, if that saves reading it."""
+
+    @abstractmethod
+    def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
+        """Run ``task`` on the largest block that holds ``row`` and is cheap to get."""
+
+    @abstractmethod
+    def sketch(self, operator: SparseSign, centring: Centring) -> Array:
+        """``S √W [A B]``, in one read of X."""
+
+    @abstractmethod
+    def has_rows(self, level: Level) -> bool:
+        """False if the blocks are so large that none falls to this level."""
+
+    @abstractmethod
+    def arrange(self, layout: Layout) -> None:
+        """Give dummies to these levels of the factors, and to no others."""
+
+    def null_at(self, row: int) -> tuple[Any] | None:
+        return None
+
+
+def without_features(y: Array, w: Array | None, start: int) -> Block:
+    return Block(np.broadcast_to(0.0, (len(y), 1)), y, w, start)

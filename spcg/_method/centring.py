@@ -1,0 +1,104 @@
+"""Chooses the shifts and scales that keep sums over the data from cancelling or overflowing.
+
+A shift need not be the mean, as the intercept is still solved for. Any point within a few
+standard deviations of it avoids the cancellation, and the median of a sample is one. Scales are
+powers of two, which round nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data import Block, Centring, Gram, Rows, Survey
+from .._data.faults import find_fault
+from .._data.inputs import NO_ROWS
+from .._types import Array
+from .ledger import Ledger
+from .system import Model, Problem, System
+
+_SAMPLE = 63
+
+
+class Centrer(NamedTuple):
+    """Centres by a sample of a block, and by the ``survey`` of all rows if there is one."""
+
+    intercept: bool
+    keep_zeros: bool  # a shift would make a sparse column dense
+    dummies: Array | None
+    survey: Survey | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, intercept: bool, survey: Survey | None = None) -> "Centrer":
+        return cls(intercept, rows.nnz is not None and rows.dummies is None, rows.dummies, survey)
+
+    def choose(self, block: Block, *_: object) -> tuple[Centring, Gram]:
+        cols, picks = block.x.shape[1], np.arange(_SAMPLE) * (block.height - 1) // (_SAMPLE - 1)
+        if self.survey:
+            picks = np.append(picks, self.survey.heaviest - block.start)
+        sample, weights = block.expand(Centring.identity(block.y.shape[1]), picks)
+        usable = (weights > 0) & np.isfinite(sample).all(axis=1)
+        sample, weights = (
+            (sample[usable], weights[usable])
+            if usable.any()
+            else (np.zeros_like(sample[:1]), np.ones(1))
+        )
+
+        shift = _medians(sample, weights) if self.intercept else np.zeros(sample.shape[1])
+        if self.keep_zeros:
+            shift[:cols] *= np.abs(shift[:cols]) > np.ptp(sample[:, :cols], axis=0)
+        spread = np.abs(sample - shift).max(axis=0)
+        scales = _inverse_power(np.where(spread > 0, spread, np.abs(shift)))
+        if self.dummies is not None:
+            shift[:cols][self.dummies], scales[:cols][self.dummies] = 0.0, 1.0
+        root = (self.survey.largest if self.survey else weights.max()) ** 0.5
+        targets = shift[cols:], _inverse_power(spread[cols:] * root)
+        if self.survey:
+            targets = _of_targets(self.survey, self.intercept)
+        centring = Centring(*targets, self.intercept, shift[:cols] if self.intercept else None)
+        return centring, Gram(scales[:cols], float(_inverse_power(np.array(root))))
+
+
+def survey_first(rows: Rows, model: Model, ledger: Ledger, survey: Survey | None = None) -> Problem:
+    """Centre with care: by all of y, and by the rows of X near the heaviest."""
+    survey = checked(survey or rows.reduce_targets(Block.survey, Survey.merge), rows)
+    centring = Centring(*_of_targets(survey, False))
+    if model.intercept:
+        centring = rows.around(survey.heaviest, Centrer.of(rows, True, survey).choose)[0]
+    return Problem(System(rows, centring, model.penalty(rows.d), ledger), model, survey)
+
+
+def checked(survey: Survey, rows: Rows) -> Survey:
+    if not (survey.valid and np.isfinite(survey.mean).all() and survey.weight < np.inf):
+        extreme = ValueError("y or the weights are too extreme in size to be summed; rescale them")
+        raise find_fault(rows) or extreme
+    if not survey.rows:
+        raise ValueError(NO_ROWS)
+    return survey
+
+
+def suits_targets(centring: Centring, survey: Survey) -> bool:
+    """Whether a sample has centred and scaled y about as well as the survey would."""
+    shift, scale = _of_targets(survey, centring.intercept)
+    is_flat = (survey.low == shift) & (survey.high == shift) & (centring.y_shift == shift)
+    is_near = np.abs(centring.y_shift - shift) <= 16 * np.sqrt(survey.squares / survey.weight)
+    return bool((is_flat | (is_near & (np.abs(np.log2(centring.y_scale / scale)) < 100))).all())
+
+
+def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
+    # Clipping makes the mean of a constant exact.
+    shift = (
+        np.clip(survey.mean, survey.low, survey.high) if intercept else np.zeros(len(survey.mean))
+    )
+    size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
+    return shift, _inverse_power(size)
+
+
+def _medians(sample: Array, weights: Array) -> Array:
+    order = np.argsort(sample, axis=0)
+    below, columns = np.cumsum(weights[order], axis=0), np.arange(sample.shape[1])
+    return sample[order[np.argmax(below >= below[-1] / 2, axis=0), columns], columns]
+
+
+def _inverse_power(sizes: Array) -> Array:
+    """About ``1/sizes``, and 1 for zero."""
+    return np.ldexp(1.0, -np.maximum(np.frexp(sizes)[1], -1000))

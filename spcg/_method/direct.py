@@ -1,0 +1,51 @@
+"""Householder QR of a system, block by block, so that only a piece of it is ever copied."""
+
+import functools
+
+import numpy as np
+
+from .._data.faults import find_fault
+from .._linalg.preconditioner import Preconditioner, from_triangle, with_ridge
+from .._linalg.triangle import WIDE, householder, stack
+from .._types import Array
+from . import ledger
+from .setup import Setup
+from .system import Problem, System
+
+
+def set_up(problem: Problem, sketches: int = 0) -> Setup:
+    factored = factor_by_qr(problem.system, problem)
+    return Setup(problem, factored, factored.solution, None, sketches)
+
+
+def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
+    """``system`` is the problem's own, or a sketch of it."""
+    size, workers, cutoff = system.unknowns, system.rows.workers, problem.cutoff
+    system.ledger.setup += ledger.qr(system.rows.n, size)
+    with workers.lent_to_blas(size >= WIDE):
+        augmented = _augmented_factor(system, cutoff.lead)
+    if not np.isfinite(augmented).all():
+        overflow = ValueError(
+            "X has entries so large that their weighted sums overflow; rescale it"
+        )
+        raise find_fault(problem.system.rows) or overflow
+    with workers.lent_to_blas(size >= 256):
+        return with_ridge(from_triangle(augmented, size, cutoff), problem.model.ridge, cutoff.lead)
+
+
+def _augmented_factor(system: System, lead: int) -> Array:
+    size = system.unknowns
+    if size < WIDE:
+        steps = (functools.partial(step, size=size) for step in (householder, stack))
+        return system.reduce_augmented(*steps)
+
+    def factored(rows: Array) -> Array:
+        is_done = len(rows) <= size + 1 and not (
+            rows[1:, 0].any() or np.tril(rows[:, :size], -1).any()
+        )
+        return rows if is_done else householder(rows, size)
+
+    # Pieces go into `stack` unfactored, which saves merging one triangle for each.
+    rows = system.reduce_augmented(lambda piece: piece, lambda a, b: stack(factored(a), b, size))
+    # Of a wide A without an intercept, the row space is all that is used.
+    return rows if len(rows) < size and not lead else factored(rows)

@@ -1,0 +1,72 @@
+"""The fit of a small sample: where the first read takes its gradient, and in what precision.
+
+A poor pilot can cost a read, but never the answer.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import RUN
+from .._data import Block, Centring, Gram
+from .._linalg.cholesky import UnitGram
+from .._runtime.threads import Workers
+from .._types import Array
+from . import hessian
+from .centring import Centrer
+from .hessian import Sums
+from .stored import checked_start
+from .system import Model
+
+# A singular pilot means rare rows, whose collisions would spoil a folded Hessian.
+_EXACT_IF_SINGULAR = 256
+
+
+class Pilot(NamedTuple):
+    centrer: Centrer
+    model: Model
+    size: int  # the rows to fit
+    total: int  # of X
+    gram: Gram  # the fold, key and precision that the plan asks for
+
+    def fit(self, block: Block, workers: Workers) -> tuple[Centring, Array, Gram]:
+        centring, scaling = self.centrer.choose(block)
+        penalty, lead = self.model.penalty(len(scaling.scales)), int(centring.intercept)
+        beta = np.zeros((block.y.shape[1], len(penalty)))
+        available = -(-block.height // RUN)
+        count = min(-(-self.size // RUN), available)
+        runs = np.arange(count) * (available - 1) // max(count - 1, 1)
+        tasks = workers.split(
+            count, RUN * len(penalty) * (8 + len(penalty) / 5), np.inf, 40 * len(penalty) ** 2
+        )
+        samples = [block._replace(runs=runs[span]) for span in tasks]
+
+        for single in (True, False)[not self.gram.single :]:
+            task = functools.partial(
+                Sums.of, origin=(centring, beta, scaling._replace(single=single))
+            )
+            sums = workers.reduce(task, Sums.merge, samples)
+            gram = UnitGram.of(sums.matrix(), sums.scales, hessian.epsilon(single, False))
+            damping = penalty * (sums.rows / self.total)
+            solve, distortion = gram.rough_solver(damping)
+            if distortion <= hessian.TRUSTED and sums.is_in_range(single):
+                break
+        beta = solve(sums.gradients)
+        sample = block._replace(runs=runs)
+        if single:  # float32's error in a strong signal would swamp the noise
+            beta += solve(sample.product(centring, beta, True)[0] - damping * beta)
+        if self.model.x0 is not None:
+            start = np.column_stack([beta[:, :lead], self.model.x0 * centring.y_scale[:, None]])
+            start = checked_start(start, beta, 1 / sums.scales)
+            if lead and sums.survey.weight:
+                start[:, 0] += sample.product(centring, start, True)[0][:, 0] / sums.survey.weight
+            beta = start
+
+        is_singular = not distortion <= hessian.TRUSTED and len(penalty) <= _EXACT_IF_SINGULAR
+        fold = 1 if is_singular else self.gram.fold
+        return (
+            centring,
+            np.ascontiguousarray(beta),
+            scaling._replace(fold=fold, key=self.gram.key, single=single),
+        )

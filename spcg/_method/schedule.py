@@ -1,0 +1,28 @@
+"""The parameters of Algorithm 1. `Plan` adds their checks, and the ways to choose them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+SketchKind = Literal["fold", "srht", "countsketch", "sparse_sign"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    sketch: SketchKind | None
+    sizes: tuple[int, ...] = ()
+    iterations: tuple[int, ...] = ()
+    preconditioner_size: int = 0
+    nonzeros: int = 1
+    factorization: Literal["auto", "qr"] = "auto"
+    fold: int = 1
+    single: bool = False
+
+    @property
+    def smallest_size(self) -> int:
+        """The rows of the smallest sketch, counting the preconditioner's."""
+        return min((self.preconditioner_size, *self.sizes))
+
+    @property
+    def largest_size(self) -> int:
+        """The rows of the largest sketch, counting the preconditioner's."""
+        return max((self.preconditioner_size, *self.sizes))

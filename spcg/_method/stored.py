@@ -1,0 +1,134 @@
+"""The set-up from stored sketches: nested systems, a preconditioner and a start.
+
+A sketch can lose a direction that X has. That is caught here, or by PCG later, and mended by
+drawing a denser one.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from .._data import Gram, Rows
+from .._linalg.cholesky import UnitGram
+from .._linalg.preconditioner import Preconditioner, with_ridge
+from .._linalg.triangle import row_dots, row_norms
+from .._types import Array
+from . import direct, hessian, ledger, sketches
+from .centring import survey_first
+from .monitor import Monitor
+from .pcg import PCG
+from .schedule import Schedule
+from .setup import Setup
+from .spectrum import Spectrum, stretch
+from .stopping import in_units
+from .system import Model, Problem, System
+
+_MAX_SKETCHES = 4
+
+# A rank decision may differ between the sketch and the data by the sketch's distortion.
+_NULL_SLACK = 4.0
+
+
+def set_up(rows: Rows, model: Model, plan: Schedule, seed: int, monitor: Monitor) -> Setup:
+    problem = survey_first(rows, model, monitor.ledger)
+    monitor.centring = problem.system.centring
+    return draw(problem, plan, seed)
+
+
+def draw(problem: Problem, plan: Schedule, seed: int, drawn: int = 0) -> Setup:
+    """Sketch by the plan. A singular sketch is dropped, and Stage I along with it."""
+    if plan.sketch is None or drawn >= _MAX_SKETCHES:
+        return direct.set_up(problem, drawn)
+    system, seeds = problem.system, np.random.SeedSequence(seed, spawn_key=(drawn,))
+    size = 2 * plan.preconditioner_size if drawn else plan.preconditioner_size
+    denser = Schedule(
+        "sparse_sign", (), (), max(size, 8 * system.unknowns, 512), 8, plan.factorization
+    )
+    mend = functools.partial(draw, problem, denser, seed, drawn + 1)
+
+    levels, sketch = sketches.draw(system, plan, seeds)
+    system.ledger.setup += sketches.sketch_flops(plan, system.rows.n, system.unknowns)
+    if problem.model.intercept and not sketch[:, 0].any():
+        return mend()
+    small = system.on_sketch(sketch)
+    factored = _by_cholesky(small, problem) if plan.factorization == "auto" else None
+    factored = factored or direct.factor_by_qr(small, problem)
+    if not _null_space_is_real(system, factored, np.random.default_rng(seeds)):
+        return mend()
+
+    rank = max(factored.rank, 1)
+    rate, share = (rank / len(sketch)) ** 0.5, max(1 / len(sketch) - 1 / system.rows.n, 0.0)
+    spectrum = Spectrum(rank, share, stretch(rate), rate, sketch=sketch[:, : system.unknowns])
+    nested = [
+        (system.on_sketch(*level), a) for level, a in zip(levels, plan.iterations, strict=True)
+    ]
+    return Setup(
+        problem, factored, _start(problem, factored), spectrum, drawn + 1, nested, mend=mend
+    )
+
+
+def stage1_error(run: PCG, setup: Setup) -> float:
+    """The distance to the sketch's solution, and that solution's typical distance to β̂."""
+    n, m, d = setup.problem.system.rows.n, run.system.rows.n, run.system.unknowns
+    to_sketch = in_units(np.sqrt(run.gradient_squared), np.sqrt(run.rss * d / n * m / (m - d)))
+    return float(np.hypot(to_sketch, (abs(n - m) / (m - d)) ** 0.5))
+
+
+def _by_cholesky(sketch: System, problem: Problem) -> Preconditioner | None:
+    """Cheaper than QR, if the sketch is clearly of full rank."""
+    rows, size, cutoff = sketch.rows, sketch.unknowns, problem.cutoff
+    sketch.ledger.setup += ledger.cholesky(rows.n, size)
+    sums = hessian.read(rows, sketch.centring, np.zeros((rows.k, size)), Gram(np.ones(size), 1.0))
+    if not sums.is_in_range(single=False):
+        return None
+    gram = UnitGram.of(sums.matrix(), 1.0, hessian.epsilon(False, False))
+    triangle, condition = gram.factor()
+    if not (gram.distortion(condition) <= 1e-3 and cutoff.clears(condition, gram.norms)):
+        return None
+    factored = gram.preconditioner(triangle, condition, cutoff)
+    factored = with_ridge(factored, problem.model.ridge, cutoff.lead)
+
+    # Refine until the Gram matrix's rounding is below the sketch's own error. A step here costs
+    # a read of the sketch, and spares iterations on the full data.
+    projection, gradient, objective = np.zeros((rows.k, size)), sums.gradients, sums.squares
+    for steps_left in (3, 2, 1, 0):
+        step = factored.whiten(gradient)
+        projection, decrease = projection + step, row_dots(step, step)
+        least = objective - decrease * (1 + gram.distortion(condition))
+        if (
+            not steps_left
+            or (gram.distortion(condition) ** 2 * decrease <= 0.1 * least * size / rows.n).all()
+        ):
+            break
+        gradient, objective = sketch.residual(factored.unwhiten(projection))
+    return replace(factored, projection=projection)
+
+
+def _null_space_is_real(
+    system: System, factored: Preconditioner, generator: np.random.Generator
+) -> bool:
+    """Test random combinations of the directions that the sketch lacks against the data."""
+    if factored.null_vectors is None:
+        return True
+    mix = generator.standard_normal((3, len(factored.null_vectors)))
+    probes = mix / row_norms(mix)[:, None] @ factored.null_vectors
+    _, squares = system.fused(np.vstack([probes, hessian.probe_for_zeros(factored.scales)]), False)
+    return bool(squares[:-1].max() <= _NULL_SLACK**2 and squares[-1] == 0)
+
+
+def _start(problem: Problem, factored: Preconditioner) -> Array:
+    """The sketch's solution, or the user's ``x0`` with the intercept that suits it."""
+    solution, x0, lead = factored.solution, problem.model.x0, int(problem.model.intercept)
+    if x0 is None:
+        return solution
+    move = np.zeros_like(solution)
+    move[:, lead:] = x0 * problem.system.centring.y_scale[:, None] - solution[:, lead:]
+    return checked_start(solution + factored.nearest(move, lead), solution, factored.scales)
+
+
+def checked_start(start: Array, solution: Array, scales: Array) -> Array:
+    if not (row_norms(start * scales) < 1e100).all():
+        raise ValueError("x0 is too large: X @ x0 exceeds y by a factor of more than 1e100")
+    # For y = 0 there is no rounding level to stop at, and the solution is already exact.
+    return np.where(solution.any(axis=1, keepdims=True), start, solution)

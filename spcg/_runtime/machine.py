@@ -1,0 +1,102 @@
+"""The CPUs and the memory that this process may use."""
+
+import functools
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from .. import _checks
+
+_MAX_WORKERS = 1024
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+_users_cap = ""
+
+
+def worker_count(workers: Any, name: str = "workers") -> int:
+    """None and -1 mean every CPU allowed, -2 all but one, and so on, as in SciPy and joblib."""
+    if workers is None:
+        return default_workers()
+    count = _checks.integer(name, workers, -default_workers())
+    if count == 0:
+        raise ValueError(f"{name} must not be 0")
+    return min(count, _MAX_WORKERS) if count > 0 else default_workers() + 1 + count
+
+
+def default_workers() -> int:
+    cap = _thread_cap().partition(",")[0].strip()
+    return min(cpus(), int(cap)) if cap.isdecimal() and int(cap) > 0 else cpus()
+
+
+def cpus() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(allowed or 1, _cpu_quota()))
+
+
+def _thread_cap() -> str:
+    """``OMP_NUM_THREADS``, unless a Dask cluster has set it for its workers.
+
+    It does so in the process that starts them, together with the trim threshold, and for good.
+    """
+    global _users_cap
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    left_by_dask = (
+        cap == "1"
+        and "MALLOC_TRIM_THRESHOLD_" in os.environ
+        and "distributed.nanny" in sys.modules
+        and sys.modules["multiprocessing"].parent_process() is None
+    )
+    if not left_by_dask:
+        _users_cap = cap
+    return _users_cap
+
+
+@functools.cache
+def _cpu_quota() -> float:
+    """A container's share of the CPUs, rounded up."""
+    pairs = [text.split() for text in _cgroup_settings("", "cpu.max")]
+    older = (_cgroup_settings("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+    pairs += map(list, zip(*older, strict=False))
+    quotas = (math.ceil(int(pair[0]) / int(pair[1])) for pair in pairs if pair[0].isdecimal())
+    return min(quotas, default=math.inf)
+
+
+def physical_memory() -> float:
+    """In bytes. Infinite on Windows, whose allocations fail at once when it runs out."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def available_memory() -> float:
+    """What the system could still give, within any container's limit."""
+    limits = _cgroup_settings("", "memory.max")
+    limits += _cgroup_settings("memory", "memory.limit_in_bytes")
+    free = [line for line in _read(Path("/proc/meminfo")).splitlines() if "MemAvailable" in line]
+    known = [int(text) for text in limits if text.isdecimal()]
+    return min([physical_memory(), *known, *(1024 * int(line.split()[1]) for line in free)])
+
+
+def _cgroup_settings(controller: str, name: str) -> list[str]:
+    """From this process's control group and its parents. Version 2 names no controller."""
+    group = Path("/")
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controller in controllers.split(","):
+            group = Path(path)
+    folders = (_CGROUPS.joinpath(controller, *path.parts[1:]) for path in (group, *group.parents))
+    return [text for folder in folders if (text := _read(folder / name))]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+_thread_cap()
