@@ -8,11 +8,11 @@ from . import _checks, _solve
 from ._data import convert, frames
 from ._linalg.preconditioner import from_triangle
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
-from ._linalg.triangle import householder
+from ._linalg.triangle import householder, inverse_norm, solve_upper
 from ._types import EPS, Array
 
-# Up to so many elements, planning and reporting would take longer than QR of a copy does.
-_SMALL = 1 << 17
+# Within either, planning and reporting would take longer than QR of a copy does.
+_SMALL, _SMALL_WORK = 1 << 18, 1e7
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, None]:
@@ -79,10 +79,12 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
             x, rss = np.zeros((n, 0)), np.zeros(0)
     dtype = np.float32 if left is right is np.float32 else np.float64
     residuals = rss if rank == n and m > n else np.empty(0)
-    return x.astype(dtype), residuals.astype(dtype), np.int32(rank), None
+    return np.asarray(x, dtype, order="C"), np.asarray(residuals, dtype), np.int32(rank), None
 
 
 def _shape_and_dtype(name: str, value: Any) -> tuple[tuple[Any, ...], Any]:
+    if type(value) is np.ndarray:
+        return value.shape, value.dtype.type
     if not hasattr(value, "shape") and not frames.is_series(value):
         value = convert.as_array(name, value)
     if hasattr(value, "to_dask_array"):
@@ -96,17 +98,22 @@ def _shape_and_dtype(name: str, value: Any) -> tuple[tuple[Any, ...], Any]:
 
 def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:
     """None leaves it to the general path, which also finds and names any fault."""
-    if not all(type(v) is np.ndarray and v.dtype.kind in "biuf" for v in (a, b)):
+    if not (type(a) is type(b) is np.ndarray and a.dtype.kind in "biuf" and b.dtype.kind in "biuf"):
         return None
-    if not 0 < b.size <= _SMALL - a.size:
+    (m, n), size = a.shape, a.size + b.size
+    if not b.size or (size > _SMALL and size * (n + 16) > _SMALL_WORK):
         return None
-    m, n = a.shape
-    both = np.empty((m, n + b.size // m), order="F")
+    both = np.empty((m, size // m), order="F")
+    both[:, :n], both[:, n:] = a, b.reshape(m, -1)
+    augmented = householder(both, n)
+    squares = np.einsum("ij,ij->j", augmented, augmented)
+    listed = squares.tolist()
+    if not (min(listed[:n]) > 1e-280 and sum(listed) < 1e280):
+        return None
+    triangle, norms = augmented[:n, :n], np.sqrt(squares[:n])
+    if m >= n and Cutoff(rcond).clears(inverse_norm(triangle / norms), norms):
+        x, rest = solve_upper(triangle, augmented[:n, n:]), augmented[-1, n:]
+        return x.reshape(n, *b.shape[1:]), rest * rest, n  # NumPy gives no residuals if m == n
     with np.errstate(all="ignore"):
-        both[:, :n], both[:, n:] = a, b.reshape(m, -1)
-        augmented = householder(both, n)
-        if not np.isfinite(augmented).all():
-            return None
-        factored = from_triangle(augmented, n, Cutoff(rcond))
-        x = factored.solution.T.reshape(n, *b.shape[1:])
-    return (x, factored.objective, factored.rank) if np.isfinite(x).all() else None
+        deficient = from_triangle(augmented, n, Cutoff(rcond))
+    return deficient.solution.T.reshape(n, *b.shape[1:]), deficient.objective, deficient.rank

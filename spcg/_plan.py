@@ -180,7 +180,7 @@ class Plan(Schedule):
         _checks.choice("storage", storage, ("memory", "disk", "cluster"))
         chunks = _checks.integer("chunks", chunks, 1)
         if stage1 is None:
-            return plan_of(planner.choose(n, d, tol, nnz, storage, chunks, False))
+            return plan_of(planner.choose(n, d, tol, nnz, storage, chunks))
         return plan_of(planner.stored(n, d, nnz, storage, _checks.flag("stage1", stage1)))
 
     @classmethod

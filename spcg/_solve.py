@@ -166,7 +166,7 @@ def default_plan(rows: Rows, options: Options) -> Plan:
     exact = options.cov != "sketch" or rows.dummies is not None
     shape = rows.n, rows.d + options.fit_intercept
     return options.plan or plan_of(
-        planner.choose(*shape, options.tol, rows.nnz, rows.storage, rows.chunks, exact)
+        planner.choose(*shape, options.tol, rows.nnz, rows.storage, rows.chunks, exact, rows.k)
     )
 
 

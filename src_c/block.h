@@ -107,6 +107,14 @@ INLINE int64_t type_bits(spcg_type type)
     return bits[type];
 }
 
+INLINE int row_has_nan(const spcg_matrix *x, int64_t row)
+{
+    int64_t j = 0;
+    while (j < x->cols && !isnan(entry(x, row, j)))
+        j++;
+    return j < x->cols;
+}
+
 /* Whether some rows may have no weight. */
 INLINE int drops_rows(const spcg_block *block) { return block->w.data || block->omit; }
 

@@ -1,4 +1,5 @@
 /* See gram.h, and spcg_gram for what is computed. */
+#include "gram_fused.h"
 #include "gram_sparse.h"
 #include "random.h"
 
@@ -6,13 +7,17 @@ enum {
     BLOCK_ROWS = LANES == 8 ? 8 : 4, /* the sums that the registers hold */
     BLOCK_VECTORS = LANES == 2 ? 2 : 3,
     DEPTH_BYTES = 36 << 10,     /* the part of a tile that is multiplied at once */
-    BLAS_WIDTH = 200,           /* from here on, packing a tile as BLAS does pays */
+    BLAS_WIDTH = LANES == 8 ? 400 : 200, /* from here on, packing a tile as BLAS does pays */
     PREFETCH_BYTES = 256 << 10, /* of the next run, beside the tile in L2 */
     PAIRS_PER_TILE_ROW = 6,     /* a row filled by more than 1 in this many is cheaper dense */
+    FETCHED_ROWS = 192,          /* of the next run; the sweep fetches the rest */
     PACE_BITS = 16,
+    STEP_ROWS = 4,               /* of the tile, between prefetches */
+    STEP_BYTES = 4 * CACHE_LINE, /* that each of them fetches */
+    MOST_STEPS = PREFETCH_BYTES / STEP_BYTES,
 };
 
-/* Goes through a list of cache lines at an even pace, so that memory works while we multiply. */
+/* Goes through a list of addresses at an even pace, so that memory works while we multiply. */
 typedef struct {
     const uintptr_t *lines;
     int64_t at, pace; /* in fixed point */
@@ -46,16 +51,26 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
     /* Rows a power of two apart would compete for the same cache sets. */
     if (gram->pitch * size % 256 == 0)
         gram->pitch += CACHE_LINE / size;
-    gram->tile = allocate(SPCG_RUN * gram->pitch * size);
+    gram->tile = allocate((SPCG_RUN + STEP_ROWS) * gram->pitch * size);
     gram->sum = allocate(gram->pitch * gram->pitch * (gram->by_blas ? size : 8));
-    gram->scales = allocate(16 * gram->pitch);
+    gram->scales = allocate(6 * 8 * gram->pitch);
     gram->crossed = allocate(factors ? 8 * (block->x.cols + 2) * crossed_pitch(gram) : 0);
-    gram->lines = allocate(8 * (PREFETCH_BYTES / CACHE_LINE + 1));
+    gram->lines = allocate(8 * (MOST_STEPS + 1));
     if (!gram->tile || !gram->sum || !gram->scales || !gram->crossed || !gram->lines)
         return 0;
     gram->border = gram->scales + gram->pitch;
-    for (int64_t j = 0; j < ws->dense; j++)
-        gram->scales[slot(ws, j)] = request->scales[place_of(block, j)];
+    gram->offsets = gram->border + gram->pitch;
+    gram->inverse_scales = gram->offsets + gram->pitch;
+    gram->vector = gram->inverse_scales + gram->pitch;
+    gram->gradient = gram->vector + gram->pitch;
+    gram->fuses = !ws->packed && !block->indptr && ws->count == 1 && !request->robust;
+    for (int64_t j = 0; j < ws->dense; j++) {
+        const int64_t at = slot(ws, j);
+        gram->scales[at] = request->scales[place_of(block, j)];
+        gram->offsets[at] = ws->shift[at] * gram->scales[at];
+        gram->inverse_scales[at] = 1.0 / gram->scales[at];
+        gram->vector[at] = ws->vectors[at] * gram->inverse_scales[at];
+    }
     return 1;
 }
 
@@ -91,18 +106,38 @@ static void draw_factors(gram_state *gram, const workspace *ws, int64_t start, i
     }
 }
 
+static void begin_panel(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+{
+    const int64_t row = ws->block->first_row + start;
+    if (gram->fold > 1 && start % SPCG_RUN == 0)
+        gram->rotation = random_below(random_bits(gram->request->key, 0), row, SPCG_RUN);
+    draw_factors(gram, ws, start, height);
+    gram->rows = gram->fold > 1 ? SPCG_RUN : start % SPCG_RUN + height;
+}
+
+static void add_ones(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+{
+    if (ws->block->intercept && gram->fold == 1)
+        memcpy(gram->ones + start % SPCG_RUN, gram->factors, 8 * (size_t)height);
+    for (int64_t i = 0; ws->block->intercept && gram->fold > 1 && i < height; i++)
+        gram->ones[tile_row(gram, start + i)] += gram->factors[i];
+}
+
+int KERNEL(gram_sweep)(gram_state *gram, workspace *ws, int64_t start, int64_t height)
+{
+    if (!gram->fuses || height % FUSED_ROWS)
+        return 0;
+    begin_panel(gram, ws, start, height);
+    sweep(gram, ws, start, height);
+    add_ones(gram, ws, start, height);
+    return 1;
+}
+
 int KERNEL(gram_add)(gram_state *gram, workspace *ws, int64_t start, int64_t height)
 {
     const spcg_block *block = ws->block;
-    if (gram->fold > 1 && start % SPCG_RUN == 0)
-        gram->rotation =
-            random_below(random_bits(gram->request->key, 0), block->first_row + start, SPCG_RUN);
-    draw_factors(gram, ws, start, height);
-    gram->rows = gram->fold > 1 ? SPCG_RUN : start % SPCG_RUN + height;
-    if (block->intercept && gram->fold == 1)
-        memcpy(gram->ones + start % SPCG_RUN, gram->factors, 8 * (size_t)height);
-    for (int64_t i = 0; block->intercept && gram->fold > 1 && i < height; i++)
-        gram->ones[tile_row(gram, start + i)] += gram->factors[i];
+    begin_panel(gram, ws, start, height);
+    add_ones(gram, ws, start, height);
     if (block->indptr)
         return SPECIALISE(add_csr, block->x.single, block->wide_indices, gram, ws, start, height);
     fill(gram, ws, start, height);
@@ -115,15 +150,15 @@ int KERNEL(gram_add)(gram_state *gram, workspace *ws, int64_t start, int64_t hei
 INLINE int64_t list_streams(uintptr_t *lines, int64_t listed, uintptr_t first, int64_t bytes,
                             int64_t count, int64_t gap)
 {
-    if (listed + count * (bytes / CACHE_LINE + 1) > PREFETCH_BYTES / CACHE_LINE)
+    if (listed + count * ((bytes + STEP_BYTES - 1) / STEP_BYTES) > MOST_STEPS)
         return listed;
-    for (int64_t at = 0; at < bytes; at += CACHE_LINE)
+    for (int64_t at = 0; at < bytes; at += STEP_BYTES)
         for (int64_t s = 0; s < count; s++)
             lines[listed++] = first + (uintptr_t)(at + s * gap);
     return listed;
 }
 
-/* Lists the cache lines of the run at `row`, as far as they fit, and returns their number. */
+/* Lists the steps through the run at `row`, as far as they fit, and returns their number. */
 static int64_t list_lines(uintptr_t *lines, const workspace *ws, int64_t row)
 {
     const spcg_block *block = ws->block;
@@ -138,7 +173,7 @@ static int64_t list_lines(uintptr_t *lines, const workspace *ws, int64_t row)
             listed = list_streams(lines, listed, first, SPCG_RUN * bits / 8, 1, 0);
         }
     } else if (!ws->packed && !block->indptr && x->row_stride > 0) {
-        const int64_t bytes = min64(SPCG_RUN * x->row_stride * size, PREFETCH_BYTES - CACHE_LINE);
+        const int64_t bytes = min64(FETCHED_ROWS * x->row_stride * size, PREFETCH_BYTES);
         listed = list_streams(lines, 0, (uintptr_t)address_of(x, row, 0), bytes, 1, 0);
     } else {
         for (int64_t j = 0; x->row_stride == 1 && j < ws->dense; j += 4)
@@ -174,11 +209,15 @@ static void multiply_by_blas(gram_state *gram)
                                       gram->sum, &pitch);
 }
 
-void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int64_t next, int last)
+void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last)
 {
     if (++gram->runs < gram->fold && !last)
         return;
     gram->runs = 0;
+    const int64_t row_bytes = gram->pitch * item_bytes(gram->single);
+    for (int64_t j = 0; gram->fold > 1 && j < STEP_ROWS * gram->pitch; j += LANES)
+        put(gram->tile, j, load_at(gram->tile, SPCG_RUN * gram->pitch + j, gram->single), gram->single, 1);
+    memset((char *)gram->tile + gram->rows * row_bytes, 0, (size_t)(row_bytes * (-gram->rows & 7)));
     if (ws->block->intercept && gram->single)
         multiply_by_ones(gram, 1);
     else if (ws->block->intercept)
@@ -186,9 +225,9 @@ void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int64_t next, i
     if (gram->by_blas)
         multiply_by_blas(gram);
     else if (gram->width)
-        (gram->single ? multiply_floats : multiply_doubles)(gram, list_lines(gram->lines, ws, next));
+        (gram->single ? multiply_floats : multiply_doubles)(gram, list_lines(gram->lines, ws, gram->next));
     if (gram->fold > 1 || ws->block->indptr) {
-        memset(gram->tile, 0, (size_t)(SPCG_RUN * gram->pitch * item_bytes(gram->single)));
+        memset(gram->tile, 0, (size_t)((SPCG_RUN + STEP_ROWS) * row_bytes));
         memset(gram->ones, 0, sizeof gram->ones);
     }
 }

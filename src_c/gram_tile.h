@@ -16,15 +16,23 @@ INLINE void NAME(multiply_block)(const REAL *tile, int64_t pitch, int64_t depth,
     const uintptr_t *lines = ahead->lines;
     const int64_t pace = ahead->pace;
     int64_t at = ahead->at;
-    for (const REAL *row = tile, *end = tile + depth * pitch; row < end; row += pitch) {
-        NAME(vector) right[BLOCK_VECTORS];
-        prefetch(lines[at >> PACE_BITS]);
+    const REAL *left = tile + i, *right = tile + j;
+    for (int64_t steps = depth / STEP_ROWS; steps; steps--) {
+        const uintptr_t address = lines[at >> PACE_BITS];
         at += pace;
-        UNROLL for (int b = 0; b < vectors; b++)
-            memcpy(right + b, row + j + b * WIDE, VECTOR_BYTES);
-        UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
+        UNROLL for (int r = 0; r < STEP_ROWS; r++) {
+            NAME(vector) loaded[BLOCK_VECTORS];
+            OPAQUE(left);
+            OPAQUE(right);
+            prefetch(address + (uintptr_t)r * CACHE_LINE);
             UNROLL for (int b = 0; b < vectors; b++)
-                products[a][b] += row[i + a] * right[b];
+                memcpy(loaded + b, right + b * WIDE, VECTOR_BYTES);
+            UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
+                UNROLL for (int b = 0; b < vectors; b++)
+                    products[a][b] += left[a] * loaded[b];
+            left += pitch;
+            right += pitch;
+        }
     }
     ahead->at = at;
     UNROLL for (int a = 0; a < BLOCK_ROWS; a++)
@@ -45,12 +53,13 @@ static void NAME(multiply)(gram_state *gram, int64_t lines)
     int64_t blocks = 0;
     for (int64_t i = 0; i < gram->width; i += BLOCK_ROWS)
         blocks += (vectors - i / WIDE + BLOCK_VECTORS - 1) / BLOCK_VECTORS;
-    const int64_t pace = (lines << PACE_BITS) / (blocks * gram->rows);
+    const int64_t height = round_up(gram->rows, STEP_ROWS);
+    const int64_t pace = (lines << PACE_BITS) / (blocks * height / STEP_ROWS);
     fetcher ahead = {gram->lines, 0, min64(pace, 1 << PACE_BITS)};
 
-    for (int64_t k = 0; k < gram->rows; k += depth) {
+    for (int64_t k = 0; k < height; k += depth) {
         const REAL *tile = (const REAL *)gram->tile + k * pitch;
-        const int64_t rows = min64(depth, gram->rows - k);
+        const int64_t rows = min64(depth, height - k);
         for (int64_t i = 0; i < gram->width; i += BLOCK_ROWS)
             for (int64_t v = i / WIDE, taken; v < vectors; v += taken) {
                 /* A block of one vector would wait on its own sums. */

@@ -109,13 +109,14 @@ static spcg_status read_panel(workspace *ws, const spcg_read *read, gram_state *
     for (int64_t f = 0; f < block->table.factors; f++)
         if (!KERNEL(read_codes)(block, p.start, f, p.height, ws->places + f * ws->height))
             return SPCG_BAD_INDEX;
+    const int fused = read->gram && KERNEL(gram_sweep)(gram, ws, p.start, p.height);
     if (block->indptr) {
         if (!SPECIALISE(panel_of_csr, single, block->wide_indices, ws, p.start, p.height))
             return SPCG_BAD_INDEX;
-    } else if (!ws->packed) {
-        SPECIALISE(panel_by_rows, single, block->x_shift, ws, p);
-    } else {
+    } else if (ws->packed) {
         (read->precise ? panel_precisely : panel_by_columns)(ws, p.start, p.height);
+    } else if (!fused) {
+        SPECIALISE(panel_by_rows, single, block->x_shift, ws, p);
     }
     end_panel(ws, p.height, read->squares, ws->partial + ws->count * ws->length);
 
@@ -124,7 +125,7 @@ static spcg_status read_panel(workspace *ws, const spcg_read *read, gram_state *
             read->residuals[(p.start + i) * ws->count + k] = ws->residuals[k * ws->height + i];
     if (read->survey)
         KERNEL(add_to_survey)(block, p.start, p.height, ws->weights, read->survey);
-    if (read->gram && !KERNEL(gram_add)(gram, ws, p.start, p.height))
+    if (read->gram && !fused && !KERNEL(gram_add)(gram, ws, p.start, p.height))
         return SPCG_NO_MEMORY;
     for (int64_t i = p.height; i % LANES; i++)
         ws->weights[i] = 1.0;
@@ -152,6 +153,7 @@ static spcg_status read_runs(workspace *ws, const spcg_read *read, gram_state *g
         const int last = run == runs - 1;
         const int64_t first = (read->runs ? read->runs[run] : run) * SPCG_RUN;
         const int64_t end = min64(first + SPCG_RUN, x->rows);
+        gram->next = last ? first : read->runs ? read->runs[run + 1] * SPCG_RUN : end;
         for (int64_t start = first; start < end; start += ws->height) {
             const int64_t rows = min64(ws->height, end - start);
             const panel p =
@@ -160,10 +162,8 @@ static spcg_status read_runs(workspace *ws, const spcg_read *read, gram_state *g
             if (status != SPCG_OK)
                 return status;
         }
-        if (read->gram) {
-            const int64_t next = last ? first : read->runs ? read->runs[run + 1] * SPCG_RUN : end;
-            KERNEL(gram_end_run)(gram, ws, next, last);
-        }
+        if (read->gram)
+            KERNEL(gram_end_run)(gram, ws, last);
         /* A flush costs O(cols), so sparse rows take it less often. */
         unflushed += SPCG_RUN;
         if (unflushed >= ws->length - ws->padded || last) {
@@ -187,7 +187,7 @@ static void *lay_out(workspace *ws, const spcg_block *block, const spcg_read *re
     int64_t height = PANEL_ROWS;
     while (packs && height > 128 && 8 * dense * height > PACKED_BYTES)
         height /= 2;
-    while (by_rows && read->gram && height > 8 && 8 * dense * height > TILED_BYTES)
+    while (by_rows && read->gram && count > 1 && height > 8 && 8 * dense * height > TILED_BYTES)
         height /= 2;
     *ws = (workspace){.block = block, .count = count, .dense = dense, .padded = padded,
                       .length = padded + (sparse ? round_up(x->cols + 2, 8) : 0), .height = height,
@@ -257,9 +257,10 @@ spcg_status KERNEL(product)(const spcg_block *block, const spcg_read *read)
     gram_state gram = {0};
     void *memory = lay_out(&ws, block, read);
     spcg_status status = SPCG_NO_MEMORY;
+    if (memory)
+        load_vectors(&ws, read);
     if (memory && csr_open(&ws.csr, block) &&
         (!read->gram || KERNEL(gram_open)(&gram, &ws, read->gram))) {
-        load_vectors(&ws, read);
         if (read->survey)
             KERNEL(begin_survey)(block, read->survey);
         status = read_runs(&ws, read, &gram);

@@ -28,6 +28,9 @@
 /* Forced, so that a flag passed as a constant costs nothing inside a loop. */
 #define INLINE static inline __attribute__((always_inline))
 
+/* Hides a value's history. Otherwise GCC gives each address that follows from it a register. */
+#define OPAQUE(value) __asm__("" : "+r"(value))
+
 #define UNROLL _Pragma("GCC unroll 16")
 
 #if defined(__clang__)

@@ -91,7 +91,7 @@ typedef void spcg_syrk(char *, char *, int *, int *, void *, void *, int *, void
  * `fold` successive runs, randomly rotated and signed. A block with factors is never folded. */
 typedef struct {
     double *half; /* zeroed, with two spare rows and columns; the matrix is half + half' */
-    const double *scales;
+    const double *scales; /* powers of two */
     double weight_scale;
     int64_t fold;
     uint64_t key;

@@ -23,7 +23,7 @@ _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def kernels_can_read(array: Any) -> bool:
-    is_plain = isinstance(array, np.ndarray) and not np.ma.isMaskedArray(array)
+    is_plain = isinstance(array, np.ndarray) and not isinstance(array, np.ma.MaskedArray)
     return is_plain and array.dtype in _KERNEL_DTYPES and array.flags.aligned
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,17 @@ from .._types import Array
 from .preconditioner import Preconditioner, from_triangle, restricted
 from .rank import Cutoff, basis_from_terms, with_intercept
 from .triangle import inverse_norm, ratio, solve_upper
+
+_TILE = 128
+
+
+def symmetric_sum(halves: list[Array]) -> Array:
+    """``Σ H + Hᵀ``, in tiles that stay in cache."""
+    out, edges = np.empty(halves[0].shape), range(0, len(halves[0]), _TILE)
+    for rows, cols in combinations_with_replacement([slice(i, i + _TILE) for i in edges], 2):
+        tile = sum(half[rows, cols] for half in halves) + np.transpose(sum(half[cols, rows] for half in halves))
+        out[rows, cols], out[cols, rows] = tile, tile.T
+    return out
 
 
 class UnitGram(NamedTuple):
@@ -22,10 +34,13 @@ class UnitGram(NamedTuple):
 
     @classmethod
     def of(cls, gram: Array, scales: Array | float, epsilon: float) -> "UnitGram":
-        """From the Gram matrix of ``A * scales``, in which each entry errs by about ``epsilon``."""
+        """From the Gram matrix of ``A * scales``, in which each entry errs by about ``epsilon``.
+
+        Overwrites it.
+        """
         lengths = np.sqrt(gram.diagonal())
         per_length = ratio(np.ones(len(gram)), lengths)
-        matrix = gram * per_length
+        matrix = np.multiply(gram, per_length, out=gram)
         matrix *= per_length[:, None]
         typical = np.linalg.norm(matrix) / len(gram) ** 0.5
         return cls(matrix, lengths / scales, epsilon * max(float(typical), 1.0))

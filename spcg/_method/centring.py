@@ -5,6 +5,7 @@ standard deviations of it avoids the cancellation, and the median of a sample is
 powers of two, which round nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._types import Array
 from .ledger import Ledger
 from .system import Model, Problem, System
 
-_SAMPLE = 63
+_SAMPLE = 31
 
 
 class Centrer(NamedTuple):
@@ -47,15 +48,15 @@ class Centrer(NamedTuple):
         if self.keep_zeros:
             shift[:cols] *= np.abs(shift[:cols]) > np.ptp(sample[:, :cols], axis=0)
         spread = np.abs(sample - shift).max(axis=0)
-        scales = _inverse_power(np.where(spread > 0, spread, np.abs(shift)))
+        scales = inverse_power(np.where(spread > 0, spread, np.abs(shift)))
         if self.dummies is not None:
             shift[:cols][self.dummies], scales[:cols][self.dummies] = 0.0, 1.0
         root = (self.survey.largest if self.survey else weights.max()) ** 0.5
-        targets = shift[cols:], _inverse_power(spread[cols:] * root)
+        targets = shift[cols:], inverse_power(spread[cols:] * root)
         if self.survey:
             targets = _of_targets(self.survey, self.intercept)
         centring = Centring(*targets, self.intercept, shift[:cols] if self.intercept else None)
-        return centring, Gram(scales[:cols], float(_inverse_power(np.array(root))))
+        return centring, Gram(scales[:cols], math.ldexp(1.0, -math.frexp(root)[1]))
 
 
 def survey_first(rows: Rows, model: Model, ledger: Ledger, survey: Survey | None = None) -> Problem:
@@ -87,10 +88,10 @@ def suits_targets(centring: Centring, survey: Survey) -> bool:
 def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
     # Clipping makes the mean of a constant exact.
     shift = (
-        np.clip(survey.mean, survey.low, survey.high) if intercept else np.zeros(len(survey.mean))
+        np.minimum(np.maximum(survey.mean, survey.low), survey.high) if intercept else np.zeros(len(survey.mean))
     )
     size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
-    return shift, _inverse_power(size)
+    return shift, inverse_power(size)
 
 
 def _medians(sample: Array, weights: Array) -> Array:
@@ -99,6 +100,6 @@ def _medians(sample: Array, weights: Array) -> Array:
     return sample[order[np.argmax(below >= below[-1] / 2, axis=0), columns], columns]
 
 
-def _inverse_power(sizes: Array) -> Array:
+def inverse_power(sizes: Array) -> Array:
     """About ``1/sizes``, and 1 for zero."""
-    return np.ldexp(1.0, -np.maximum(np.frexp(sizes)[1], -1000))
+    return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))

@@ -34,9 +34,10 @@ class Finish:
     def _restart(self, beta: Array, residual: tuple[Array, Array] | None = None) -> None:
         """Recurrences alone stall when X is ill-conditioned; a fresh residual cures that."""
         self.run = PCG(self._system, self._setup.preconditioner, beta, residual)
-        self.verdict = self.rule.judge(self.run, self._spectrum)
-        if self._spectrum.is_exact and not self._monitor.halted:
-            self.verdict = self.verdict._replace(converged=False)  # the exact answer is a step away
+        if self._spectrum.is_exact and not (self._monitor.halted or self._setup.unreported):
+            self.verdict = Verdict(np.inf, False)  # the exact answer is only a step away
+        else:
+            self.verdict = self.rule.judge(self.run, self._spectrum)
 
     @property
     def is_done(self) -> bool:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import Block, Centring, Gram, Level, Rows, Survey
-from .._linalg.cholesky import Dependence, UnitGram
+from .._linalg.cholesky import Dependence, UnitGram, symmetric_sum
 from .._linalg.preconditioner import Preconditioner, with_ridge
 from .._linalg.triangle import ratio, row_dots, row_norms
-from .._types import Array
+from .._types import EPS, Array
 from .system import Problem
 
 _PARTS = 4
@@ -60,19 +60,14 @@ class Sums(NamedTuple):
         return np.append(np.ones(int(centring.intercept)), gram.scales) * gram.weight_scale
 
     def matrix(self) -> Array:
-        half = functools.reduce(np.add, (half for _, half in self.parts))
-        return half + half.T
+        return symmetric_sum([half for _, half in self.parts])
 
     def is_in_range(self, single: bool) -> bool:
         """Whether no sum has overflowed, or lost digits to underflow."""
-        limits, diagonal = (
-            np.finfo(np.float32 if single else np.float64),
-            sum(h.diagonal() for _, h in self.parts),
-        )
-        fits = (diagonal == 0) | ((diagonal > limits.tiny**0.6) & (diagonal < limits.max**0.9))
-        return bool(
-            np.all(fits) and np.isfinite(self.gradients).all() and np.isfinite(self.squares).all()
-        )
+        low, high = (1e-22, 1e34) if single else (1e-185, 1e277)
+        diagonal = sum(half.diagonal() for _, half in self.parts)
+        fits = (diagonal == 0) | ((diagonal > low) & (diagonal < high))
+        return bool(np.all(fits) and np.isfinite(self.gradients.sum() + self.squares.sum()))
 
 
 def read(
@@ -91,7 +86,7 @@ def reduce(rows: Rows, task: Callable[..., Sums], saving: int, **options: Any) -
 
 def epsilon(single: bool, sparse: bool) -> float:
     """The typical error of an entry. Sparse sums are not taken tile by tile, and err more."""
-    return float(np.finfo(np.float32 if single else np.float64).eps) * (32 if sparse else 4)
+    return (2.0**-23 if single else EPS) * (32 if sparse else 4)
 
 
 def factor(gram: UnitGram, problem: Problem, single: bool) -> Preconditioner | None:

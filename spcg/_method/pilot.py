@@ -11,7 +11,8 @@ import numpy as np
 from .._core import RUN
 from .._data import Block, Centring, Gram
 from .._linalg.cholesky import UnitGram
-from .._runtime.threads import Workers
+from .._linalg.triangle import row_dots
+from .._runtime.threads import Workers, slices
 from .._types import Array
 from . import hessian
 from .centring import Centrer
@@ -21,6 +22,7 @@ from .system import Model
 
 # A singular pilot means rare rows, whose collisions would spoil a folded Hessian.
 _EXACT_IF_SINGULAR = 256
+_THREADED_FLOPS = 5e7
 
 
 class Pilot(NamedTuple):
@@ -37,10 +39,8 @@ class Pilot(NamedTuple):
         available = -(-block.height // RUN)
         count = min(-(-self.size // RUN), available)
         runs = np.arange(count) * (available - 1) // max(count - 1, 1)
-        tasks = workers.split(
-            count, RUN * len(penalty) * (8 + len(penalty) / 5), np.inf, 40 * len(penalty) ** 2
-        )
-        samples = [block._replace(runs=runs[span]) for span in tasks]
+        threads = workers.count if count * RUN * len(penalty) ** 2 > _THREADED_FLOPS else 1
+        samples = [block._replace(runs=runs[span]) for span in slices(count, -(-count // threads))]
 
         for single in (True, False)[not self.gram.single :]:
             task = functools.partial(
@@ -54,7 +54,9 @@ class Pilot(NamedTuple):
                 break
         beta = solve(sums.gradients)
         sample = block._replace(runs=runs)
-        if single:  # float32's error in a strong signal would swamp the noise
+        # Rounding in a strong signal can swamp the noise.
+        explained = row_dots(beta, sums.gradients)
+        if single and (distortion * explained > 0.1 * (sums.squares - explained)).any():
             beta += solve(sample.product(centring, beta, True)[0] - damping * beta)
         if self.model.x0 is not None:
             start = np.column_stack([beta[:, :lead], self.model.x0 * centring.y_scale[:, None]])

@@ -16,13 +16,13 @@ from .spectrum import MAX_BLIND_RATE, closing_margin, stretch
 
 DIRECT = Schedule(None)
 
-_READ = 0.6e-9  # an element of X in a fused product
+_READ = 0.75e-9  # an element of X in a fused product
 _SPARSE_READ = 2.5e-9  # a stored entry
 _SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 4.0}  # relative to memory
-_FOLD = 0.35e-9  # adding an element to a tile
-_GRAM_FLOP = 1 / 70e9  # in double precision
+_FOLD = 0.2e-9  # adding an element to a tile
+_GRAM_FLOP = 1 / 45e9  # in double precision
 _PAIR = 0.5e-9  # a product of two sparse entries
-_FACTOR_ELEMENT = 25e-9  # summing, scaling and estimating the condition of a Gram matrix
+_FACTOR_ELEMENT = 40e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
 
 # Up to these widths, a Gram matrix costs too little for anything less than the exact one.
@@ -38,12 +38,13 @@ _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
 @functools.lru_cache(maxsize=256)
 def choose(
-    n: int, d: int, tol: float, nnz: int | None, storage: str, chunks: int, exact: bool
-) -> Schedule:
+    n: int, d: int, tol: float, nnz: int | None, storage: str, chunks: int, exact: bool = False, targets: int = 1) -> Schedule:
     """The fastest way. With ``exact``, the fastest that has the Hessian in full precision."""
     if n * d < _SMALL_ELEMENTS or n < (4 if nnz is None else 2) * d:
         return DIRECT
-    pilot = _in_runs(max(min(n // 64, 1 << 16), 3 * d))
+    if nnz is None and targets > max(32, d / 2):  # BLAS suits them better than our kernels
+        return DIRECT
+    pilot = _in_runs(max(min(n // 64, 64 * d), 3 * d))
     best = Schedule("fold", preconditioner_size=pilot)
     if exact or d <= _ALWAYS_DOUBLE:
         return best
@@ -120,7 +121,7 @@ def _folded(n: int, d: int, pilot: int, single: bool) -> Iterator[Schedule]:
         for shares in ((), (4,), (8,), (16, 4), (64, 16, 4, 2)):
             sizes = tuple(_in_runs(n // share) for share in shares)
             if min((n // 2, *sizes)) >= max(4 * d, 4 * RUN) * fold:
-                for size in (pilot, 2 * pilot):
+                for size in (pilot, _in_runs(pilot * 3 // 2), 2 * pilot, 4 * pilot):
                     yield Schedule("fold", sizes, (1,) * len(sizes), size, fold=fold, single=single)
 
 

@@ -39,9 +39,9 @@ def _libraries(per_thread: bool) -> list[Any]:
 
 def _set(limits: Iterable[tuple[Any, int]]) -> None:
     # Setting OpenBLAS's limit shuts all other threads out, until this one leaves a limiter.
-    with controller().select(user_api=[]).limit():
-        for library, threads in limits:
-            if library.get_num_threads() != threads:
+    if changes := [(lib, threads) for lib, threads in limits if lib.get_num_threads() != threads]:
+        with controller().select(user_api=[]).limit():
+            for library, threads in changes:
                 library.set_num_threads(threads)
 
 

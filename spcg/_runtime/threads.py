@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 # Costs are in bytes: those that memory could deliver in the same time.
-_THREAD_COST = MIB // 4
+_THREAD_COST = MIB
 
 
 class Workers:

@@ -11,6 +11,7 @@ from .._data import Block, Centring, Gram
 from .._linalg.preconditioner import Preconditioner
 from .._linalg.triangle import ratio, row_dots, solve_upper
 from .._method import hessian
+from .._method.centring import inverse_power
 from .._method.setup import Solution
 from .._method.spectrum import Spectrum
 from .._method.system import Problem
@@ -98,9 +99,9 @@ def _whitened_grams(problem: Problem, factored: Preconditioner, beta: Array | No
     rows, whiten = system.rows, whitener(factored.triangle, factored.basis)
     if hessian.epsilon(False, rows.nnz is not None) * factored.condition**2 <= _NEGLIGIBLE:
         weight_scale, lead = problem.survey.weight**-0.5, int(problem.model.intercept)
-        scales = ratio(np.ones(rows.d), factored.scales[lead:] * weight_scale)
+        scales = inverse_power(factored.scales[lead:] * weight_scale)
         scales = scales if rows.dummies is None else np.where(rows.dummies, 1.0, scales)
-        request = Gram(np.where(scales > 0, scales, 1.0), weight_scale, robust=beta is not None)
+        request = Gram(scales, weight_scale, robust=beta is not None)
         task = functools.partial(_halves, centring=system.centring, beta=beta, request=request)
         halves = rows.reduce(
             task, operator.add, flops=size**2 if rows.nnz is None else 0, result_bytes=8 * size**2
