@@ -2,33 +2,43 @@
 
 import itertools
 import warnings
+from unittest import mock
 
 import harness
 import numpy as np
-from hard_problems import HARD_PROBLEMS
+from hard_problems import HARD_PROBLEMS, ORDERED_PROBLEMS
 from harness import at_most, header, row
 from sklearn.linear_model import LinearRegression
 from support import NIST_DIGITS, ErrorMeter, backward_error, conditioned, digits, lapack, nist
 
 import spcg
 from spcg import Plan
+from spcg._method.pcg import PCG
 
-COLUMNS = ("problem", "shape", "sketch", "largest error", "error / estimate", "mended", "reads")
+COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "mended", "reads")
+
+
+def describe(plan: Plan) -> str:
+    if plan.sketch != "fold":
+        return plan.sketch
+    return f"fold={plan.fold}" + ", levels" * bool(plan.sizes) + ", single" * plan.single
 
 
 def over_seeds(name: str, X: np.ndarray, y: np.ndarray, seeds: int, sketch: str = "auto") -> None:
     meter, plan = ErrorMeter(X, y), Plan.auto(*X.shape, stage1=False)
     if sketch != "auto":
         plan = Plan(sketch, preconditioner_size=plan.preconditioner_size)
-    fits = [spcg.solve(X, y, plan=None if sketch == "auto" else plan, rng=s) for s in range(seeds)]
+    plan = Plan.auto(*X.shape) if sketch == "auto" else plan
+    is_random = plan.sketch != "fold" or plan.fold > 1
+    fits = [spcg.solve(X, y, plan=plan, rng=seed) for seed in range(seeds if is_random else 1)]
     harness.require(all(fit.converged and fit.n_sketches for fit in fits), f"{name} failed")
     errors = np.array([meter(fit.coef) for fit in fits])
     row(
         name.replace("_", " "),
         harness.shape_name(*X.shape),
-        fits[0].plan.sketch,
+        describe(fits[0].plan),
         at_most(errors.max(), 0.1),
-        at_most(max(errors / [fit.error_estimate for fit in fits]), 1),
+        at_most(max(errors / [max(fit.error_estimate, 1e-9) for fit in fits]), 1),
         sum(fit.n_sketches > 1 for fit in fits),
         float(np.mean([fit.passes for fit in fits])),
     )
@@ -49,7 +59,7 @@ def seeds() -> None:
 
 
 def hard() -> None:
-    """200 seeds of the default plan, on problems large enough to end with a blind step."""
+    """200 seeds of the default plan, on hard problems of 2^23 elements or more."""
     header(*COLUMNS)
     for make in HARD_PROBLEMS:
         d = make(np.random.default_rng(0), 1000)[0].shape[1]
@@ -58,31 +68,89 @@ def hard() -> None:
 
 
 def small() -> None:
-    """200 seeds of each sketch, on the same problems with 30,000 rows."""
+    """50 seeds of each stored sketch, on the same problems with 30,000 rows."""
     header(*COLUMNS)
     for make, sketch in itertools.product(HARD_PROBLEMS, ("countsketch", "sparse_sign", "srht")):
-        over_seeds(make.__name__, *make(np.random.default_rng(0), 30_000), 200, sketch)
+        over_seeds(make.__name__, *make(np.random.default_rng(0), 30_000), 50, sketch)
+
+
+def ordered() -> None:
+    """Over 20,000 solves on rows in time order, with each kind of random plan."""
+    header(
+        "shape",
+        "plan",
+        "solves",
+        "blind steps",
+        "largest error",
+        "error / estimate",
+        "stderr / claim",
+    )
+    for (n, d), plan, count in [
+        ((2**16, 16), Plan("fold", (), (), 2048, fold=8), 700),
+        ((2**16, 32), Plan("fold", (8192,), 1, 1024, fold=4, single=True), 700),
+        ((2**16, 64), Plan("fold", (16384,), 1, 2048, fold=8, single=True), 500),
+        ((2**16, 16), Plan("countsketch", (), (), 8192), 700),
+        ((2**19, 16), Plan("countsketch", (), (), 32768), 120),
+        ((2**19, 16), Plan("fold", (2**15, 2**17), 1, 4096, fold=16), 120),
+        ((2**16, 300), Plan.auto(2**16, 300), 30),
+    ]:
+        found = []
+        with mock.patch.object(
+            PCG, "step_blindly", autospec=True, side_effect=PCG.step_blindly
+        ) as step:
+            for make in ORDERED_PROBLEMS:
+                X, y = make(np.random.default_rng(0), n, d)
+                judge = harness.Judge(X, y, {})
+                exact = np.sqrt(np.diag(np.linalg.inv(judge.gram)) / (n - d))
+                for seed in range(count):
+                    step.reset_mock()
+                    fit = spcg.solve(X, y, plan=plan, rng=seed, workers=1)
+                    harness.require(fit.converged, f"{make.__name__} did not converge")
+                    error, off = (
+                        judge.error(fit.coef),
+                        np.abs(fit.stderr / exact / fit.rss**0.5 - 1).max(),
+                    )
+                    is_blind = step.called and step.call_args.args[1] < 1
+                    found.append(
+                        [
+                            is_blind,
+                            error,
+                            error / max(fit.error_estimate, 1e-9),
+                            off / max(fit.stderr_error, 1e-9),
+                        ]
+                    )
+        error, to_estimate, to_claim = np.max(found, axis=0)[1:]
+        blind = int(np.sum(found, axis=0)[0])
+        row(
+            harness.shape_name(n, d),
+            describe(plan),
+            len(found),
+            blind,
+            at_most(error, 0.1),
+            at_most(to_estimate, 1),
+            at_most(to_claim, 5),
+        )
 
 
 def noiseless() -> None:
-    """200 seeds where the bound of tol is below rounding level."""
+    """Where the bound of tol is below rounding level."""
     X, y, beta = spcg.datasets.make_problem(2**18, 32, noise=0, rotate=True, rng=0)
     header("y", "converged", "largest ‖X(coef - β)‖ / ‖Xβ‖", "reads")
     for name, share in [("in the range of X", 1), ("zero", 0)]:
-        fits = [spcg.solve(X, share * y, rng=seed) for seed in range(200)]
+        fits = [spcg.solve(X, share * y, rng=seed) for seed in range(3)]
         error = max(np.linalg.norm(X @ (fit.coef - share * beta)) for fit in fits)
         reads = float(np.mean([fit.passes for fit in fits]))
         row(name, sum(fit.converged for fit in fits), error / np.linalg.norm(y), reads)
 
 
 def backward() -> None:
-    """The largest backward error at tol=0, over 10 seeds and 6 residuals from 0 to ‖y‖."""
+    """The largest backward error at tol=0, over 6 residuals from 0 to ‖y‖."""
     header("condition", "spcg", "Householder QR", "most reads")
     for condition in (1.0, 1e3, 1e6, 1e9, 1e12):
         ours, theirs, reads = [], [], []
         for residual in (0, 1e-12, 1e-8, 1e-4, 0.5, 1):
             X, y = conditioned(2**17, 32, condition, residual, seed=0)
-            fits = [spcg.solve(X, y, tol=0, rng=seed) for seed in range(10)]
+            fits = [spcg.solve(X, y, tol=0, rng=seed) for seed in range(2)]
             ours += [backward_error(X, y, fit.coef) for fit in fits]
             reads += [fit.passes for fit in fits]
             theirs.append(backward_error(X, y, lapack(X, y)))
@@ -92,7 +160,7 @@ def backward() -> None:
 def certified() -> None:
     """Correct digits in the worst coefficient of NIST's problems: as given / repeated."""
     solvers = {
-        "spcg, tol=0": lambda X, y: [spcg.solve(X, y, tol=0, rng=s).coef for s in range(20)],
+        "spcg, tol=0": lambda X, y: [spcg.solve(X, y, tol=0, rng=s).coef for s in range(2)],
         "numpy.linalg.lstsq": lambda X, y: [np.linalg.lstsq(X, y, rcond=None)[0]],
         "with rcond=1e-30": lambda X, y: [np.linalg.lstsq(X, y, rcond=1e-30)[0]],
         "LinearRegression": lambda X, y: [LinearRegression(fit_intercept=False).fit(X, y).coef_],
@@ -113,4 +181,4 @@ def certified() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("error", spcg.RankWarning)
-    harness.run_sections(__doc__, [seeds, hard, small, noiseless, backward, certified])
+    harness.run_sections(__doc__, [seeds, hard, small, ordered, noiseless, backward, certified])

@@ -2,9 +2,12 @@
 
 import argparse
 import importlib.util
+import os
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 sys.path.append(str(ROOT / "tests"))
 
 Call = Callable[[], Any]
+BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def settle() -> None:
@@ -76,6 +80,37 @@ def normal_equations(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     return scipy.linalg.cho_solve(factor, X.T @ y, check_finite=False)
 
 
+def blocked_normal_equations(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """In blocks of rows that stay in cache, on a thread for each CPU, with serial BLAS."""
+    (n, d), threads = X.shape, os.cpu_count()
+    height = max(2**17 // d, 2048)
+
+    def part(first: int) -> tuple[np.ndarray, np.ndarray]:
+        gram, moment = np.zeros((d, d)), np.zeros(d)
+        for start in range(first * height, n, threads * height):
+            block = X[start : start + height]
+            gram += block.T @ block
+            moment += y[start : start + height] @ block
+        return gram, moment
+
+    with BLAS.limit(limits=1), ThreadPoolExecutor(threads) as pool:
+        gram, moment = map(sum, zip(*pool.map(part, range(threads)), strict=True))
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), moment)
+
+
+def intelex(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    import sklearn
+    from sklearnex.linear_model import LinearRegression
+
+    with sklearn.config_context(assume_finite=True):
+        return LinearRegression(fit_intercept=False, copy_X=False).fit(X, y).coef_
+
+
+NORMAL_EQUATIONS = {"X.T @ X": normal_equations, "in blocks": blocked_normal_equations}
+if importlib.util.find_spec("sklearnex"):
+    NORMAL_EQUATIONS["scikit-learn-intelex"] = intelex
+
+
 class Judge:
     """Checks coefficients against a reference that does not come from spcg.
 
@@ -104,12 +139,27 @@ def require(condition: object, message: str) -> None:
         raise SystemExit(message)
 
 
-def flights() -> tuple[np.ndarray, np.ndarray]:
+def flights_example() -> Any:
     spec = importlib.util.spec_from_file_location("flights", ROOT / "docs/examples/flights.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    design, delay = module.load_flights()
-    return design.to_numpy(dtype=np.float64), delay.to_numpy()
+    return module
+
+
+def flights() -> tuple[np.ndarray, np.ndarray]:
+    example = flights_example()
+    return example.as_dummies(*example.load_flights())
+
+
+def peak_bytes(call: Call) -> int:
+    """Of what Python and NumPy allocate. The kernels add their workspaces, of under 1 MB a thread
+    for the widths measured here."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def shape_name(n: int, d: int) -> str:

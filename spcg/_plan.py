@@ -52,7 +52,7 @@ class Plan(Schedule):
     >>> spcg.Plan.auto(500, 10)
     Plan.direct()
     >>> spcg.Plan.auto(2**22, 16)
-    Plan(sketch='fold', sizes=(), iterations=(), preconditioner_size=65536, fold=1, single=False)
+    Plan(sketch='fold', sizes=(), iterations=(), preconditioner_size=1024, fold=1, single=False)
     """
 
     def __init__(

@@ -86,3 +86,57 @@ HARD_PROBLEMS = [
     one_column,
     noise_in_one_group,
 ]
+
+
+def _windows(rng, n, d, length, dense):
+    X = np.hstack([np.zeros((n, d - dense)), rng.standard_normal((n, dense))])
+    for j, start in enumerate(rng.choice(n // length, d - dense, replace=False) * length):
+        X[start : start + length, j] = 1
+    inside = X[:, : d - dense].sum(axis=1)
+    return X, X.sum(axis=1) + rng.standard_normal(n) * (1 + 9 * inside)
+
+
+def event_windows(rng, n, d):
+    return _windows(rng, n, d, n // (8 * d), 0)
+
+
+def a_few_event_windows(rng, n, d):
+    return _windows(rng, n, d, n // 64, d - 3)
+
+
+def sorted_trends(rng, n, d):
+    t = np.linspace(0, 1, n)[:, None]
+    return _noisy(rng, np.cos(np.pi * t * np.arange(d)) + 0.1 * rng.standard_normal((n, d)))
+
+
+def blocks_of_equal_rows(rng, n, d):
+    X = rng.standard_normal((n // 32, d)).repeat(32, axis=0)
+    return X, X.sum(axis=1) + rng.standard_normal(n // 32).repeat(32)
+
+
+def seasons(rng, n, d):
+    X = np.eye(d)[np.arange(n) % d]
+    return X, rng.standard_normal(n) * (1 + 30 * X[:, 0])
+
+
+def volatile_stretches(rng, n, d):
+    size = np.exp(rng.standard_normal(n // 512)).repeat(512)
+    X = rng.standard_normal((n, d)) * size[:, None]
+    return X, X.sum(axis=1) + rng.standard_normal(n) * size
+
+
+def growing_noise(rng, n, d):
+    X = rng.standard_normal((n, d))
+    return X, X.sum(axis=1) + rng.standard_normal(n) * np.geomspace(1, 100, n)
+
+
+# Rows in the order of time. These also take the number of columns.
+ORDERED_PROBLEMS = [
+    event_windows,
+    a_few_event_windows,
+    sorted_trends,
+    blocks_of_equal_rows,
+    seasons,
+    volatile_stretches,
+    growing_noise,
+]

@@ -1,8 +1,10 @@
 import threading
 
+import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import tqdm
 from numpy.testing import assert_array_equal
 from support import gaussian
 
@@ -19,6 +21,20 @@ def test_the_progress_bar_shows_the_stage_and_the_error(capsys):
     assert "stage II:" in shown
     assert f"error={fit.error_estimate:.2g}" in shown
     assert set(threading.enumerate()) <= threads
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_progress_bar_follows_the_rows_within_a_read(lazy, monkeypatch, capsys):
+    seen, update = [], tqdm.tqdm.update
+    monkeypatch.setattr(
+        tqdm.tqdm, "update", lambda bar, n: (update(bar, n), seen.append((bar.n, bar.total)))
+    )
+    X, y = gaussian(400_000, 16)
+    fit = spcg.solve(da.from_array(X, (50_000, 16)) if lazy else X, y, workers=2, progress=True)
+    assert fit.passes == 1
+    assert len(set(seen)) > 3
+    assert seen[-1] == (400_000, 400_000)
+    assert "100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("x", ["iterations", "flops", "time"])

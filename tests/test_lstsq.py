@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import gaussian
@@ -40,3 +41,22 @@ def test_rank_deficiency_and_rcond():
 def test_bad_shapes_raise_as_in_numpy(shapes):
     with pytest.raises(np.linalg.LinAlgError):
         spcg.lstsq(*map(np.ones, shapes))
+
+
+@pytest.mark.parametrize("shape", [(40, 3, 700), (3000, 3, 200), (900, 400, 450), (30, 400, 900)])
+def test_many_targets(shape):
+    assert_like_numpy(*gaussian(*shape[:2], targets=shape[2:]), tolerance=1e-9)
+
+
+def test_labels_are_ignored_as_in_numpy():
+    a, b = gaussian(9, 2)
+    assert_like_numpy(pd.DataFrame(a), pd.Series(b, index=np.arange(9)[::-1]))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_small_problems_of_extreme_scale(scale):
+    a, b = gaussian(30, 3)
+    assert_allclose(spcg.lstsq(a * scale, b)[0] * scale, np.linalg.lstsq(a, b, rcond=None)[0])
+    a[4, 1] = np.nan
+    with pytest.raises(ValueError, match="row 4, column 1"):
+        spcg.lstsq(a, b)

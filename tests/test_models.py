@@ -1,3 +1,4 @@
+import dataclasses
 import tracemalloc
 
 import numpy as np
@@ -25,7 +26,8 @@ def reference(X, y, weights, ridge, fit_intercept):
     n=st.integers(200, 900),
     d=st.integers(1, 20),
     k=st.integers(1, 3),
-    sketch=st.sampled_from(["countsketch", "sparse_sign", "srht", None]),
+    sketch=st.sampled_from(["countsketch", "sparse_sign", "srht", "fold", "fold", None]),
+    fold=st.integers(1, 4),
     stage1=st.booleans(),
     fit_intercept=st.booleans(),
     weighted=st.booleans(),
@@ -35,7 +37,7 @@ def reference(X, y, weights, ridge, fit_intercept):
     order=st.sampled_from("CF"),
 )
 def test_any_model_matches_lapack(
-    seed, n, d, k, sketch, stage1, fit_intercept, weighted, ridge, noise, dtype, order
+    seed, n, d, k, sketch, fold, stage1, fit_intercept, weighted, ridge, noise, dtype, order
 ):
     rng = np.random.default_rng(seed)
     scales = 10.0 ** rng.integers(-6, 7, d)
@@ -43,6 +45,8 @@ def test_any_model_matches_lapack(
     y = X / scales @ rng.standard_normal((d, k)) + noise * rng.standard_normal((n, k))
     weights = rng.random(n) * (rng.random(n) > 0.2) if weighted else None
     plan = spcg.Plan(sketch, (100, 177) * stage1, 2, 90) if sketch else spcg.Plan.direct()
+    if sketch == "fold":
+        plan = dataclasses.replace(plan, fold=fold, single=bool(seed % 2))
     model = {"fit_intercept": fit_intercept, "weights": weights, "ridge": ridge}
     fit = spcg.solve(X, y, tol=0, plan=plan, rng=seed, **model)
 
@@ -116,3 +120,24 @@ def test_no_model_copies_x(dtype):
     finally:
         tracemalloc.stop()
     assert peak < 0.4 * X.nbytes
+
+
+@every_path
+@pytest.mark.parametrize("decay", [0.5, 0.88, 0.99])
+@pytest.mark.parametrize("order", [1, -1])
+def test_weights_that_decay_to_nothing(plan, decay, order):
+    X, y = gaussian(d=3)
+    weights = decay ** np.arange(len(y))[::order]
+    fit = spcg.solve(X, y, tol=0, fit_intercept=True, weights=weights[:, None], plan=plan, rng=0)
+    assert_allclose(fit.coef, reference(X, y[:, None], weights, 0, True)[0][:, 0], rtol=1e-10)
+
+
+@every_path
+@pytest.mark.parametrize("ridge", [1e-30, 1e12, 1e40])
+def test_any_ridge_keeps_its_digits(plan, ridge):
+    X, y = gaussian(d=4)
+    centred = X - X.mean(axis=0)
+    expected = np.linalg.solve(centred.T @ centred + ridge * np.eye(4), centred.T @ y)
+    fit = spcg.solve(X, y, tol=0, fit_intercept=True, ridge=ridge, plan=plan, rng=0)
+    # An iteration may stop once the fitted values are at the rounding level of y.
+    assert_allclose(fit.coef, expected, rtol=1e-9, atol=1e-15 * (fit.cov_type == "sketch"))

@@ -67,3 +67,57 @@ def test_validation_does_not_copy_x(kind):
     finally:
         tracemalloc.stop()
     assert peak < size / 2
+
+
+def test_the_arguments_of_linear_regression_and_ridge_are_accepted():
+    X, y = gaussian(50, 2)
+    for theirs in (
+        LinearRegression(copy_X=False, n_jobs=-99),
+        Ridge(2.0, solver="svd", max_iter=9),
+    ):
+        ours = SPCGRegressor(**theirs.get_params()).fit(X, y)
+        assert_allclose(ours.coef_, theirs.fit(X.copy(), y.copy()).coef_)
+    assert SPCGRegressor(2.0).alpha == 2.0
+    with pytest.raises(ValueError, match="positive=True"):
+        SPCGRegressor(positive=True).fit(X, y)
+
+
+def test_an_alpha_for_each_target():
+    X, y = gaussian(50, 2, targets=(3,))
+    alpha = np.array([1.0, 90.0, 0.5])
+    ours, theirs = SPCGRegressor(alpha).fit(X, y), Ridge(alpha).fit(X, y)
+    assert_allclose(ours.coef_, theirs.coef_)
+    assert_allclose(ours.predict(X), theirs.predict(X))
+    with pytest.raises(ValueError, match="alpha has 2 entries, but y has 3"):
+        SPCGRegressor(alpha[:2]).fit(X, y)
+
+
+@pytest.mark.parametrize("n", [200, 100_000])
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame])
+def test_columns_that_are_dependent_in_float32(n, container):
+    Z, y = gaussian(n, 2)
+    X = np.column_stack([Z, Z.sum(axis=1)]).astype(np.float32)
+    ours = SPCGRegressor().fit(container(X), y)
+    assert ours.rank_ == SPCGRegressor(1.0, rcond=1e-6).fit(X, y).rank_ == 2
+    assert_allclose(ours.coef_, np.linalg.lstsq(X - X.mean(axis=0), y, rcond=1e-5)[0], atol=1e-4)
+    assert SPCGRegressor(rcond=1e-13).fit(container(X), y).rank_ == 3
+
+
+def test_masked_entries_are_refused():
+    X, y = gaussian(50, 2)
+    for arguments in [(np.ma.masked_less(X, -1), y), (X, np.ma.masked_less(y, -1))]:
+        with pytest.raises(ValueError, match="masked entries"):
+            SPCGRegressor().fit(*arguments)
+    assert_allclose(
+        SPCGRegressor().fit(np.ma.array(X), y).coef_, LinearRegression().fit(X, y).coef_
+    )
+
+
+def test_categories_are_read_as_numbers():
+    X, y = gaussian(50, 2)
+    frame = pd.DataFrame({"a": X[:, 0], "b": pd.Categorical(10 * X[:, 1].round())})
+    ours, theirs = SPCGRegressor().fit(frame, y), LinearRegression().fit(frame, y)
+    assert_allclose(ours.coef_, theirs.coef_)
+    assert_allclose(ours.predict(frame), theirs.predict(frame))
+    with pytest.raises(TypeError, match="column 'b'"):
+        SPCGRegressor().fit(frame.assign(b=pd.Categorical(["u", "v"] * 25)), y)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT, ErrorMeter, every_path, gaussian, lapack, sketched
 
 import spcg
-from spcg._runtime.machine import default_workers
+from spcg._runtime.machine import cpus, default_workers
 
 PLANS = [
     sketched(),
@@ -85,8 +85,9 @@ def test_workers_change_only_the_rounding():
 
 @pytest.mark.parametrize(("setting", "cap"), [("1", 1), ("1,4", 1), ("", 9999), ("no", 9999)])
 def test_workers_respect_omp_num_threads(monkeypatch, setting, cap):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)  # the mark of a Dask cluster
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
-    assert default_workers() == min(cap, len(os.sched_getaffinity(0)))
+    assert default_workers() == min(cap, cpus())
 
 
 def test_the_callback_sees_every_iteration():

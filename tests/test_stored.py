@@ -3,14 +3,16 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from support import ROOT
 
 import spcg
 
 
-@pytest.fixture(params=["format1"])
+@pytest.fixture(params=["format1", "format2"])
 def stored(request):
     return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
 
@@ -35,6 +37,7 @@ def test_results_and_plans(stored):
             check_equal(item, expected)
             if isinstance(item, spcg.Plan):
                 assert item == spcg.Plan(**expected)
+                assert eval(repr(item), vars(spcg)) == item
             else:
                 assert_allclose(item.predict(stored["X"]), stored["X"] @ item.coef + item.intercept)
                 assert "x2" in item.summary()
@@ -47,3 +50,14 @@ def test_the_estimator(stored):
     assert_allclose(model.predict(stored["X"]), predictions)
     assert model.get_params()["alpha"] == 0.5
     assert model.result_.stderr.shape == (3,)
+    assert clone(model).get_params()["rcond"] is None
+    assert model.fit(stored["X"], predictions).coef_.shape == (3,)
+
+
+def test_a_fit_with_factors():
+    pickled, table, predictions = pickle.loads((ROOT / "tests/stored/format2.pickle").read_bytes())[
+        "factors"
+    ]
+    fit = pickle.loads(pickled)
+    assert_allclose(fit.predict(pd.DataFrame(table)), predictions)
+    assert "1 rows with missing values" in fit.summary()

@@ -22,7 +22,12 @@ def is_dask(value: Any) -> bool:
 
 def as_matrix(name: str, value: Any, *, factors: bool = False, omit: bool = False) -> Matrix:
     """With ``factors``, categorical columns stand for dummies. With ``omit``, masks are NaN."""
-    if type(value) is np.ndarray and value.base is None and value.dtype.kind == "f" and 0 < value.ndim < 3:
+    if (
+        type(value) is np.ndarray
+        and value.base is None
+        and value.dtype.kind == "f"
+        and 0 < value.ndim < 3
+    ):
         return Dense(value)
     names = names_of(value)
     if frames.is_frame(value) or frames.is_series(value):

@@ -68,7 +68,8 @@ def to_column(argument: str, name: Hashable, series: Any, factors: bool) -> Colu
 
 def as_categorical(series: Any) -> Any:
     if is_a(series, "pandas", "Series"):
-        return series if series.dtype == "category" else series.astype("category")
+        is_encoded = str(series.dtype).startswith(("category", "dictionary"))
+        return series if is_encoded else series.astype("category")
     if is_a(series, "polars", "Series"):
         polars = sys.modules["polars"]
         return series.cast(polars.Categorical) if series.dtype == polars.String else series
@@ -109,7 +110,7 @@ def _from_pandas(name: Hashable, series: Any) -> Column | None:
     if is_a(dtype, "pandas", "SparseDtype"):
         return Column(name, [Chunk(rows, _scattering(held))])
     values = series.to_numpy() if isinstance(dtype, np.dtype) else getattr(held, "_data", None)
-    if isinstance(values, np.ndarray) and values.dtype.isnative and values.flags.aligned:
+    if isinstance(values, np.ndarray) and values.dtype.isnative:
         values = values.view(np.uint8) if values.dtype == bool else values
         if values.dtype.str[1:] in _core.COLUMN_TYPES:
             return Column(name, [Chunk(rows, values, missing=getattr(held, "_mask", None))])
@@ -165,6 +166,4 @@ def _from_arrow(name: Hashable, array: Any) -> Column | None:
 
 def _chunks(column: Any, labels: tuple[Hashable, ...] = ()) -> list[Chunk] | None:
     found = _arrow.chunks(column)
-    if found is None or not all(chunk[1].flags.aligned for chunk in found):
-        return None
-    return [Chunk(*chunk, labels=labels) for chunk in found]
+    return None if found is None else [Chunk(*chunk, labels=labels) for chunk in found]

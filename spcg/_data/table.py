@@ -52,7 +52,8 @@ class Table(Matrix):
         self._layout, self.shape = layout, (rows, self._firsts[-1])
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
         self._places: dict[tuple[int, int], Array] = {}
-        self.in_place = not any(callable(chunk.values) for c in columns for chunk in c.chunks)
+        held = (chunk.values for column in columns for chunk in column.chunks)
+        self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
         firsts = [column.chunks[0].values if column.chunks else None for column in columns]
         coarse = [isinstance(a, np.ndarray) and is_coarse(a.dtype) for a in firsts]
         self.coarse = np.repeat(np.array(coarse, bool), widths)
@@ -74,7 +75,7 @@ class Table(Matrix):
             if callable(chunk.values):
                 values = chunk.values(own)
             else:
-                values = chunk.values if chunk.packed else chunk.values[own]
+                values = chunk.values if chunk.packed else np.require(chunk.values[own], None, "A")
             missing = None if chunk.missing is None else np.ascontiguousarray(chunk.missing[own])
             given = values, chunk.packed, chunk.valid, chunk.first_bit + own.start, missing
             if column.levels is None:

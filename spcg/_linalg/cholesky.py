@@ -20,7 +20,9 @@ def symmetric_sum(halves: list[Array]) -> Array:
     """``Σ H + Hᵀ``, in tiles that stay in cache."""
     out, edges = np.empty(halves[0].shape), range(0, len(halves[0]), _TILE)
     for rows, cols in combinations_with_replacement([slice(i, i + _TILE) for i in edges], 2):
-        tile = sum(half[rows, cols] for half in halves) + np.transpose(sum(half[cols, rows] for half in halves))
+        tile = sum(half[rows, cols] for half in halves) + np.transpose(
+            sum(half[cols, rows] for half in halves)
+        )
         out[rows, cols], out[cols, rows] = tile, tile.T
     return out
 

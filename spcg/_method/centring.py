@@ -88,7 +88,9 @@ def suits_targets(centring: Centring, survey: Survey) -> bool:
 def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
     # Clipping makes the mean of a constant exact.
     shift = (
-        np.minimum(np.maximum(survey.mean, survey.low), survey.high) if intercept else np.zeros(len(survey.mean))
+        np.minimum(np.maximum(survey.mean, survey.low), survey.high)
+        if intercept
+        else np.zeros(len(survey.mean))
     )
     size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
     return shift, inverse_power(size)

@@ -68,7 +68,7 @@ class Finish:
         """One of PCG, or a blind one if that is sure to finish. Returns whether Ĥ proves poor."""
         if self.verdict.error_after_closing is None:
             self.run.step()
-            self._spectrum.observe(self.run.rayleigh_quotient)
+            self._spectrum.observe(self.run)
             self.verdict = self.rule.judge(self.run, self._spectrum)
         if self.verdict.error_after_closing is not None:
             self.run.step_blindly(self._spectrum.step_length)

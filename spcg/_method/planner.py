@@ -38,7 +38,15 @@ _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
 @functools.lru_cache(maxsize=256)
 def choose(
-    n: int, d: int, tol: float, nnz: int | None, storage: str, chunks: int, exact: bool = False, targets: int = 1) -> Schedule:
+    n: int,
+    d: int,
+    tol: float,
+    nnz: int | None,
+    storage: str,
+    chunks: int,
+    exact: bool = False,
+    targets: int = 1,
+) -> Schedule:
     """The fastest way. With ``exact``, the fastest that has the Hessian in full precision."""
     if n * d < _SMALL_ELEMENTS or n < (4 if nnz is None else 2) * d:
         return DIRECT

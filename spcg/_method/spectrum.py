@@ -4,13 +4,14 @@ For a Gaussian sketch of r rows they lie within ``(1 ± ρ)⁻²``, where ``ρ =
 are sorted and some are heavy, so less is assumed, and what PCG meets can only widen the bounds.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._linalg.preconditioner import Preconditioner
 from .._linalg.triangle import ratio, row_dots
 from .._types import Array
+from .pcg import PCG
 
 MAX_BLIND_RATE = 0.4
 
@@ -60,7 +61,9 @@ class Spectrum:
     sketch: Array | None = None  # S √W A, if it is stored
     parts: Parts | None = None  # if it is folded
     tried: bool = False  # whether a step with Ĥ has been followed by a read
-    seen: list[float] = field(default_factory=list)  # Rayleigh quotients
+    lowest: float = np.inf  # of the Rayleigh quotients seen
+    highest: float = 0.0
+    largest: float = 0.0  # a lower bound on the largest eigenvalue, from CG's coefficients
 
     @property
     def is_exact(self) -> bool:
@@ -74,22 +77,25 @@ class Spectrum:
     @property
     def excess(self) -> float:
         """How far the largest eigenvalue seen lies beyond a Gaussian sketch's, as a ratio."""
-        return max(self.seen, default=0.0) * max(1 - self.rate, 0.3) ** 2
+        return self.largest * max(1 - self.rate, 0.3) ** 2
 
-    def observe(self, quotients: Array) -> None:
-        self.seen += quotients[quotients > 0].tolist()
+    def observe(self, run: PCG) -> None:
+        quotients = run.rayleigh_quotient[run.rayleigh_quotient > 0]
+        self.lowest = quotients.min(initial=self.lowest)
+        self.highest = quotients.max(initial=self.highest)
+        self.largest = max(self.largest, ratio(1 + run.contraction**2, run.step_length).max())
         self.tried = True
 
     @property
     def error_per_gradient(self) -> float:
         """A bound on ``‖A(β - β̂)‖ / ‖Mᵀg‖``."""
-        seen = 1.5 / min(self.seen, default=np.inf) ** 0.5
-        return max(self.assumed, min(seen, self.assumed) if self.assumed < 2 else seen)
+        is_certain = self.assumed < 2  # as so few rows are folded together
+        return self.assumed if is_certain else max(self.assumed, 1.5 / self.lowest**0.5)
 
     @property
     def is_poor(self) -> bool:
         """Whether the sketch has all but lost some direction."""
-        return self.excess > 8
+        return self.highest > 8 / max(1 - self.rate, 0.3) ** 2
 
     @property
     def allows_blind_step(self) -> bool:

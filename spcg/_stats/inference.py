@@ -154,6 +154,7 @@ def _sketch_error(spectrum: Spectrum, factored: Preconditioner, shift: Array | N
             terms = (spectrum.sketch[span] @ directions.T) ** 2
             squares, spread = squares + terms.sum(axis=0), spread + (terms**2).sum(axis=0) * 2 / 3
     measured = ratio(np.sqrt(spread), 2 * squares).max()
+    measured *= 1 + (measured / 0.15) ** 2  # heavy rows may also have cancelled, and left no trace
     gaussian = spectrum.rate / (2 * spectrum.size * max(1 - spectrum.rate**2, 0.01)) ** 0.5
     # Rows that cannot collide have none of the bias that was taken off.
     bias = spectrum.size * spectrum.share / 4

@@ -6,10 +6,12 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
-from support import gaussian, lapack, sketched
+from support import ErrorMeter, folded, gaussian, lapack, sketched
 
 import spcg
 
@@ -57,7 +59,9 @@ def check_against_memory(chunking, plan, cov):
 
 
 @pytest.mark.parametrize("chunking", CHUNKINGS)
-@pytest.mark.parametrize(("plan", "cov"), [(PLAN, "sketch"), (spcg.Plan.direct(), "HC1")])
+@pytest.mark.parametrize(
+    ("plan", "cov"), [(PLAN, "sketch"), (spcg.Plan.direct(), "HC1"), (None, "HC1")]
+)
 def test_any_chunking_gives_the_answer_in_memory(chunking, plan, cov):
     check_against_memory(chunking, plan, cov)
 
@@ -123,3 +127,118 @@ def test_a_worker_is_killed_in_mid_solve(on_cluster):
     fit = spcg.solve(lazy, y, tol=0, plan=PLAN, rng=0, callback=kill)
     assert_allclose(fit.coef, lapack(X, y), rtol=1e-11)
     assert victim not in on_cluster.run(os.getpid).values()
+
+
+@pytest.mark.parametrize("chunks", [1, 2, 16])
+def test_a_folded_plan_walks_the_chunks(chunks):
+    X, y = gaussian(32_000, 12)
+    fit = spcg.solve(
+        da.from_array(X, (32_000 // chunks, 12)), y, plan=folded(4, sizes=(8000,)), rng=0
+    )
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
+    assert_allclose(fit.stderr, spcg.solve(X, y).stderr, rtol=5 * fit.stderr_error + 1e-4)
+
+
+@pytest.mark.parametrize("wrap", [lambda a: a, xarray.DataArray])
+def test_a_lazy_x_is_computed_once_together_with_y(wrap):
+    X, calls = gaussian(40_000, 4)[0], []
+    lazy = da.from_array(X, (10_000, 4)).map_blocks(lambda b: (calls.append(1), b)[1], meta=X[:0])
+    fit = spcg.solve(wrap(lazy), lazy.sum(axis=1) + da.sin(lazy[:, 0]), fit_intercept=True)
+    assert (fit.passes, len(calls)) == (1, 4)
+
+
+def test_progress_on_a_cluster(on_cluster, capsys):
+    X, y = gaussian()
+    assert_allclose(spcg.solve(da.from_array(X, (500, 12)), y, progress=True).coef, lapack(X, y))
+    assert "6.00k/6.00k" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_frame_as_y(library):
+    X, y = gaussian()
+    targets = library.DataFrame({"u": y, "v": y > 0})
+    fit = spcg.solve(da.from_array(X, (2500, 12)), targets)
+    assert fit.target_names == ("u", "v")
+    assert_allclose(fit.coef, lapack(X, np.column_stack([y, y > 0])))
+
+
+COLUMNS = list("abc")
+
+
+def table():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30_000, 3))
+    return pd.DataFrame(X, columns=COLUMNS).assign(
+        y=X @ [1, 2, 3.0], w=rng.random(30_000), k=rng.integers(500, size=30_000)
+    )
+
+
+REORDERINGS = {
+    "merge": lambda f: f.merge(
+        dd.from_pandas(pd.DataFrame({"k": range(500), "z": 1.0}), npartitions=4), on="k"
+    ),
+    "set_index": lambda f: f.set_index("k"),
+    "shuffle": lambda f: f.shuffle("k"),
+}
+
+
+@pytest.mark.parametrize("reorder", REORDERINGS)
+@pytest.mark.parametrize("scheduler", ["threads", "sync", "cluster"])
+def test_rows_stay_paired_or_are_refused(reorder, scheduler, client):
+    with dask.config.set(scheduler=client if scheduler == "cluster" else scheduler):
+        frame = REORDERINGS[reorder](dd.from_pandas(table(), npartitions=5))
+        for whole, plan in [(frame, None), (frame, sketched()), (frame.persist(), None)]:
+            fit = spcg.solve(whole[COLUMNS], whole.y, weights=whole.w * 2, plan=plan, rng=0)
+            assert_allclose(fit.coef, [1, 2, 3])
+        for X, y in [
+            (frame[COLUMNS].persist(), frame.y),
+            (frame[COLUMNS].persist(), frame.y.persist()),
+            (frame[COLUMNS].values, frame.y.values),
+            (frame[COLUMNS], frame.y.compute()),
+            (frame[COLUMNS], frame.y.compute().to_numpy()),
+            (frame[COLUMNS].compute(), frame.y),
+        ]:
+            try:
+                assert_allclose(spcg.solve(X, y).coef, [1, 2, 3])
+            except ValueError as error:
+                assert "cannot be paired" in str(error) or "index of y differs" in str(error)
+
+
+def test_separate_frames_are_paired_by_their_index():
+    rows = table()
+    X = dd.from_pandas(rows[COLUMNS], npartitions=4)
+    for y in (
+        rows.y,
+        rows.y.to_numpy(),
+        dd.from_pandas(rows.y, npartitions=4).persist(),
+        dd.from_pandas(rows.y, npartitions=7),
+    ):
+        assert_allclose(spcg.solve(X, y).coef, [1, 2, 3])
+    with pytest.raises(ValueError, match="index of y differs"):
+        spcg.solve(X, rows.y[::-1])
+
+
+def test_parquet(tmp_path):
+    dd.from_pandas(table(), npartitions=8).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    fit = spcg.solve(frame[COLUMNS], frame.y)
+    assert_allclose(fit.coef, [1, 2, 3])
+    assert_allclose(fit.predict(frame[["c", "a", "b"]]).compute(), table().y, atol=1e-12)
+
+
+def test_known_categories_and_missing_rows():
+    rows = table().assign(k=lambda t: (t.k % 7).astype("category"), y=lambda t: t.y + t.w)
+    rows.loc[rows.k == 3, "a"] = np.nan
+    frame, options = (
+        dd.from_pandas(rows, npartitions=4),
+        {"fit_intercept": True, "nan_policy": "omit"},
+    )
+    fit, expected = (spcg.solve(t[["a", "k"]], t.y, **options) for t in (frame, rows))
+    assert (
+        fit.feature_names == expected.feature_names == ("a", "k[1]", "k[2]", "k[4]", "k[5]", "k[6]")
+    )
+    assert_allclose([fit.coef, fit.stderr], [expected.coef, expected.stderr])
+    kept = frame[frame.k != 3][["a", "k"]]
+    assert_allclose(fit.predict(kept).compute(), expected.predict(kept.compute()))
+    with pytest.raises(ValueError, match=r"'k' has unknown categories.*categorize"):
+        spcg.solve(frame.assign(k=frame.k.cat.as_unknown())[["a", "k"]], frame.y)

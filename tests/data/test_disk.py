@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_allclose
-from support import gaussian, sketched
+from support import ErrorMeter, backward_error, conditioned, folded, gaussian, sketched
 
 import spcg
 
@@ -29,7 +29,7 @@ def store(request, tmp_path):
         yield put
 
 
-@pytest.mark.parametrize("plan", [sketched(2000, "sparse_sign"), spcg.Plan.direct()])
+@pytest.mark.parametrize("plan", [sketched(2000, "sparse_sign"), spcg.Plan.direct(), None])
 @pytest.mark.parametrize("cov", ["sketch", "HC1"])
 def test_stored_data_gives_the_answer_in_memory(store, plan, cov):
     X, y = gaussian(9001, 12, targets=(2,))
@@ -68,3 +68,31 @@ def test_reads_follow_the_chunks_and_are_counted():
     fit = spcg.solve(Chunked(), y, plan=sketched(), rng=0)
     assert all(span.start % 300 == 0 and span.stop - span.start < 2000 for span in spans)
     assert sum(span.stop - span.start for span in spans) == fit.passes * len(X)
+
+
+@pytest.mark.parametrize(
+    ("d", "condition", "tol", "reads"),
+    [(8, 1e5, 0.1, 1), (64, 1, 0.1, 1), (8, 1e5, 0, 2), (64, 1e5, 0, 2)],
+)
+def test_the_default_reads_the_source_once_or_twice(d, condition, tol, reads):
+    X, y = conditioned(1 << 16, d, condition, 0.5, seed=0)
+    fetched = []
+
+    class Source:
+        shape, dtype = X.shape, X.dtype
+
+        def __getitem__(self, span):
+            fetched.append(span.stop - span.start)
+            return X[span]
+
+    fit = spcg.solve(Source(), y, tol=tol)
+    assert fit.passes <= reads
+    assert fit.passes <= sum(fetched) / len(X) <= fit.passes + 0.05
+    assert backward_error(X, y, fit.coef) < 2e-15 if not tol else ErrorMeter(X, y)(fit.coef) < 1e-3
+
+
+def test_a_folded_plan_walks_the_blocks(store):
+    X, y = gaussian(30_000, 12)
+    fit = spcg.solve(store("X", X), y, plan=folded(4, sizes=(4000, 12_000)), rng=0)
+    assert [step.stage for step in fit.history[:3]] == [1, 1, 2]
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1

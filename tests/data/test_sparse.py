@@ -84,3 +84,10 @@ def test_the_limits_are_stated():
     X, y = design()
     with pytest.raises(ValueError, match=r"SRHT.*sparse_sign"):
         spcg.solve(scipy.sparse.csr_array(X), y, plan=sketched(sketch="srht"))
+
+
+@pytest.mark.parametrize("layout", ["csr", "coo"])
+def test_repeated_booleans_mean_what_they_do_to_scipy(layout):
+    X = scipy.sparse.csr_array(([True] * 4, [1, 1, 0, 1], [0, 3, 4]), shape=(2, 2))
+    assert_allclose(spcg.solve(X.asformat(layout), [1.0, 2.0]).coef, [-1, 2])
+    assert len(X.data) == 4

@@ -124,3 +124,46 @@ def test_hundreds_of_columns_and_fewer_rows(n, rank, fit_intercept, ridge):
     fit = spcg.solve(X, y, fit_intercept=fit_intercept, ridge=ridge)
     assert_allclose(fit.coef, expected, atol=1e-9 * np.abs(expected).max())
     assert_allclose(fit.intercept, fit_intercept * np.mean(y - X @ expected), atol=1e-9)
+
+
+@every_path
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", ["constant", "dependent"])
+def test_a_column_that_differs_only_by_its_own_rounding(plan, dtype, kind):
+    X, y = gaussian(d=2)
+    if kind == "constant":
+        shares = np.random.default_rng(1).random((len(y), 3)).astype(dtype)
+        X = np.column_stack([X, (shares / shares.sum(axis=1, keepdims=True)).sum(axis=1)]).astype(
+            dtype
+        )
+        assert np.ptp(X[:, 2]) > 0
+    else:
+        X = (X + 1e-3 / np.finfo(dtype).eps ** 0.8).astype(dtype)
+        X = np.column_stack([X, X[:, 0] / 3 + X[:, 1] / 7])
+    with pytest.warns(spcg.RankWarning):
+        fit = spcg.solve(X, y, tol=0, fit_intercept=True, plan=plan, rng=0)
+    assert fit.rank == 3
+    assert np.abs(fit.coef).max() < 10
+    assert fit.rss == pytest.approx(spcg.solve(X[:, :2], y, fit_intercept=True).rss, rel=1e-3)
+
+
+@every_path
+def test_nanosecond_timestamps_with_a_real_spread(plan):
+    X, y = gaussian(d=2)
+    elapsed = np.sort(np.random.default_rng(1).integers(10**6, size=len(y))) * 1024.0
+    fit = spcg.solve(
+        np.column_stack([X, 1.7e18 + elapsed]),
+        y + 1e-9 * elapsed,
+        tol=0,
+        fit_intercept=True,
+        plan=plan,
+        rng=0,
+    )
+    expected = lapack(np.column_stack([X, elapsed, np.ones(len(y))]), y + 1e-9 * elapsed)
+    assert_allclose(fit.coef, expected[:3], rtol=1e-10)
+
+
+@every_path
+def test_ridge_leaves_the_rank_of_the_data(plan):
+    X, rank = deficient_designs()["factors"]
+    assert spcg.solve(X, gaussian(d=5)[1], ridge=1.0, plan=plan, rng=0).rank == rank

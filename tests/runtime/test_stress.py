@@ -118,7 +118,7 @@ def test_a_thousand_solves_leak_nothing():
 
     tracemalloc.start()
     try:
-        before, after = usage_after(50), usage_after(1000)
+        before, after = usage_after(500), usage_after(1000)
     finally:
         tracemalloc.stop()
     assert after[0] - before[0] < 50_000

@@ -1,8 +1,15 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from hard_problems import (
+    dummies_of_two_rows,
+    heavy_tails,
+    huge_rows,
+    nearly_singleton_dummies,
+    sorted_rows,
+)
 from numpy.testing import assert_allclose
-from support import NIST_DIGITS, digits, every_path, gaussian, nist, sketched
+from support import NIST_DIGITS, conditioned, digits, every_path, folded, gaussian, nist, sketched
 
 import spcg
 
@@ -90,3 +97,74 @@ def test_the_sketchs_standard_errors_on_the_flights(flights):
     assert f"approximate, from the sketch, with an expected error of {fit.stderr_error:.1%}" in (
         fit.summary()
     )
+
+
+@every_path
+@pytest.mark.parametrize("ridge", [1e-20, 1e-8, 1.0, 1e6, 1e30])
+@pytest.mark.parametrize("cov", ["sketch", "exact", "HC1"])
+def test_ridge_with_dependent_columns(plan, ridge, cov):
+    rng = np.random.default_rng(0)
+    amounts = np.round(rng.gamma(4, 500, (6000, 2)))
+    X = np.column_stack([amounts, amounts.sum(axis=1), np.eye(4)[rng.integers(4, size=6000)]])
+    y = rng.standard_normal(6000)
+    U, s, Vt = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    smoother = Vt[:5].T * (s / (s**2 + ridge))[:5] @ U[:, :5].T
+    smoother = np.vstack([1 / 6000 - X.mean(axis=0) @ smoother, smoother])
+    residuals = y - (smoother @ y)[0] - X @ (smoother @ y)[1:]
+    noise = np.abs(residuals) if cov == "HC1" else np.sqrt(np.mean(residuals**2))
+    expected = np.linalg.norm(smoother * noise, axis=1) * np.sqrt(6000 / 5994)
+    fit = spcg.solve(X, y, fit_intercept=True, ridge=ridge, cov=cov, plan=plan, rng=0)
+    assert fit.stderr_error < 0.1
+    assert_allclose([fit.intercept_stderr, *fit.stderr], expected, rtol=5 * fit.stderr_error + 1e-6)
+
+
+@pytest.mark.parametrize(
+    "make", [dummies_of_two_rows, nearly_singleton_dummies, heavy_tails, huge_rows, sorted_rows]
+)
+@pytest.mark.parametrize(
+    "plan",
+    [sketched(2048), sketched(2048, "sparse_sign"), folded(4), folded(single=True), None],
+    ids=repr,
+)
+def test_every_standard_error_is_within_five_times_the_claim(make, plan):
+    X, y = make(np.random.default_rng(0), 8192)
+    exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
+    for seed in range(12):
+        fit = spcg.solve(X, y, plan=plan, rng=seed)
+        ratio = fit.stderr / exact / np.sqrt(fit.rss / (len(y) - fit.rank))
+        assert np.abs(ratio - 1).max() <= 5 * fit.stderr_error + 1e-7
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e5, 1e7, 1e10])
+@pytest.mark.parametrize("cov", ["sketch", "exact"])
+def test_narrow_data_has_exact_standard_errors_at_any_condition(condition, cov):
+    X, y = conditioned(40_000, 8, condition, 0.5, seed=0)
+    exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
+    fit = spcg.solve(X, y, cov=cov)
+    assert fit.cov_type == "exact"
+    assert_allclose(
+        fit.stderr,
+        exact * np.sqrt(fit.rss / 39_992),
+        rtol=fit.stderr_error + 1e-7 + 1e-15 * condition,
+    )
+
+
+@every_path
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_constant_y_has_no_r_squared(plan, weighted):
+    X, y = gaussian(d=2)[0], np.full(6000, 0.1)
+    options = {"weights": np.abs(X[:, 0]) if weighted else None, "plan": plan, "rng": 0}
+    for fit in (spcg.solve(X, y, fit_intercept=True, **options), spcg.solve(X, y, **options)):
+        assert fit.tss == 0
+        assert np.isnan(fit.r2)
+
+
+def test_the_summary_names_its_r_squared_and_marks_aliased_columns():
+    X, y = gaussian(d=3)
+    with pytest.warns(spcg.RankWarning):
+        text = spcg.solve(np.column_stack([X, X[:, 0], 0 * y]), y).summary()
+    rows = text.splitlines()[-5:]
+    assert [row.endswith("aliased") for row in rows] == [True, False, False, True, True]
+    assert rows[-1].split()[2:7] == ["nan"] * 5
+    assert "about the mean of y" in text
+    assert "about the mean" not in spcg.solve(X, y, fit_intercept=True).summary()

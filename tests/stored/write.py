@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import spcg
 from spcg.sklearn import SPCGRegressor
@@ -20,7 +21,7 @@ def plain(value):
         return [plain(entry) for entry in value]
     if not dataclasses.is_dataclass(value):
         return value
-    names = [field.name for field in dataclasses.fields(value) if field.name != "_factors"]
+    names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
     if isinstance(value, spcg.Result):
         names += ["stderr", "intercept_stderr", "cov", "r2", "fit_intercept"]
     return {name: plain(getattr(value, name)) for name in names}
@@ -29,9 +30,12 @@ def plain(value):
 if __name__ == "__main__":
     X, y, _ = spcg.datasets.make_problem(200, 3, condition=10, noise=1, rng=0)
     plan = spcg.Plan("sparse_sign", [64, 128], 1, 48)
+    folded = spcg.Plan("fold", [1024], 1, 256, fold=2, single=True)
     objects = [
         plan,
         spcg.Plan.direct(),
+        folded,
+        spcg.solve(np.tile(X, (20, 1)), np.tile(y, 20), plan=folded, ridge=0.5, rng=0),
         spcg.solve(X, y, rng=0),
         spcg.solve(X, y, plan=plan, fit_intercept=True, ridge=0.5, rng=0),
         spcg.solve(X, np.column_stack([y, y**2]), plan=plan, cov="HC1", rng=0),
@@ -40,5 +44,9 @@ if __name__ == "__main__":
     # Pickled before `plain` has filled their caches, and again after.
     stored = [(pickle.dumps(item), plain(item), pickle.dumps(item)) for item in objects]
     contents = {"X": X[:5], "objects": stored, "model": (pickle.dumps(model), model.predict(X[:5]))}
+    table = {"x": [np.nan, *X[1:, 0].tolist()], "group": list("uvwx") * 50}
+    frame = pd.DataFrame(table).astype({"group": "category"})
+    fit = spcg.solve(frame, y, fit_intercept=True, nan_policy="omit")
+    contents["factors"] = pickle.dumps(fit), table, fit.predict(frame)
     with Path(sys.argv[1]).open("xb") as file:
         pickle.dump(contents, file)

@@ -1,0 +1,122 @@
+"""The exact and the folded Hessian."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from support import ErrorMeter, backward_error, conditioned, folded, gaussian, lapack
+
+import spcg
+from spcg import baselines, cost
+
+
+@pytest.mark.parametrize("condition", [1, 1e9])
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_narrow_data_gives_the_same_bits_with_no_seed(condition, container):
+    X, y = conditioned(40_000, 8, condition, 0.5, seed=0)
+    first, second = (spcg.solve(container(X), y) for _ in range(2))
+    assert first.seed != second.seed
+    assert_array_equal([first.coef, first.stderr], [second.coef, second.stderr])
+
+
+@pytest.mark.parametrize(("condition", "reads"), [(1, 1), (1e2, 2), (1e5, 2)])
+@pytest.mark.parametrize("residual", [1e-8, 0.5])
+def test_qrs_accuracy_in_a_read_or_two(condition, reads, residual):
+    X, y = conditioned(1 << 17, 16, condition, residual, seed=0)
+    fit = spcg.solve(X, y, tol=0)
+    assert fit.passes <= reads
+    assert backward_error(X, y, fit.coef) < 4e-16
+
+
+def test_a_singular_pilot_costs_at_most_a_read():
+    rng = np.random.default_rng(0)
+    groups = np.sort(rng.zipf(2.0, 100_000).clip(max=25))
+    X = np.column_stack([np.eye(26)[groups][:, 1:], np.linspace(0, 1, 100_000) ** 3])
+    y = 1e6 * groups + rng.standard_normal(100_000)
+    fit = spcg.solve(X, y)
+    assert fit.passes <= 2
+    assert ErrorMeter(X, y)(fit.coef) <= 0.1
+    assert fit.rss == pytest.approx(np.sum((y - X @ fit.coef) ** 2), rel=1e-8)
+
+
+@pytest.mark.parametrize(("gap", "rank", "sketches"), [(0, 12, 1), (1e-10, 13, 2), (1e-6, 13, 1)])
+def test_null_vectors_are_tested_against_x(gap, rank, sketches):
+    rng = np.random.default_rng(0)
+    X = np.column_stack(
+        [np.eye(10)[rng.integers(10, size=60_000)], rng.standard_normal((60_000, 2))]
+    )
+    X = np.column_stack([X, 1 + gap * rng.standard_normal(60_000)])
+    y = rng.standard_normal(60_000)
+    fit = spcg.solve(X, y, ridge=1e-300)
+    assert (fit.rank, fit.n_sketches) == (rank, sketches)
+    assert fit.passes <= 3 or gap
+
+
+def test_float32_is_used_only_where_the_pilot_allows():
+    for condition, kind in [(2, "sketch"), (1e4, "exact")]:
+        X, y = conditioned(20_000, 40, condition, 0.5, seed=0)
+        fit = spcg.solve(X, y, plan=folded(single=True))
+        assert (fit.cov_type, fit.passes) == (kind, 1)
+        assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.01
+
+
+def test_the_default_on_wide_data_is_folded_and_replays():
+    X, y = gaussian(1 << 16, 300)
+    fit = spcg.solve(X, y)
+    assert fit.plan.fold > 1
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
+    assert_array_equal(spcg.solve(X, y, plan=fit.plan, rng=fit.seed).coef, fit.coef)
+    assert not np.array_equal(spcg.solve(X, y).coef, fit.coef)
+    assert len(pickle.dumps(fit)) < 1.2 * 8 * 300**2
+    assert 0 < pickle.loads(pickle.dumps(fit)).stderr_error == fit.stderr_error < 0.02
+
+
+def test_each_level_with_an_exact_hessian_solves_the_rows_so_far():
+    X, y = gaussian(8192, 5)
+    fit = spcg.solve(X, y, plan=folded(sizes=(1024, 4096)), rng=0)
+    assert [(s.stage, s.rows) for s in fit.history[:3]] == [(1, 1024), (1, 4096), (2, 8192)]
+    assert_allclose(fit.history[2].coef, lapack(X, y), rtol=1e-12)
+    errors = [ErrorMeter(X, y)(step.coef) for step in fit.history[:2]]
+    assert_allclose(errors, [s.error_estimate for s in fit.history[:2]], rtol=0.7)
+
+
+@pytest.mark.parametrize(
+    "plan", [folded(), folded(4, 4096), folded(8, 2048, sizes=(8192,))], ids=repr
+)
+def test_cost_predicts_the_run(plan):
+    X, y = gaussian(1 << 16, 64)
+    fit = spcg.solve(X, y, plan=plan, rng=0)
+    assert (
+        cost.predict(plan, *X.shape, stage2_iterations=sum(s.stage == 2 for s in fit.history))
+        == fit.flops
+    )
+    assert cost.predict(plan, *X.shape).total == pytest.approx(fit.flops.total, rel=0.25)
+    assert_array_equal(fit.history[-1].coef, fit.coef)
+    assert len(spcg.plot.convergence(fit, x="flops").lines[0].get_xdata()) == fit.n_iter
+
+
+@pytest.mark.parametrize("plan", [folded(), folded(2), folded(2, sizes=(1024, 2048))], ids=repr)
+def test_stopping_early_reports_the_iterate_it_returns(plan):
+    X, y = gaussian()
+    x0 = np.ones(12)
+    with pytest.warns(spcg.ConvergenceWarning):
+        unmoved = spcg.solve(X, y, plan=plan, x0=x0, max_iter=0, rng=0)
+    assert_allclose(unmoved.coef, x0)
+
+    def stop(_):
+        raise StopIteration
+
+    stopped = spcg.solve(X, y, tol=0, plan=plan, x0=1e9 * x0, callback=stop, rng=0)
+    assert (stopped.n_iter, unmoved.n_iter) == (1, 0)
+    assert_array_equal(stopped.coef, stopped.history[0].coef)
+    for fit in (unmoved, stopped):
+        assert fit.rss == pytest.approx(np.sum((y - X @ fit.coef) ** 2))
+    assert unmoved.error_estimate >= ErrorMeter(X, y)(x0)
+
+
+@pytest.mark.parametrize("method", [baselines.pcg, baselines.ids, baselines.direct])
+def test_baselines_take_a_folded_plan(method):
+    X, y = gaussian()
+    assert ErrorMeter(X, y)(method(X, y, plan=folded(2), rng=0).coef) <= 0.1
