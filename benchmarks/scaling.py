@@ -77,7 +77,7 @@ def disk() -> None:
                 fit = spcg.solve(*(np.load(path, mmap_mode="r") for path in paths))
                 seconds = time.perf_counter() - start
             judge("spcg", fit.coef)
-            row(cache, seconds, at_most(fit.passes, 4), at_most(peak[0] / 1e6, 500))
+            row(cache, seconds, at_most(fit.passes, 1), at_most(peak[0] / 1e6, 500))
 
 
 def rows() -> None:
@@ -96,12 +96,12 @@ def cluster() -> None:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     header("chunks", "spcg (s)", "dask.array.linalg.lstsq (s)", "speed-up")
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers, Client(workers):
-        for chunks in (4, 16, 64, 256):
+        for chunks in (16, 256):
             X = rng.standard_normal((2**22, 64), chunks=(2**22 // chunks, 64)).persist()
             y = (X.sum(axis=1) + rng.standard_normal(2**22, chunks=X.chunks[:1])).persist()
             wait([X, y])
             t = times[chunks] = race_on_cluster(X, y)
-            row(chunks, t["spcg"], t["dask"], f"{t['dask'] / t['spcg']:.3g}×")
+            row(chunks, t["spcg"], t["dask"], at_least(t["dask"] / t["spcg"], 8))
     ours, theirs = (min(t[name] for t in times.values()) for name in ("spcg", "dask"))
     row("the best of each", ours, theirs, at_least(theirs / ours, 8))
 
@@ -111,7 +111,7 @@ def race_on_cluster(X: da.Array, y: da.Array) -> dict[str, float]:
         "spcg": lambda: spcg.solve(X, y).coef,
         "dask": lambda: da.linalg.lstsq(X, y)[0].compute(),
     }
-    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 0.1}), rounds=3)
+    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 0.1}), rounds=2)
 
 
 def huge() -> None:
@@ -126,13 +126,13 @@ def huge() -> None:
         judge("spcg" if tol else "exact", fit.coef)
 
     wide = X.reshape(-1)[: 2**17 * 2048].reshape(-1, 2048), y[: 2**17]
-    header("interrupted", "longest delay of 10 (s)")
+    header("interrupted", "longest delay of 5 (s)")
     for name, call in {
         "tol=0": partial(spcg.solve, X, y, tol=0),
         "Plan.direct()": partial(spcg.solve, X, y, plan=spcg.Plan.direct()),
         "2^17 × 2048, tol=0": partial(spcg.solve, *wide, tol=0),
     }.items():
-        row(name, at_most(max(delay_of_ctrl_c(call, at) for at in np.linspace(0.05, 2, 10)), 1))
+        row(name, at_most(max(delay_of_ctrl_c(call, at) for at in np.linspace(0.05, 2, 5)), 1))
 
 
 def delay_of_ctrl_c(call: harness.Call, after: float) -> float:

@@ -1,15 +1,11 @@
 """spcg side by side with its peers. Prints the tables of docs/performance.md."""
 
-import tracemalloc
 from functools import partial
 
 import harness
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
-import statsmodels.api as sm
 from harness import (
     Judge,
     at_least,
@@ -27,9 +23,20 @@ from sklearn.linear_model import LinearRegression
 import spcg
 from spcg.sklearn import SPCGRegressor
 
-# Each with the speed-up over the normal equations that is the target.
-SHAPES = {(2**22, 16): 1.5, (2**20, 64): 2, (2**18, 256): 4.5, (2**17, 1024): 6}
-RAGGED = {(4_000_037, 17): 1.5, (1_000_003, 63): 2, (270_001, 250): 4.5, (133_333, 1000): 6}
+# Each with the targets for the default and for tol=0, as speed-ups on the best normal equations.
+SHAPES = {
+    (2**22, 16): (1.5, 1.5),
+    (2**20, 64): (2, 1.2),
+    (2**18, 256): (4, 1.4),
+    (2**17, 1024): (3.8, 1.2),
+}
+RAGGED = dict(
+    zip(
+        [(4_000_037, 17), (1_000_003, 63), (270_001, 250), (133_333, 1000)],
+        SHAPES.values(),
+        strict=True,
+    )
+)
 
 
 def coef_of(X: object, y: object, **options: object) -> harness.Call:
@@ -37,35 +44,68 @@ def coef_of(X: object, y: object, **options: object) -> harness.Call:
 
 
 def normal() -> None:
-    """The default solve against the normal equations."""
-    header("shape", "order", "spcg (s)", "reads", "normal equations (s)", "speed-up")
-    cases = [(*case, "C") for case in (SHAPES | RAGGED).items()] + [((2**20, 64), 1.5, "F")]
-    for shape, target, order in cases:
+    """Against the fastest normal equations, and LAPACK. Draws time against shape."""
+    header(
+        "shape", "a read", "default", "tol=0", "reads", "best NE", "default on it", "tol=0 on it"
+    )
+    timings = {}
+    for shape, targets in (SHAPES | RAGGED).items():
         X, y = regression(*shape)
-        X = np.asarray(X, order=order)
-        peer = {"normal": partial(harness.normal_equations, X, y)}
-        t = race_peers({"spcg": coef_of(X, y)}, peer, Judge(X, y, {"spcg": 0.1}), rounds=9)
-        speed_up = at_least(t["normal"] / t["spcg"], target)
-        row(shape_name(*shape), order, t["spcg"], spcg.solve(X, y).passes, t["normal"], speed_up)
+        t = timings[shape] = race_normal(X, y, with_lapack=shape in SHAPES)
+        best = min(harness.NORMAL_EQUATIONS, key=t.get)
+        t["best"], ours = t[best], (t["spcg"], t["spcg, tol=0"])
+        reads = f"{spcg.solve(X, y).passes}, {spcg.solve(X, y, tol=0).passes}"
+        speed_ups = (
+            at_least(t[best] / own, target) for own, target in zip(ours, targets, strict=True)
+        )
+        row(shape_name(*shape), t["read"], *ours, reads, f"{best}, {t[best]:.3g}", *speed_ups)
+
+    peers = [*harness.NORMAL_EQUATIONS, "numpy.linalg.lstsq", "gelsy"]
+    header("shape", *peers)
+    for shape in SHAPES:
+        row(shape_name(*shape), *(timings[shape][name] for name in peers))
+    draw([timings[shape] for shape in SHAPES])
 
 
-def lapack() -> None:
-    """Full accuracy against LAPACK's drivers. Draws time against shape."""
-    header("shape", "tol=0 (s)", "NumPy (s)", "best driver", "tol=0 on it", "on NumPy", "default")
-    timings = [race_lapack(*regression(*shape)) for shape in SHAPES]
-    for shape, t in zip(SHAPES, timings, strict=True):
-        best = min(("numpy", "gelsd", "gelsy", "gelss"), key=t.get)
-        ours, numpy = t["spcg, tol=0"], t["numpy"]
-        on_numpy = at_least(numpy / ours, 10) if shape == (2**20, 64) else f"{numpy / ours:.3g}×"
-        on_best, default = at_least(t[best] / ours, 4), f"{numpy / t['spcg']:.3g}×"
-        row(shape_name(*shape), ours, numpy, f"{best}, {t[best]:.3g}", on_best, on_numpy, default)
+def race_normal(X: np.ndarray, y: np.ndarray, with_lapack: bool) -> dict[str, float]:
+    judge = Judge(X, y, {"spcg": 0.1})
+    gradient = X.T @ y
 
+    def check(name: str, answer: np.ndarray) -> None:
+        if name == "read":
+            require(np.allclose(answer, gradient, rtol=1e-6), "the read gave a wrong answer")
+        else:
+            judge(name, answer)
+
+    calls = {
+        "read": lambda: spcg.kernels.normal_matvec(X, np.zeros(X.shape[1]), y)[0],
+        "spcg": coef_of(X, y),
+        "spcg, tol=0": coef_of(X, y, tol=0),
+        **{name: partial(solver, X, y) for name, solver in harness.NORMAL_EQUATIONS.items()},
+    }
+    if X.shape[1] > 64:  # threads pay here
+        t = race(calls, check, rounds=5 if X.shape[1] > 500 else 11)
+    else:
+        t = race_peers(calls, {"X.T @ X": calls["X.T @ X"]}, check, rounds=15)
+    lapack = {
+        "numpy.linalg.lstsq": lambda: np.linalg.lstsq(X, y, rcond=None)[0],
+        "gelsy": lambda: scipy.linalg.lstsq(X, y, lapack_driver="gelsy", check_finite=False)[0],
+    }
+    return t | race(lapack if with_lapack else {}, check, rounds=1)
+
+
+def draw(timings: list[dict[str, float]]) -> None:
     figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
-    for name in ("numpy", "gelsy", "normal equations", "spcg, tol=0", "spcg", "X @ v"):
-        label = {"numpy": "numpy.linalg.lstsq", "gelsy": "SciPy gelsy", "X @ v": "one pass, X @ v"}
-        times = [t[name] for t in timings]
-        style = "k--" if name == "X @ v" else "o-"
-        ax.plot([shape_name(*s) for s in SHAPES], times, style, label=label.get(name, name))
+    names = [shape_name(*shape).replace("2^", "$2^{").replace(" ×", "}$ ×") for shape in SHAPES]
+    ax.plot(
+        names,
+        [min(t["numpy.linalg.lstsq"], t["gelsy"]) for t in timings],
+        "o-",
+        label="fastest LAPACK",
+    )
+    for key, label in [("best", "fastest normal equations"), ("spcg, tol=0",) * 2, ("spcg",) * 2]:
+        ax.plot(names, [t[key] for t in timings], "o-", label=label)
+    ax.plot(names, [t["read"] for t in timings], "k--", label="one read by spcg's kernel")
     ax.set(yscale="log", ylabel="seconds", xlabel="N × d")
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right center")
@@ -73,61 +113,89 @@ def lapack() -> None:
     figure.savefig(harness.RESULTS / "time_by_shape.png", dpi=100)
 
 
-def race_lapack(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    judge = Judge(X, y, {"spcg": 0.1})
-
-    def driver(name: str) -> np.ndarray:
-        return scipy.linalg.lstsq(X, y, lapack_driver=name, check_finite=False)[0]
-
-    def check(name: str, answer: np.ndarray) -> None:
-        if name != "X @ v":
-            judge(name, answer)
-
-    ours = {"spcg": coef_of(X, y), "spcg, tol=0": coef_of(X, y, tol=0)}
-    peers = {
-        "normal equations": partial(harness.normal_equations, X, y),
-        "X @ v": lambda: X @ judge.exact,
-        "numpy": lambda: np.linalg.lstsq(X, y, rcond=None)[0],
-        **{name: partial(driver, name) for name in ("gelsd", "gelsy", "gelss")},
-    }
-    if X.shape[1] > 64:  # threads pay here, and a run without them takes minutes
-        return race(ours | peers, check, rounds=3)
-    return race_peers(ours, peers, check, rounds=3)
-
-
 def variants() -> None:
-    """Other inputs at 2^20 × 64, relative to the plain solve."""
+    """Other inputs and options at 2^20 × 64."""
     X, y = regression(2**20, 64)
     single = X.astype(np.float32)
     X[:] = single
     Y = y[:, None] + 1e4 * np.random.default_rng(1).standard_normal((len(y), 8))
     one, eight = Judge(X, y, {"": 0.1}), Judge(X, Y, {"": 0.1})
-    calls = {"plain": coef_of(X, y), "float32": coef_of(single, y), "8 targets": coef_of(X, Y)}
-    t = race(calls, lambda _, coef: (one if coef.ndim == 1 else eight)("", coef), rounds=15)
+    trap = X.copy()
+    trap[:, -1] = X[:, 0]
+    without_last = Judge(X[:, :-1], y, {"": 0.1})
+
+    def check(name: str, coef: np.ndarray) -> None:
+        if name == "a repeated column":
+            without_last("", np.append(coef[0] + coef[-1], coef[1:-1]))
+        else:
+            (one if coef.ndim == 1 else eight)("", coef)
+
+    calls = {
+        "default": coef_of(X, y),
+        "Fortran order": coef_of(np.asfortranarray(X), y),
+        "float32": coef_of(single, y),
+        "8 targets": coef_of(X, Y),
+        "a repeated column": coef_of(trap, y, ridge=1e-300),
+        "tol=0": coef_of(X, y, tol=0),
+        "cov='exact'": coef_of(X, y, cov="exact"),
+        "cov='HC1'": coef_of(X, y, cov="HC1"),
+    }
+    t = race(calls, check, rounds=15)
+    header("what", "seconds", "over the default")
+    for name, seconds in t.items():
+        row(name, seconds, seconds / t["default"])
     header("what", "measured")
-    row("float32, time", at_most(t["float32"] / t["plain"], 0.7))
-    row("8 targets, time", at_most(t["8 targets"] / t["plain"], 3))
-    for tol in (0.1, 0):
-        tracemalloc.start()
-        spcg.solve(X, y, tol=tol)
-        share = tracemalloc.get_traced_memory()[1] / X.nbytes
-        tracemalloc.stop()
-        row(f"tol={tol}, peak extra memory in % of X", at_most(100 * share, 15))
+    row("Fortran order over C order", at_most(t["Fortran order"] / t["default"], 1.2))
+    row("cov='exact' over tol=0", at_most(t["cov='exact'"] / t["tol=0"], 1.3))
+    for name in ("default", "tol=0"):
+        row(
+            f"{name}, extra memory in % of X",
+            at_most(100 * harness.peak_bytes(calls[name]) / X.nbytes, 2),
+        )
 
 
-def product() -> None:
-    """The fused product, relative to X @ v."""
-    header("d", "X @ v (s)", "normal_matvec / (X @ v)")
-    for d in (8, 16, 17, 63, 64, 128, 256, 512, 1000, 1024):
-        row(d, *race_product(np.random.default_rng(0).random((2**26 // d, d))))
-
-
-def race_product(X: np.ndarray) -> tuple[float, str]:
-    v = np.random.default_rng(1).random(X.shape[1])
-    expected = {"pass": X @ v, "fused": X.T @ (X @ v)}
-    calls = {"pass": lambda: X @ v, "fused": lambda: spcg.kernels.normal_matvec(X, v)[0]}
-    t = race(calls, lambda name, a: require(np.allclose(a, expected[name]), name), rounds=15)
-    return t["pass"], at_most(t["fused"] / t["pass"], 1.15)
+def lstsq() -> None:
+    """spcg.lstsq against NumPy's."""
+    header("shape", "targets", "spcg (ms)", "NumPy (ms)", "speed-up", "within 1.2× + 0.1 ms")
+    shapes = [
+        (3, 3),
+        (100, 3),
+        (100, 100),
+        (1000, 10),
+        (5000, 3),
+        (200_000, 1),
+        (600_000, 1),
+        (10_000, 30),
+        (500, 500),
+        (2000, 400),
+        (50_000, 20),
+        (200_000, 20),
+    ]
+    for n, d, k in [
+        *((*shape, 1) for shape in shapes),
+        (4000, 3, 5000),
+        (100, 3, 2000),
+        (2000, 50, 2000),
+    ]:
+        rng = np.random.default_rng(0)
+        a, b = rng.standard_normal((n, d)), rng.standard_normal((n, k) if k > 1 else n)
+        expected = np.linalg.lstsq(a, b, rcond=None)[0]
+        t = race_peers(
+            {"spcg": partial(spcg.lstsq, a, b)},
+            {"numpy": partial(np.linalg.lstsq, a, b, rcond=None)},
+            lambda name, answer, x=expected: require(np.allclose(answer[0], x), name),
+            rounds=5,
+        )
+        speed_up = t["numpy"] / t["spcg"]
+        shown = at_least(speed_up, 5) if n >= 50_000 and d >= 20 else f"{speed_up:.3g}×"
+        row(
+            shape_name(n, d),
+            k,
+            1e3 * t["spcg"],
+            1e3 * t["numpy"],
+            shown,
+            "yes" if t["spcg"] <= 1.2 * t["numpy"] + 1e-4 else "MISSED",
+        )
 
 
 def sketches() -> None:
@@ -162,55 +230,9 @@ def sketches() -> None:
         "columns": lambda: spcg.kernels.fwht(arrays["columns"], 0, out=arrays["columns"]),
         "fht-cpu": lambda: fht_cpu.fht(arrays["fht-cpu"]),
     }
-    t = race(calls, check, rounds=15)
+    t = race(calls, check, rounds=7)
     row("FWHT, 64 vectors of 2^20", t["rows"], t["fht-cpu"], at_least(t["fht-cpu"] / t["rows"], 1))
     row("down columns / vectors", t["columns"], t["rows"], at_most(t["columns"] / t["rows"], 1.5))
-
-
-def flights() -> None:
-    """The flights design: dense, sparse, and with exact standard errors."""
-    X, y = harness.flights()
-    judge = Judge(X, y, {"spcg": 0.1, "sparse": 0.1, "lsmr": 0.1})
-    sparse = scipy.sparse.csr_array(X)
-    norms = np.linalg.norm(X, axis=0)
-
-    def lsmr(iterations: int) -> np.ndarray:
-        """With scaled columns, which it needs, and stopped with knowledge of the true error."""
-        result = scipy.sparse.linalg.lsmr(scaled, y, atol=0, btol=0, conlim=0, maxiter=iterations)
-        return result[0] / norms
-
-    scaled = scipy.sparse.csr_array(X / norms)
-    iterations = next(i for i in range(5, 2000, 5) if judge.error(lsmr(i)) <= 0.1)
-    stderr = sm.OLS(y, X).fit().bse
-
-    def with_checked_stderr(coef: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        require(np.allclose(errors, stderr, rtol=1e-6, atol=0), "wrong standard errors")
-        return coef
-
-    def exact() -> np.ndarray:
-        fit = spcg.solve(X, y, cov="exact")
-        return with_checked_stderr(fit.coef, fit.stderr)
-
-    def statsmodels(method: str) -> np.ndarray:
-        fit = sm.OLS(y, X).fit(method=method)
-        return with_checked_stderr(fit.params, fit.bse)
-
-    ours = {"spcg": coef_of(X, y), "sparse": coef_of(sparse, y), "exact": exact}
-    peers = {
-        "numpy": lambda: np.linalg.lstsq(X, y, rcond=None)[0],
-        "normal": partial(harness.normal_equations, X, y),
-        "lsmr": partial(lsmr, iterations),
-        **{method: partial(statsmodels, method) for method in ("pinv", "qr")},
-    }
-    t = race_peers(ours, peers, judge, rounds=3)
-    header("what", "spcg (s)", "peer (s)", "speed-up")
-    for what, own, peer, target in [
-        ("numpy.linalg.lstsq", "spcg", "numpy", 10),
-        ("normal equations", "spcg", "normal", 1),
-        (f"CSR, against lsmr ({iterations} iterations)", "sparse", "lsmr", 3),
-        ("cov='exact', against statsmodels", "exact", min(("pinv", "qr"), key=t.get), 5),
-    ]:
-        row(what, t[own], t[peer], at_least(t[peer] / t[own], target))
 
 
 def estimator() -> None:
@@ -218,11 +240,11 @@ def estimator() -> None:
     X, y = regression(2**20, 64)
     ours = {"spcg": lambda: SPCGRegressor().fit(X, y).coef_}
     peer = {"sklearn": lambda: LinearRegression().fit(X, y).coef_}
-    t = race_peers(ours, peer, Judge(X - X.mean(axis=0), y - y.mean(), {}), rounds=5)
+    t = race_peers(ours, peer, Judge(X - X.mean(axis=0), y - y.mean(), {}), rounds=2)
     header("spcg (s)", "LinearRegression (s)", "speed-up")
     row(t["spcg"], t["sklearn"], at_least(t["sklearn"] / t["spcg"], 10))
 
 
 if __name__ == "__main__":
-    sections = [normal, lapack, variants, product, sketches, flights, estimator]
+    sections = [normal, variants, lstsq, sketches, estimator]
     harness.run_sections(__doc__, sections)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _solve
-from ._data import convert, frames
+from ._data import convert
 from ._linalg.preconditioner import from_triangle
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
 from ._linalg.triangle import householder, inverse_norm, solve_upper
@@ -55,7 +55,10 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     >>> x.round(12), int(rank)
     (array([2., 1.]), 2)
     """
-    (shape, left), (b_shape, right) = _shape_and_dtype("a", a), _shape_and_dtype("b", b)
+    (shape, left), (b_shape, right) = (
+        convert.shape_and_precision("a", a),
+        convert.shape_and_precision("b", b),
+    )
     if len(shape) != 2 or len(b_shape) not in (1, 2):
         raise np.linalg.LinAlgError(
             f"a must be 2-D and b 1-D or 2-D; their shapes are {shape} and {b_shape}"
@@ -77,23 +80,9 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
         x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
         if targets == (0,):
             x, rss = np.zeros((n, 0)), np.zeros(0)
-    dtype = np.float32 if left is right is np.float32 else np.float64
+    dtype = np.float32 if left and right else np.float64
     residuals = rss if rank == n and m > n else np.empty(0)
     return np.asarray(x, dtype, order="C"), np.asarray(residuals, dtype), np.int32(rank), None
-
-
-def _shape_and_dtype(name: str, value: Any) -> tuple[tuple[Any, ...], Any]:
-    if type(value) is np.ndarray:
-        return value.shape, value.dtype.type
-    if not hasattr(value, "shape") and not frames.is_series(value):
-        value = convert.as_array(name, value)
-    if hasattr(value, "to_dask_array"):
-        value, shape = value._meta, (np.nan, *value._meta.shape[1:])
-    else:
-        shape = getattr(value, "shape", None) or np.shape(value)
-    if frames.is_frame(value) or frames.is_series(value):
-        return shape, np.float32 if np.all(convert.as_matrix(name, value).coarse) else np.float64
-    return shape, value.dtype.type
 
 
 def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:

@@ -37,7 +37,7 @@ class Plan(Schedule):
     nonzeros : int, optional
         Entries in each column of a ``"sparse_sign"`` operator. The default is 4.
     factorization : {"auto", "qr"}
-        ``"auto"`` uses Cholesky when the sketch is well enough conditioned, and QR otherwise.
+        Of a stored sketch. ``"auto"`` uses Cholesky if its condition allows, and else QR.
     fold : int
         How many rows ``"fold"`` adds into one, with random signs. 1 gives the exact Hessian.
     single : bool
@@ -86,7 +86,9 @@ class Plan(Schedule):
         )
         self._check_consistency()
         if sketch == "fold":
-            vars(self)["iterations"] = (1,) * len(sizes)
+            vars(self).update(iterations=(1,) * len(sizes))
+        else:  # so that `dataclasses.replace` can give any plan another sketch
+            vars(self).update(fold=1, single=False)
 
     def _check_consistency(self) -> None:
         if self.sketch is None and (self.sizes or self.preconditioner_size):
@@ -99,10 +101,6 @@ class Plan(Schedule):
             raise ValueError(f"sizes must be strictly increasing; got {self.sizes}")
         if self.nonzeros > 1 and self.sketch != "sparse_sign":
             raise ValueError(f"nonzeros applies to sketch='sparse_sign', not {self.sketch!r}")
-        if (self.fold > 1 or self.single) and self.sketch != "fold":
-            raise ValueError(f"fold and single apply to sketch='fold', not {self.sketch!r}")
-        if self.sketch == "fold" and self.factorization == "qr":
-            raise ValueError("factorization='qr' needs a stored sketch, which 'fold' has not")
         if self.sketch and self.nonzeros > min(self.smallest_size, _MAX_NONZEROS):
             raise ValueError(
                 f"nonzeros must be at most {_MAX_NONZEROS}, and at most the smallest sketch's "

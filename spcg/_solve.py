@@ -163,7 +163,7 @@ class Options:
 
 
 def default_plan(rows: Rows, options: Options) -> Plan:
-    exact = options.cov != "sketch" or rows.dummies is not None
+    exact = options.cov != "sketch" or not rows.can_fold
     shape = rows.n, rows.d + options.fit_intercept
     return options.plan or plan_of(
         planner.choose(*shape, options.tol, rows.nnz, rows.storage, rows.chunks, exact, rows.k)

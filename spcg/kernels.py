@@ -7,7 +7,6 @@ import numpy as np
 
 from . import _checks
 from ._data import Centring, LocalRows, SparseSign, convert
-from ._data.matrix import Matrix
 from ._method.hadamard import transform_in_place
 from ._method.system import System
 from ._runtime.machine import physical_memory, worker_count
@@ -102,7 +101,7 @@ def countsketch(
     if _checks.integer("nonzeros", nonzeros, 1) > m:
         raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
     key = int(np.random.SeedSequence(_checks.seed_from(rng)).generate_state(1, np.uint64)[0])
-    source = _matrix(X)
+    source = convert.as_local_matrix("X", X)
     if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
         raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
     rows = LocalRows(source, None, None, Workers(worker_count(workers)))
@@ -135,7 +134,7 @@ def normal_matvec(
     >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
     (array([4., 6.]), 10.0)
     """
-    source, vectors = _matrix(X), convert.as_array("v", v).astype(np.float64)
+    source, vectors = convert.as_local_matrix("X", X), convert.as_array("v", v).astype(np.float64)
     n, d = source.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
         raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
@@ -151,12 +150,3 @@ def normal_matvec(
             vectors.reshape(d, -1).T
         )
     return (product[0], float(squares[0])) if vectors.ndim == 1 else (product.T, squares)
-
-
-def _matrix(X: Any) -> Matrix:
-    if convert.is_dask(X) and len(X.shape) != 1:
-        raise TypeError("X is a Dask array; spcg.kernels takes local data only")
-    source = convert.as_matrix("X", np.asarray(X) if convert.is_dask(X) else X)
-    if 0 in source.shape:
-        raise ValueError(f"X is empty: its shape is {source.shape}")
-    return source

@@ -134,11 +134,8 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if _checks.flag("positive", self.positive):
             raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
         rcond, jobs = self.rcond, self.n_jobs
-        if rcond is None and not alpha:
-            is_coarse = (
-                convert.as_matrix("X", X).coarse if frames.is_frame(X) else X.dtype == np.float32
-            )
-            rcond = _FLOAT32_RCOND if np.all(is_coarse) else None
+        if rcond is None and not alpha and convert.shape_and_precision("X", X)[1]:
+            rcond = _FLOAT32_RCOND
         if isinstance(jobs, int | np.integer) and jobs < -default_workers():
             jobs = 1  # as in joblib
         return _solve.Options(

@@ -169,7 +169,8 @@ static int64_t list_lines(uintptr_t *lines, const workspace *ws, int64_t row)
         for (int64_t j = 0; j < ws->dense; j++) {
             const spcg_column *column = block->table.columns + j;
             const int64_t bits = column->stride == 1 ? type_bits(column->type) : 0;
-            const uintptr_t first = (uintptr_t)column->data + (block->table.offset + row) * bits / 8;
+            const int64_t skipped = (block->table.offset + row) * bits / 8;
+            const uintptr_t first = (uintptr_t)column->data + (uintptr_t)skipped;
             listed = list_streams(lines, listed, first, SPCG_RUN * bits / 8, 1, 0);
         }
     } else if (!ws->packed && !block->indptr && x->row_stride > 0) {
@@ -197,7 +198,8 @@ INLINE void multiply_by_ones(gram_state *gram, int single)
         for (int64_t i = 0; i < rows; i += 4)
             UNROLL for (int r = 0; r < 4; r++)
                 sums[r] += load_at(gram->tile, (i + r) * pitch + j, single) * gram->ones[i + r];
-        store(gram->border + j, load(gram->border + j) + ((sums[0] + sums[1]) + (sums[2] + sums[3])));
+        const vec sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        store(gram->border + j, load(gram->border + j) + sum);
     }
 }
 
@@ -216,7 +218,8 @@ void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last)
     gram->runs = 0;
     const int64_t row_bytes = gram->pitch * item_bytes(gram->single);
     for (int64_t j = 0; gram->fold > 1 && j < STEP_ROWS * gram->pitch; j += LANES)
-        put(gram->tile, j, load_at(gram->tile, SPCG_RUN * gram->pitch + j, gram->single), gram->single, 1);
+        put(gram->tile, j, load_at(gram->tile, SPCG_RUN * gram->pitch + j, gram->single),
+            gram->single, 1);
     memset((char *)gram->tile + gram->rows * row_bytes, 0, (size_t)(row_bytes * (-gram->rows & 7)));
     if (ws->block->intercept && gram->single)
         multiply_by_ones(gram, 1);
@@ -225,7 +228,8 @@ void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last)
     if (gram->by_blas)
         multiply_by_blas(gram);
     else if (gram->width)
-        (gram->single ? multiply_floats : multiply_doubles)(gram, list_lines(gram->lines, ws, gram->next));
+        (gram->single ? multiply_floats : multiply_doubles)(
+            gram, list_lines(gram->lines, ws, gram->next));
     if (gram->fold > 1 || ws->block->indptr) {
         memset(gram->tile, 0, (size_t)((SPCG_RUN + STEP_ROWS) * row_bytes));
         memset(gram->ones, 0, sizeof gram->ones);

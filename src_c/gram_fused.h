@@ -55,7 +55,8 @@ typedef struct {
 INLINE void subtract_fits(const gram_state *gram, fused_batch *b, double *t, const int vectors,
                           int from_single)
 {
-    const int64_t last = vectors ? (vectors - 1) * LANES : b->last, overlap = b->overlap, down = b->down;
+    const int64_t last = vectors ? (vectors - 1) * LANES : b->last;
+    const int64_t overlap = b->overlap, down = b->down;
     HOLD(scales, gram->scales);
     HOLD(offsets, gram->offsets);
     HOLD(v, gram->vector);
@@ -84,7 +85,8 @@ INLINE void subtract_fits(const gram_state *gram, fused_batch *b, double *t, con
 INLINE void add_rows(gram_state *gram, const workspace *ws, const fused_batch *b, int screened,
                      const int vectors, int from_single, int single, int adds)
 {
-    const int64_t last = vectors ? (vectors - 1) * LANES : b->last, overlap = b->overlap, down = b->down;
+    const int64_t last = vectors ? (vectors - 1) * LANES : b->last;
+    const int64_t overlap = b->overlap, down = b->down;
     const int64_t pitch = gram->pitch, rows = b->rows;
     const double *weighted = ws->work, *factors = gram->factors + b->offset;
     double *g = gram->gradient;
@@ -110,7 +112,8 @@ INLINE void add_rows(gram_state *gram, const workspace *ws, const fused_batch *b
                 row[r] = factor[r] == 0.0 ? (const char *)ws->zeros : row[r];
         }
         FOR_EACH_SCALED(
-            const vec sum = HELD(sums) + ((z[0] * w[0] + z[1] * w[1]) + (z[2] * w[2] + z[3] * w[3]));
+            const vec sum =
+                HELD(sums) + ((z[0] * w[0] + z[1] * w[1]) + (z[2] * w[2] + z[3] * w[3]));
             if (vectors) sums[j / LANES] = sum; else store(g + j, sum);
             UNROLL for (int r = 0; r < 4; r++)
                 put(to, r * pitch + j, z[r] * factor[r], single, adds))
@@ -124,7 +127,8 @@ static int screen_rows(gram_state *gram, workspace *ws, const fused_batch *b)
 {
     int screened = 0;
     for (int64_t i = b->offset; i < b->offset + b->rows; i++)
-        if (!isfinite(ws->residuals[i]) && drop_row(ws, i, row_has_nan(&ws->block->x, b->start + i))) {
+        if (!isfinite(ws->residuals[i]) &&
+            drop_row(ws, i, row_has_nan(&ws->block->x, b->start + i))) {
             ws->residuals[i] = gram->factors[i] = 0.0;
             screened = 1;
         }
@@ -136,7 +140,8 @@ INLINE void sweep_batch(gram_state *gram, workspace *ws, fused_batch *b, const i
 {
     double *t = ws->residuals + b->offset;
     subtract_fits(gram, b, t, vectors, from_single);
-    const int screened = drops_rows(ws->block) && !all_finite(t, b->rows) && screen_rows(gram, ws, b);
+    const int screened =
+        drops_rows(ws->block) && !all_finite(t, b->rows) && screen_rows(gram, ws, b);
     for (int64_t i = 0; i < b->rows; i += LANES)
         store(ws->work + i, load(t + i) * load(ws->weights + b->offset + i));
     add_rows(gram, ws, b, screened, vectors, from_single, single, adds);
@@ -158,14 +163,16 @@ static void sweep(gram_state *gram, workspace *ws, int64_t start, int64_t height
 {
     const spcg_matrix *x = &ws->block->x;
     const int64_t size = item_bytes(x->single);
-    const int64_t most = round_up(BATCH_BYTES / (x->cols * size) + (BATCH_BYTES < x->cols * size), FUSED_ROWS);
-    fused_batch b = {.start = start, .down = x->row_stride * size, .last = ws->padded - LANES, .overlap = ws->overlap};
+    const int64_t most = round_up(max64(BATCH_BYTES / (x->cols * size), 1), FUSED_ROWS);
+    fused_batch b = {.start = start, .down = x->row_stride * size, .last = ws->padded - LANES,
+                     .overlap = ws->overlap};
     for (; b.offset < height; b.offset += most) {
-        /* Each batch fetches the one after the next, which may be in the next run. */
+        /* Each batch fetches a later one, which may be in the next run. */
         const int64_t lead = b.offset + (most * x->cols * size > 2 * BATCH_BYTES ? 1 : 2) * most;
         b.rows = min64(most, height - b.offset);
         b.first = address_of(x, start + b.offset, 0);
-        b.ahead = (uintptr_t)x->data + (uintptr_t)((lead < height ? start + lead : gram->next + lead - height) * b.down);
+        const int64_t row_ahead = lead < height ? start + lead : gram->next + lead - height;
+        b.ahead = (uintptr_t)x->data + (uintptr_t)(row_ahead * b.down);
         if (x->single)
             sweep_from(gram, ws, &b, 1);
         else

@@ -89,7 +89,8 @@ static void add_factors(gram_state *gram, const workspace *ws, int64_t start, in
     double *half = half_of_x(gram, ws->block), *crossed = gram->crossed;
     for (int64_t i = 0; i < height; i++) {
         const double factor = gram->factors[i], square = factor * factor;
-        const double *numbers = (const double *)gram->tile + tile_row(gram, start + i) * gram->pitch;
+        const double *numbers =
+            (const double *)gram->tile + tile_row(gram, start + i) * gram->pitch;
         const int32_t *places = ws->places + i;
         for (int64_t f = 0; f < factors; f++) {
             const int64_t place = places[f * next];

@@ -22,7 +22,10 @@ kernel_sources = files(
 )
 
 # ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised.
-kernel_args = ['-ffp-contract=fast', '-fno-math-errno']
+kernel_args = []
+foreach flag : ['-ffp-contract=fast', '-fno-math-errno']
+  kernel_args += compiler.get_id() == 'clang-cl' ? '/clang:' + flag : flag
+endforeach
 
 kernel_libraries = []
 foreach name, flags : instruction_sets
@@ -39,5 +42,5 @@ kernels = declare_dependency(
   sources: files('dispatch.c'),
   include_directories: include_directories('.'),
   link_with: kernel_libraries,
-  dependencies: meson.get_compiler('c').find_library('m', required: false),
+  dependencies: compiler.find_library('m', required: false),
 )

@@ -38,7 +38,8 @@ static void pack_columns(workspace *ws, int64_t start, int64_t col, int64_t heig
 }
 
 /* t -= the coefficients of each row's levels. That of a missing code is NaN. */
-static void subtract_levels(const workspace *ws, const double *v, int64_t height, double *restrict t)
+static void subtract_levels(const workspace *ws, const double *v, int64_t height,
+                            double *restrict t)
 {
     for (int64_t f = 0; f < ws->block->table.factors; f++) {
         const int32_t *places = ws->places + f * ws->height;
@@ -111,7 +112,8 @@ static void panel_by_columns(workspace *ws, int64_t start, int64_t height)
                     more[c] += load(x + c * stride + i + LANES) * load(work + i + LANES);
                 }
             UNROLL for (int c = 0; c < 4; c++)
-                sums[c] += i < height ? more[c] + load(x + c * stride + i) * load(work + i) : more[c];
+                sums[c] +=
+                    i < height ? more[c] + load(x + c * stride + i) * load(work + i) : more[c];
             sum_lanes_of_four(sums, totals);
             for (int c = 0; c < 4; c++)
                 g[j + c] += totals[c];

@@ -76,7 +76,8 @@ INLINE void sweep_batch(workspace *ws, batch *b, int64_t k, int single, int shif
     const int64_t padded = ws->padded, last = ws->block->x.cols - LANES;
     const int64_t rows = b->rows, next_row = b->next_row, next_four = b->next_four;
     const char *first = b->first;
-    const double *shift = ws->shift, *v = ws->vectors + k * ws->length, *w = ws->weights + b->offset;
+    const double *shift = ws->shift, *v = ws->vectors + k * ws->length;
+    const double *w = ws->weights + b->offset;
     double *g = ws->partial + k * ws->length, *work = ws->work;
     const uintptr_t step = b->step * (uintptr_t)width, next_stream = b->next_stream;
     uintptr_t ahead = b->ahead;

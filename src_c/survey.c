@@ -82,7 +82,8 @@ void KERNEL(add_to_survey)(const spcg_block *block, int64_t row, int64_t count, 
         for (int64_t i = count; i % LANES; i++)
             values[i] = anchor;
         for (int64_t i = 0; survey->positive - before < count && i < count; i += LANES)
-            store(values + i, blend((vec_mask)(load(w + i) > 0.0), load(values + i), (vec){0} + anchor));
+            store(values + i,
+                  blend((vec_mask)(load(w + i) > 0.0), load(values + i), (vec){0} + anchor));
         add_values(values, shares, count, anchor, weight, survey->sum, survey->moments + k);
     }
     survey->sum += weight;

@@ -27,6 +27,12 @@ def test_iterations_from_omega_are_the_least_that_the_theorem_allows(omega):
         assert count - 1 < theory.iteration_bound(smaller, size, 64, omega) <= count
 
 
+def test_the_default_plan_can_be_given_another_sketch():
+    changed = dataclasses.replace(Plan.auto(2**18, 256), sketch="srht", factorization="qr")
+    changed.check(2**18, 256)
+    assert eval(repr(changed)) == changed
+
+
 def test_a_plan_is_a_value():
     plan = Plan("sparse_sign", [100, 200], 2, 50, nonzeros=2, factorization="qr")
     assert eval(repr(plan)) == plan
@@ -71,7 +77,6 @@ def test_auto_has_the_exact_hessian_for_narrow_or_short_rows(storage):
         (lambda: Plan("countsketch", (), (), 10, nonzeros=2), "nonzeros applies"),
         (lambda: Plan("sparse_sign", (), (), 3), "nonzeros must"),
         (lambda: Plan(None, (20,)), "sketch=None"),
-        (lambda: Plan("srht", (), (), 10, fold=2), "fold and single apply"),
         (lambda: Plan("fold", (), (), 10, fold=0), "fold must"),
         (lambda: Plan("fold", (), (), 10, fold=9).check(99, 9), "needs 162 rows"),
         (lambda: Plan.paper(100, 10), "n ≥ 16d"),

@@ -77,7 +77,7 @@ def histories(axes: list[plt.Axes], by_method: dict[str, list[Trace]], names: li
 
 def convergence(outcome: Outcome) -> plt.Figure:
     figure, grid = plt.subplots(3, 4, figsize=(13, 8.5), layout="constrained")
-    names = [name for name in METHODS if name != "auto with Stage I"]
+    names = list(METHODS)
     for axes, (setting, by_method) in zip(grid.reshape(6, 2), outcome.traces.items(), strict=True):
         histories(axes, by_method, names)
         for ax in axes:

@@ -62,6 +62,7 @@ def print_variants(title: str, variants: dict[object, list[paper_runs.Trace]]) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small problems and few runs")
+    parser.add_argument("--runs", type=int, help="of each setting; the paper has 10")
     parser.add_argument("--redraw", action="store_true", help="use the runs saved last time")
     parser.add_argument("--out", type=Path, default=harness.RESULTS, help="folder for figures")
     args = parser.parse_args()
@@ -72,6 +73,7 @@ def main() -> None:
         folder.mkdir(exist_ok=True, parents=True)
     if not args.redraw:
         scale = paper_runs.QUICK if args.quick else paper_runs.FULL
+        scale = scale._replace(runs=args.runs or scale.runs)
         saved.write_bytes(pickle.dumps(paper_runs.run_all(scale)))
     outcome = pickle.loads(saved.read_bytes())
 

@@ -4,6 +4,10 @@ import numpy as np
 import scipy.sparse
 
 import spcg
+from spcg._data import Centring, Gram, LocalRows
+from spcg._method import hessian
+from spcg._runtime import blas
+from spcg._runtime.threads import Workers
 
 from . import ELEMENTS, problem
 
@@ -18,6 +22,19 @@ class Dense:
 
     def time_normal_matvec(self, d, dtype, order, workers):
         spcg.kernels.normal_matvec(self.X, self.v, self.y, workers=workers)
+
+    def time_product_with_gram(self, d, dtype, order, workers):
+        self.one_read(workers, fold=1, single=False)
+
+    def time_product_with_folded_gram(self, d, dtype, order, workers):
+        self.one_read(workers, fold=8, single=True)
+
+    def one_read(self, workers, fold, single):
+        rows, d = LocalRows.of_arrays(self.X, self.y, Workers(workers)), len(self.v)
+        with blas.limited(1):
+            hessian.read(
+                rows, Centring.identity(1), self.v[None], Gram(np.ones(d), 1.0, fold, 0, single)
+            )
 
     def time_countsketch(self, d, dtype, order, workers):
         spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)

@@ -89,6 +89,29 @@ def _check_dtype(name: str, dtype: Any) -> None:
         raise TypeError(f"{name} must hold real numbers, not {found} (dtype {dtype})")
 
 
+def shape_and_precision(name: str, value: Any) -> tuple[tuple[Any, ...], bool]:
+    """The shape, in which a lazy length is NaN, and whether all the numbers are float32."""
+    if type(value) is np.ndarray:
+        return value.shape, value.dtype.type is np.float32
+    is_lazy = hasattr(value, "to_dask_array")
+    held = value._meta if is_lazy else value
+    if frames.is_frame(held) or frames.is_series(held):
+        matrix = as_matrix(name, held)
+        shape = (np.nan if is_lazy else matrix.shape[0], matrix.shape[1])
+        return shape[: matrix.ndim], bool(np.all(matrix.coarse))
+    array = value if hasattr(value, "shape") else as_array(name, value)
+    return array.shape, array.dtype.type is np.float32
+
+
+def as_local_matrix(name: str, value: Any) -> Matrix:
+    if is_dask(value) and len(value.shape) != 1:
+        raise TypeError(f"{name} is a Dask array; spcg.kernels takes local data only")
+    matrix = as_matrix(name, np.asarray(value) if is_dask(value) else value)
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} is empty: its shape is {matrix.shape}")
+    return matrix
+
+
 def names_of(value: Any) -> Names | None:
     """The labels of the columns."""
     if frames.is_a(value, "xarray", "DataArray"):

@@ -8,12 +8,15 @@ import numpy as np
 
 from .. import _core
 from .._runtime.threads import Workers
-from .._types import Array
-from .block import Block, Centring, SparseSign
+from .._types import EPS, Array
+from .block import Block, Centring, Gram, SparseSign
 from .matrix import Layout, Names, Storage
 
 Value = TypeVar("Value")
 Combine: TypeAlias = Callable[[Value, Value], Value]
+
+# The typical relative error of an entry of a Gram matrix, in float64 and in float32.
+TILE_ROUNDING = 4 * EPS, 4 * 2.0**-23
 
 
 class Level(NamedTuple):
@@ -99,8 +102,43 @@ class Rows(ABC):
     def arrange(self, layout: Layout) -> None:
         """Give dummies to these levels of the factors, and to no others."""
 
+    @abstractmethod
     def null_at(self, row: int) -> tuple[Any] | None:
-        return None
+        """See `Matrix.null_at`."""
+
+    @property
+    def can_fold(self) -> bool:
+        """Factors are never folded, as their exact Hessian costs less."""
+        return self.dummies is None
+
+    def possible(self, gram: Gram) -> Gram:
+        """What the kernels will make of the request. Sparse sums are always in float64."""
+        return gram._replace(
+            fold=gram.fold if self.can_fold else 1, single=gram.single and self.nnz is None
+        )
+
+    @property
+    def gram_flops(self) -> float:
+        """For each row of the exact Hessian. A product of sparse entries costs many."""
+        return (self.d if self.nnz is None else min(8 * self.nnz / self.n, self.d)) ** 2
+
+    def gram_rounding(self, single: bool, worst: bool = False) -> float:
+        """The error of an entry. Sparse sums are not taken by tiles, and may err far more."""
+        if self.nnz is None:
+            return TILE_ROUNDING[single]
+        return EPS * max(32, self.n**0.5 * worst)
+
+    @property
+    def obstacle_to_copying(self) -> str | None:
+        """Why X must not be loaded as one dense array."""
+        local = (
+            None
+            if self.nnz is None
+            else "sparse"
+            if self.dummies is None
+            else "a table with factors"
+        )
+        return {"disk": "on disk", "cluster": "a Dask array"}.get(self.storage, local)
 
 
 def without_features(y: Array, w: Array | None, start: int) -> Block:

@@ -53,7 +53,6 @@ class Finish:
         self._monitor.record(2, self._system.rows.n, self.run.beta, self.verdict.error)
         if is_poor and self._setup.mend and not self._monitor.halted:
             mended = self._setup.mend()
-            self._monitor.centring = mended.problem.system.centring
             self._adopt(mended, mended.start)
 
     def _newton_step(self) -> bool:

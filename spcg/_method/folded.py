@@ -10,60 +10,53 @@ from itertools import pairwise
 import numpy as np
 
 from .._data import Gram, Level, Rows, Survey
+from .._data.centring import Centrer, checked, is_near_means, suits_targets
 from .._data.faults import find_fault
 from .._linalg.cholesky import UnitGram
 from .._linalg.preconditioner import Preconditioner
 from .._types import Array
 from . import hessian, ledger, planner, stored
-from .centring import Centrer, checked, suits_targets, survey_first
 from .hessian import Sums
 from .monitor import Monitor
 from .pilot import Pilot
 from .schedule import Schedule
 from .setup import Setup
 from .spectrum import Parts, Spectrum, stretch
-from .system import Model, Problem, System
+from .system import Model, Problem
 
 
 def set_up(rows: Rows, model: Model, plan: Schedule, seed: int, monitor: Monitor) -> Setup:
     """First by a sample's centring, and in float32 if allowed; then with more care."""
-    fold = plan.fold if rows.dummies is None else 1
-    seed = seed if fold > 1 or plan.sizes else 0
-    key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]) if fold > 1 else 0
-    survey: Survey | None = None
+    request = rows.possible(Gram(np.empty(0), 1.0, plan.fold, seed % 2**64, plan.single))
+    seed = seed if request.fold > 1 or plan.sizes else 0  # so that an exact plan always repeats
+    levels, survey = _levels(rows, plan.sizes, request.fold, seed), None
+    # For wide and sparse X, another read costs less than the pilot's factorisation.
+    is_dear = request.fold == 1 and rows.n * rows.gram_flops < rows.d**3 and model.x0 is None
+    size = 0 if is_dear else plan.preconditioner_size
     for attempt in (1, 2):
-        wanted = Gram(np.empty(0), 1.0, fold, key, plan.single and rows.nnz is None and not survey)
-        pilot = Pilot(
-            Centrer.of(rows, model.intercept, survey),
-            model,
-            plan.preconditioner_size,
-            rows.n,
-            wanted,
-        )
-        walk = _Walk(rows, pilot, _levels(rows, plan.sizes, fold, seed), monitor)
-        is_retry, survey = survey is not None, checked(walk.sums.survey, rows)
+        centrer = Centrer.of(rows, model.intercept, survey)
+        walk = _Walk(rows, Pilot(centrer, model, size, rows.n, request), levels, monitor)
+        request, survey = request._replace(single=False), checked(walk.sums.survey, rows)
         centring, _, used = walk.sums.origin
+        by_sketch = functools.partial(_by_sketch, rows, model, seed, monitor, survey, attempt)
         if not walk.sums.is_in_range(used.single):
-            if not is_retry and (fault := find_fault(rows)):
+            if attempt == 1 and (fault := find_fault(rows)):
                 raise fault
             continue
         gram = walk.gram()
-        if not (is_retry or (suits_targets(centring, survey) and _is_centred(gram, rows, model))):
+        is_centred = not model.intercept or is_near_means(rows, gram.matrix[0, 1:])
+        if attempt == 1 and not (is_centred and suits_targets(centring, survey)):
             continue
-        problem = Problem(
-            System(rows, centring, model.penalty(rows.d), monitor.ledger), model, survey
-        )
-        sketch = functools.partial(_by_sketch, rows, model, survey, seed, monitor, attempt)
+        problem = Problem.of(rows, model, monitor.ledger, centring, survey)
         if factored := hessian.factor(gram, problem, used.single):
             start, at_start, unreported = walk.end(problem, gram, factored)
             spectrum = _spectrum(walk.sums, gram, factored.rank, tried=bool(unreported))
             return Setup(
-                problem, factored, start, spectrum, attempt, (), at_start, unreported, sketch
+                problem, factored, start, spectrum, attempt, (), at_start, unreported, by_sketch
             )
         if not used.single:
             break
-    assert survey is not None
-    return _by_sketch(rows, model, survey, seed, monitor, attempt)
+    return by_sketch()
 
 
 def _levels(rows: Rows, sizes: tuple[int, ...], fold: int, seed: int) -> list[Level | None]:
@@ -79,7 +72,7 @@ class _Walk:
     def __init__(
         self, rows: Rows, pilot: Pilot, levels: list[Level | None], monitor: Monitor
     ) -> None:
-        self._sparse, self._monitor = rows.nnz is not None, monitor
+        self._rows, self._monitor = rows, monitor
         survey, saving = pilot.centrer.survey, pilot.gram.fold * (1 + pilot.gram.single)
         if survey:
             centring, beta, request = rows.around(survey.heaviest, pilot.fit)
@@ -99,7 +92,7 @@ class _Walk:
             monitor.ledger.book_read(new.rows, *self.beta.shape)
 
     def gram(self) -> UnitGram:
-        epsilon = hessian.epsilon(self.sums.origin[2].single, self._sparse)
+        epsilon = self._rows.gram_rounding(self.sums.origin[2].single)
         return UnitGram.of(self.sums.matrix(), self.sums.scales, epsilon)
 
     def _step(self, damping: Array, total: int) -> None:
@@ -134,14 +127,6 @@ class _Walk:
         return beta, None, self._last * steps
 
 
-def _is_centred(gram: UnitGram, rows: Rows, model: Model) -> bool:
-    """Whether each shift lies within a hundred standard deviations of the column's mean."""
-    is_far = np.abs(gram.matrix[0, 1:]) > 1 - 5e-5
-    return not (
-        model.intercept and (is_far if rows.dummies is None else is_far & ~rows.dummies).any()
-    )
-
-
 def _spectrum(sums: Sums, gram: UnitGram, rank: int, tried: bool) -> Spectrum:
     request, size = sums.origin[2], max(rank, 1)
     share = (request.fold - 1) / sums.rows
@@ -154,9 +139,7 @@ def _spectrum(sums: Sums, gram: UnitGram, rank: int, tried: bool) -> Spectrum:
 
 
 def _by_sketch(
-    rows: Rows, model: Model, survey: Survey, seed: int, monitor: Monitor, drawn: int
+    rows: Rows, model: Model, seed: int, monitor: Monitor, survey: Survey, drawn: int
 ) -> Setup:
-    problem = survey_first(rows, model, monitor.ledger, survey)
-    monitor.centring = problem.system.centring
-    plan = planner.for_ill_conditioned(rows.n, problem.system.unknowns, rows.nnz, rows.storage)
-    return stored.draw(problem, plan, seed, drawn)
+    plan = planner.for_ill_conditioned(rows.n, rows.d + model.intercept, rows.nnz, rows.storage)
+    return stored.set_up(rows, model, plan, seed, monitor, survey, drawn)

@@ -15,9 +15,10 @@ from .._data import Block, Centring, Gram, Level, Rows, Survey
 from .._linalg.cholesky import Dependence, UnitGram, symmetric_sum
 from .._linalg.preconditioner import Preconditioner, with_ridge
 from .._linalg.triangle import ratio, row_dots, row_norms
-from .._types import EPS, Array
+from .._types import Array
 from .system import Problem
 
+_WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs
 _PARTS = 4
 _PROBES = 4
 _MOST_REFINED = 8  # null vectors; more are tested in random combinations
@@ -78,22 +79,17 @@ def read(
 
 
 def reduce(rows: Rows, task: Callable[..., Sums], saving: int, **options: Any) -> Sums:
-    entries = rows.d if rows.nnz is None else min(8 * rows.nnz / rows.n, rows.d)
     return rows.reduce(
-        task, Sums.merge, flops=entries**2 / saving, result_bytes=8 * rows.d**2, **options
+        task, Sums.merge, flops=rows.gram_flops / saving, result_bytes=8 * rows.d**2, **options
     )
-
-
-def epsilon(single: bool, sparse: bool) -> float:
-    """The typical error of an entry. Sparse sums are not taken tile by tile, and err more."""
-    return (2.0**-23 if single else EPS) * (32 if sparse else 4)
 
 
 def factor(gram: UnitGram, problem: Problem, single: bool) -> Preconditioner | None:
     """None if the Gram matrix cannot tell the rank, or is too rough to precondition with."""
     rows, cutoff = problem.system.rows, problem.cutoff
-    trusted = TRUSTED if rows.nnz is None else TRUSTED * min(32 / rows.n**0.5, 1)
-    triangle, condition = gram.factor()
+    trusted = TRUSTED * rows.gram_rounding(single) / rows.gram_rounding(single, worst=True)
+    with rows.workers.lent_to_blas(rows.d > _WIDE):
+        triangle, condition = gram.factor()
     distortion = gram.distortion(condition)
     if not distortion <= (8 * TRUSTED if single else trusted):
         if single:

@@ -8,8 +8,7 @@ from .schedule import Schedule
 
 
 def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
-    if plan.sketch == "srht" and (rows.storage != "memory" or rows.nnz is not None):
-        place = {"memory": "sparse", "disk": "on disk", "cluster": "a Dask array"}[rows.storage]
+    if plan.sketch == "srht" and (place := rows.obstacle_to_copying):
         raise ValueError(
             f"plan uses the SRHT, which needs all of X dense and in memory, but X is {place}. "
             "Use sketch='sparse_sign' or 'countsketch'"

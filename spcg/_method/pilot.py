@@ -10,12 +10,13 @@ import numpy as np
 
 from .._core import RUN
 from .._data import Block, Centring, Gram
+from .._data.centring import Centrer
+from .._data.rows import TILE_ROUNDING
 from .._linalg.cholesky import UnitGram
 from .._linalg.triangle import row_dots
 from .._runtime.threads import Workers, slices
 from .._types import Array
 from . import hessian
-from .centring import Centrer
 from .hessian import Sums
 from .stored import checked_start
 from .system import Model
@@ -28,7 +29,7 @@ _THREADED_FLOPS = 5e7
 class Pilot(NamedTuple):
     centrer: Centrer
     model: Model
-    size: int  # the rows to fit
+    size: int  # the rows to fit, or 0 to start from zero
     total: int  # of X
     gram: Gram  # the fold, key and precision that the plan asks for
 
@@ -36,6 +37,8 @@ class Pilot(NamedTuple):
         centring, scaling = self.centrer.choose(block)
         penalty, lead = self.model.penalty(len(scaling.scales)), int(centring.intercept)
         beta = np.zeros((block.y.shape[1], len(penalty)))
+        if not self.size:
+            return centring, beta, scaling
         available = -(-block.height // RUN)
         count = min(-(-self.size // RUN), available)
         runs = np.arange(count) * (available - 1) // max(count - 1, 1)
@@ -47,7 +50,7 @@ class Pilot(NamedTuple):
                 Sums.of, origin=(centring, beta, scaling._replace(single=single))
             )
             sums = workers.reduce(task, Sums.merge, samples)
-            gram = UnitGram.of(sums.matrix(), sums.scales, hessian.epsilon(single, False))
+            gram = UnitGram.of(sums.matrix(), sums.scales, TILE_ROUNDING[single])
             damping = penalty * (sums.rows / self.total)
             solve, distortion = gram.rough_solver(damping)
             if distortion <= hessian.TRUSTED and sums.is_in_range(single):

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data import Gram, Rows
+from .._data import Gram, Rows, Survey
+from .._data.centring import careful_centring
 from .._linalg.cholesky import UnitGram
 from .._linalg.preconditioner import Preconditioner, with_ridge
 from .._linalg.triangle import row_dots, row_norms
 from .._types import Array
 from . import direct, hessian, ledger, sketches
-from .centring import survey_first
 from .monitor import Monitor
 from .pcg import PCG
 from .schedule import Schedule
@@ -30,13 +30,23 @@ _MAX_SKETCHES = 4
 _NULL_SLACK = 4.0
 
 
-def set_up(rows: Rows, model: Model, plan: Schedule, seed: int, monitor: Monitor) -> Setup:
-    problem = survey_first(rows, model, monitor.ledger)
-    monitor.centring = problem.system.centring
-    return draw(problem, plan, seed)
+def set_up(
+    rows: Rows,
+    model: Model,
+    plan: Schedule,
+    seed: int,
+    monitor: Monitor,
+    survey: Survey | None = None,
+    drawn: int = 0,
+) -> Setup:
+    """``survey`` and ``drawn`` are what an earlier set-up has left."""
+    monitor.centring, survey = careful_centring(rows, model.intercept, survey)
+    return _draw(
+        Problem.of(rows, model, monitor.ledger, monitor.centring, survey), plan, seed, drawn
+    )
 
 
-def draw(problem: Problem, plan: Schedule, seed: int, drawn: int = 0) -> Setup:
+def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
     """Sketch by the plan. A singular sketch is dropped, and Stage I along with it."""
     if plan.sketch is None or drawn >= _MAX_SKETCHES:
         return direct.set_up(problem, drawn)
@@ -45,7 +55,7 @@ def draw(problem: Problem, plan: Schedule, seed: int, drawn: int = 0) -> Setup:
     denser = Schedule(
         "sparse_sign", (), (), max(size, 8 * system.unknowns, 512), 8, plan.factorization
     )
-    mend = functools.partial(draw, problem, denser, seed, drawn + 1)
+    mend = functools.partial(_draw, problem, denser, seed, drawn + 1)
 
     levels, sketch = sketches.draw(system, plan, seeds)
     system.ledger.setup += sketches.sketch_flops(plan, system.rows.n, system.unknowns)
@@ -82,7 +92,7 @@ def _by_cholesky(sketch: System, problem: Problem) -> Preconditioner | None:
     sums = hessian.read(rows, sketch.centring, np.zeros((rows.k, size)), Gram(np.ones(size), 1.0))
     if not sums.is_in_range(single=False):
         return None
-    gram = UnitGram.of(sums.matrix(), 1.0, hessian.epsilon(False, False))
+    gram = UnitGram.of(sums.matrix(), 1.0, rows.gram_rounding(single=False))
     triangle, condition = gram.factor()
     if not (gram.distortion(condition) <= 1e-3 and cutoff.clears(condition, gram.norms)):
         return None

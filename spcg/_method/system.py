@@ -102,6 +102,12 @@ class Problem(NamedTuple):
     model: Model
     survey: Survey
 
+    @classmethod
+    def of(
+        cls, rows: Rows, model: Model, ledger: Ledger, centring: Centring, survey: Survey
+    ) -> "Problem":
+        return cls(System(rows, centring, model.penalty(rows.d), ledger), model, survey)
+
     @property
     def cutoff(self) -> Cutoff:
         rcond, shift = self.model.rcond, self.system.centring.x_shift

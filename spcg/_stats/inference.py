@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Block, Centring, Gram
+from .._data.centring import scaling_for
 from .._linalg.preconditioner import Preconditioner
 from .._linalg.triangle import ratio, row_dots, solve_upper
-from .._method import hessian
-from .._method.centring import inverse_power
 from .._method.setup import Solution
 from .._method.spectrum import Spectrum
 from .._method.system import Problem
@@ -31,9 +30,8 @@ class Inference(NamedTuple):
 
 
 def infer(solution: Solution, kind: str, promised_exact: bool) -> Inference:
-    problem, factored, spectrum = (
-        getattr(solution.setup, a) for a in ("problem", "preconditioner", "spectrum")
-    )
+    setup = solution.setup
+    problem, factored, spectrum = setup.problem, setup.preconditioner, setup.spectrum
     centring, observations = problem.system.centring, problem.survey.rows
     per_freedom = 1 / (observations - factored.rank) if observations > factored.rank else np.nan
     variance, is_default = solution.rss * per_freedom, kind == "sketch"
@@ -97,16 +95,13 @@ def _whitened_grams(problem: Problem, factored: Preconditioner, beta: Array | No
     """``MᵀAᵀWAM`` in one read; or with ``beta``, the same of each target's scores."""
     system, size = problem.system, problem.system.unknowns
     rows, whiten = system.rows, whitener(factored.triangle, factored.basis)
-    if hessian.epsilon(False, rows.nnz is not None) * factored.condition**2 <= _NEGLIGIBLE:
-        weight_scale, lead = problem.survey.weight**-0.5, int(problem.model.intercept)
-        scales = inverse_power(factored.scales[lead:] * weight_scale)
-        scales = scales if rows.dummies is None else np.where(rows.dummies, 1.0, scales)
-        request = Gram(scales, weight_scale, robust=beta is not None)
+    if rows.n > size and rows.gram_rounding(False) * factored.condition**2 <= _NEGLIGIBLE:
+        lead = int(problem.model.intercept)
+        request = scaling_for(rows, factored.scales[lead:], problem.survey.weight)
+        request = request._replace(robust=beta is not None)
         task = functools.partial(_halves, centring=system.centring, beta=beta, request=request)
-        halves = rows.reduce(
-            task, operator.add, flops=size**2 if rows.nnz is None else 0, result_bytes=8 * size**2
-        )
-        whiten = whiten / (np.append(np.ones(lead), request.scales) * weight_scale)[:, None]
+        halves = rows.reduce(task, operator.add, flops=rows.gram_flops, result_bytes=8 * size**2)
+        whiten = whiten / (np.append(np.ones(lead), request.scales) * request.weight_scale)[:, None]
         return whiten.T @ (halves + halves.transpose(0, 2, 1)) @ whiten
 
     def of_piece(piece: Array) -> Array:

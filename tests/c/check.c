@@ -1,15 +1,15 @@
-/* Checks the baseline kernels against plain loops, on a platform that has no Python. */
+/* Checks the kernels of each instruction set against plain loops, with no need of Python. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "spcg.h"
 
-extern const spcg_kernels spcg_kernels_baseline;
-static const spcg_kernels *const kernels = &spcg_kernels_baseline;
+static const spcg_kernels *kernels;
 
 enum { MOST_ROWS = 1031, MOST_COLS = 70, WIDTH = MOST_COLS + 2, BUCKETS = 24, PADDED = 2048 };
-enum { C_ORDER, F_ORDER, CSR, LAYOUTS };
+enum { C_ORDER, F_ORDER, CSR, TABLE, LAYOUTS };
 
 static int passed, failed;
 
@@ -36,10 +36,16 @@ static spcg_block make_block(int64_t n, int64_t d, int layout, int single)
     static double doubles[MOST_ROWS * MOST_COLS], y[MOST_ROWS], w[MOST_ROWS], shift[MOST_COLS];
     static float floats[MOST_ROWS * MOST_COLS];
     static int32_t indptr[MOST_ROWS + 1], indices[MOST_ROWS * MOST_COLS];
+    static spcg_column columns[MOST_COLS];
     static const double y_shift = 0.25, y_scale = 2.0;
-    const int64_t row_stride = layout == F_ORDER ? 1 : d, col_stride = layout == F_ORDER ? n : 1;
-    for (int64_t j = 0; j < d; j++)
+    const int by_columns = layout == F_ORDER || layout == TABLE;
+    const int64_t row_stride = by_columns ? 1 : d, col_stride = by_columns ? n : 1;
+    for (int64_t j = 0; j < d; j++) {
         shift[j] = draw();
+        columns[j] = (spcg_column){.data = single ? (void *)(floats + j * n) : doubles + j * n,
+                                   .stride = 1, .type = single ? SPCG_FLOAT32 : SPCG_FLOAT64,
+                                   .place = j};
+    }
     for (int64_t i = 0; i < n; i++) {
         y[i] = draw();
         w[i] = fabs(draw());
@@ -56,6 +62,7 @@ static spcg_block make_block(int64_t n, int64_t d, int layout, int single)
     return (spcg_block){
         .x = {single ? (void *)floats : (void *)doubles, n, d, row_stride, col_stride, single},
         .indptr = layout == CSR ? indptr : NULL, .indices = indices, .stored = n * d,
+        .table = {layout == TABLE ? columns : NULL, d, 0, 0},
         .y = {y, n, 1, 1, 1, 0}, .w = {w, n, 1, 1, 1, 0},
         .x_shift = shift, .y_shift = &y_shift, .y_scale = &y_scale, .intercept = 1};
 }
@@ -75,9 +82,37 @@ static void check_product(const spcg_block *block)
         wanted[size] += t * t;
     }
     for (int precise = 0; precise < 2; precise++) {
-        failed += kernels->product(block, v, 1, precise, actual, actual + size) != SPCG_OK;
+        const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .precise = precise,
+                                .gradients = actual, .squares = actual + size};
+        failed += kernels->product(block, &read) != SPCG_OK;
         expect("product", actual, wanted, size + 1, 1e-9);
     }
+}
+
+static void check_gram(const spcg_block *block, int single)
+{
+    const int64_t size = block->x.cols + 1, pitch = size + 2;
+    static double half[(WIDTH + 1) * (WIDTH + 1)], actual[WIDTH * WIDTH], wanted[WIDTH * WIDTH];
+    double scales[WIDTH], v[WIDTH] = {0}, gradient[WIDTH], moment[WIDTH] = {0}, square;
+    for (int64_t j = 0; j < size; j++)
+        scales[j] = 1.0;
+    memset(half, 0, sizeof half);
+    memset(wanted, 0, sizeof wanted);
+    const spcg_gram gram = {.half = half, .scales = scales, .weight_scale = 1.0, .fold = 1,
+                            .single = single};
+    const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = gradient,
+                            .squares = &square, .gram = &gram};
+    failed += kernels->product(block, &read) != SPCG_OK;
+    for (int64_t a = 0; a < size; a++)
+        for (int64_t b = 0; b < size; b++) {
+            actual[a * size + b] = half[a * pitch + b] + half[b * pitch + a];
+            for (int64_t i = 0; i < block->x.rows; i++) {
+                wanted[a * size + b] += dense[i][a] * dense[i][b];
+                moment[a] += b ? 0.0 : dense[i][a] * dense[i][size];
+            }
+        }
+    expect("Gram matrix", actual, wanted, size * size, single ? 1e-2 : 1e-9);
+    expect("gradient beside it", gradient, moment, size, 1e-9);
 }
 
 /* The operator's column i is the sketch of a lone 1 at row i. */
@@ -112,9 +147,9 @@ static void check_moments(const spcg_block *block)
         sum += w[i] * y[i];
         squares += w[i] * y[i] * y[i];
     }
-    spcg_weights seen;
     spcg_moments moments;
-    kernels->moments(&block->y, &block->w, &seen, &moments);
+    spcg_survey seen = {.moments = &moments};
+    failed += kernels->survey(block, &seen, NULL) != SPCG_OK;
     expect("moments", (double[]){seen.sum, moments.mean, moments.squares},
            (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
 }
@@ -125,14 +160,19 @@ static void check_shuffles(const spcg_block *block)
     const int64_t width = block->x.cols + 2;
     double *mixed = calloc(2 * PADDED * WIDTH, sizeof(double)), *sample = mixed + PADDED * WIDTH;
     double actual[WIDTH] = {0}, wanted[WIDTH] = {0};
-    kernels->scatter(block, 1, 11, mixed);
+    double weights[MOST_ROWS];
+    const spcg_output rows = {sample, width, 1};
+    failed += kernels->expand(block, NULL, block->x.rows, rows, weights) != SPCG_OK;
+    for (int64_t i = 0; i < block->x.rows * width; i++)
+        sample[i] *= sqrt(weights[i / width]);
+    kernels->scatter(sample, block->x.rows, width, 0, 1, 11, mixed);
     kernels->gather(mixed, width, 2, 11, 1.0, 0, PADDED, sample);
     for (int64_t i = 0; i < PADDED; i++)
         for (int64_t j = 0; j < width; j++) {
             actual[j] += sample[i * width] * sample[i * width + j];
             wanted[j] += i < block->x.rows ? dense[i][0] * dense[i][j] : 0.0;
         }
-    expect("scatter and gather", actual, wanted, width, 1e-10);
+    expect("expand, scatter and gather", actual, wanted, width, 1e-10);
     free(mixed);
 }
 
@@ -157,7 +197,7 @@ static void check_fwht(int64_t length, int64_t width, int64_t strip)
     expect("fwht_float", doubles, wanted, size, 1e-4);
 }
 
-int main(void)
+static void check_all(void)
 {
     const int64_t shapes[][2] = {{1, 1}, {5, 9}, {257, 3}, {700, 17}, {MOST_ROWS, MOST_COLS - 1}};
     for (int s = 0; s < 5; s++)
@@ -167,14 +207,25 @@ int main(void)
                 check_product(&block);
                 check_sketch(&block, 1, layout == F_ORDER);
                 check_sketch(&block, 4, layout == F_ORDER);
+                check_gram(&block, 0);
+                check_gram(&block, 1);
                 check_moments(&block);
-                if (layout != CSR)
-                    check_shuffles(&block);
+                check_shuffles(&block);
             }
     for (int64_t length = 1; length <= PADDED; length *= 2) {
         check_fwht(length, 1, 1);
         check_fwht(length, 9, 9);
         check_fwht(length, 9, 4);
+    }
+}
+
+int main(void)
+{
+    spcg_instruction_set sets[SPCG_MAX_INSTRUCTION_SETS];
+    for (int i = 0, count = spcg_instruction_sets(sets); i < count; i++) {
+        printf("%s\n", sets[i].name);
+        kernels = sets[i].kernels;
+        check_all();
     }
     printf("%d passed, %d failed\n", passed, failed);
     return failed != 0;

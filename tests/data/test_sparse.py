@@ -91,3 +91,13 @@ def test_repeated_booleans_mean_what_they_do_to_scipy(layout):
     X = scipy.sparse.csr_array(([True] * 4, [1, 1, 0, 1], [0, 3, 4]), shape=(2, 2))
     assert_allclose(spcg.solve(X.asformat(layout), [1.0, 2.0]).coef, [-1, 2])
     assert len(X.data) == 4
+
+
+def test_wide_dummies_need_no_pilot():
+    rng = np.random.default_rng(0)
+    groups = np.r_[np.arange(2100), rng.integers(2100, size=20_000)]
+    X = scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+    y, counts = 1e7 + rng.standard_normal(len(groups)), np.bincount(groups)
+    fit = spcg.solve(X, y)
+    assert_allclose(fit.coef, np.bincount(groups, y - 1e7) / counts + 1e7, rtol=1e-14)
+    assert_allclose(fit.stderr, np.sqrt(np.sum((y - fit.coef[groups]) ** 2) / 20_000 / counts))

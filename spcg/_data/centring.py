@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Block, Centring, Gram, Rows, Survey
-from .._data.faults import find_fault
-from .._data.inputs import NO_ROWS
 from .._types import Array
-from .ledger import Ledger
-from .system import Model, Problem, System
+from .block import Block, Centring, Gram, Survey
+from .faults import find_fault
+from .inputs import NO_ROWS
+from .rows import Rows
 
 _SAMPLE = 31
 
@@ -48,24 +47,37 @@ class Centrer(NamedTuple):
         if self.keep_zeros:
             shift[:cols] *= np.abs(shift[:cols]) > np.ptp(sample[:, :cols], axis=0)
         spread = np.abs(sample - shift).max(axis=0)
-        scales = inverse_power(np.where(spread > 0, spread, np.abs(shift)))
+        scales = _inverse_power(np.where(spread > 0, spread, np.abs(shift)))
         if self.dummies is not None:
             shift[:cols][self.dummies], scales[:cols][self.dummies] = 0.0, 1.0
         root = (self.survey.largest if self.survey else weights.max()) ** 0.5
-        targets = shift[cols:], inverse_power(spread[cols:] * root)
+        targets = shift[cols:], _inverse_power(spread[cols:] * root)
         if self.survey:
             targets = _of_targets(self.survey, self.intercept)
         centring = Centring(*targets, self.intercept, shift[:cols] if self.intercept else None)
         return centring, Gram(scales[:cols], math.ldexp(1.0, -math.frexp(root)[1]))
 
 
-def survey_first(rows: Rows, model: Model, ledger: Ledger, survey: Survey | None = None) -> Problem:
-    """Centre with care: by all of y, and by the rows of X near the heaviest."""
+def careful_centring(rows: Rows, intercept: bool, survey: Survey | None) -> tuple[Centring, Survey]:
+    """By all of y, and by the rows of X near the heaviest."""
     survey = checked(survey or rows.reduce_targets(Block.survey, Survey.merge), rows)
-    centring = Centring(*_of_targets(survey, False))
-    if model.intercept:
-        centring = rows.around(survey.heaviest, Centrer.of(rows, True, survey).choose)[0]
-    return Problem(System(rows, centring, model.penalty(rows.d), ledger), model, survey)
+    if not intercept:
+        return Centring(*_of_targets(survey, False)), survey
+    return rows.around(survey.heaviest, Centrer.of(rows, True, survey).choose)[0], survey
+
+
+def scaling_for(rows: Rows, norms: Array, weight: float) -> Gram:
+    """For columns whose norms are known, under weights of that sum."""
+    scales = _inverse_power(norms / weight**0.5)
+    return Gram(
+        scales if rows.dummies is None else np.where(rows.dummies, 1.0, scales), weight**-0.5
+    )
+
+
+def is_near_means(rows: Rows, cosines: Array) -> bool:
+    """From each column's cosine with the intercept: was its shift within 100 σ of its mean?"""
+    is_far = np.abs(cosines) > 1 - 5e-5
+    return not (is_far if rows.dummies is None else is_far & ~rows.dummies).any()
 
 
 def checked(survey: Survey, rows: Rows) -> Survey:
@@ -93,7 +105,7 @@ def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
         else np.zeros(len(survey.mean))
     )
     size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
-    return shift, inverse_power(size)
+    return shift, _inverse_power(size)
 
 
 def _medians(sample: Array, weights: Array) -> Array:
@@ -102,6 +114,6 @@ def _medians(sample: Array, weights: Array) -> Array:
     return sample[order[np.argmax(below >= below[-1] / 2, axis=0), columns], columns]
 
 
-def inverse_power(sizes: Array) -> Array:
+def _inverse_power(sizes: Array) -> Array:
     """About ``1/sizes``, and 1 for zero."""
     return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))
