@@ -22,6 +22,9 @@ from .covariance import CovarianceFactors, unit_rows, whitener
 # none, and what is not worth another read unless exact standard errors were asked for.
 _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-4
 
+# Over a standard deviation, so that five times the claim covers thousands of coefficients.
+_ALLOWANCE = 1.4
+
 
 class Inference(NamedTuple):
     factors: CovarianceFactors
@@ -153,4 +156,4 @@ def _sketch_error(spectrum: Spectrum, factored: Preconditioner, shift: Array | N
     gaussian = spectrum.rate / (2 * spectrum.size * max(1 - spectrum.rate**2, 0.01)) ** 0.5
     # Rows that cannot collide have none of the bias that was taken off.
     bias = spectrum.size * spectrum.share / 4
-    return float(max(measured, gaussian, bias, (spectrum.excess**0.5 - 1) / 2))
+    return float(max(_ALLOWANCE * max(measured, gaussian), bias, (spectrum.excess**0.5 - 1) / 2))
