@@ -11,7 +11,7 @@ from .._data import Block, Centring, Gram
 from .._data.centring import scaling_for
 from .._linalg.preconditioner import Preconditioner
 from .._linalg.triangle import ratio, row_dots, solve_upper
-from .._method.setup import Solution
+from .._method.setup import Setup, Solution
 from .._method.spectrum import Spectrum
 from .._method.system import Problem
 from .._runtime.threads import slices
@@ -33,47 +33,49 @@ class Inference(NamedTuple):
 
 
 def infer(solution: Solution, kind: str, promised_exact: bool) -> Inference:
-    setup = solution.setup
-    problem, factored, spectrum = setup.problem, setup.preconditioner, setup.spectrum
+    problem, factored = solution.setup.problem, solution.setup.preconditioner
     centring, observations = problem.system.centring, problem.survey.rows
     per_freedom = 1 / (observations - factored.rank) if observations > factored.rank else np.nan
-    variance, is_default = solution.rss * per_freedom, kind == "sketch"
-    error: float | Callable[[], float] = 0.0
-    rounding = spectrum.rounding * factored.condition**2 if spectrum else 0.0
-    gram = None  # of the whitened data, if the factor does not give it well enough
-
-    if spectrum is None or (
-        spectrum.is_exact
-        and rounding <= (_TOLERABLE if is_default and not spectrum.single else _NEGLIGIBLE)
-    ):
-        error, is_approximate = rounding * (rounding > _NEGLIGIBLE), False
-    elif is_default and spectrum.is_exact and spectrum.single:
-        error, is_approximate = rounding, True
-    elif is_default and not promised_exact and (spectrum.parts or spectrum.sketch is not None):
-        # Inverting a sketched Hessian overstates the inverse by r/(r - d).
-        variance, is_approximate = variance * (1 - factored.rank * spectrum.share), True
-        error = functools.partial(_sketch_error, spectrum, factored, centring.x_shift)
-        error = error if spectrum.parts else error()  # a stored sketch is too large to keep
-    else:
-        gram, is_approximate = _whitened_grams(problem, factored)[0], False
-
-    core = _core(
-        problem,
-        factored,
-        gram,
-        _whitened_grams(problem, factored, solution.beta) if kind == "HC1" else None,
+    free = _free_of_charge(
+        solution.setup, kind == "sketch", kind == "sketch" and not promised_exact
     )
+    is_exact, error, correction = free or (True, 0.0, 1.0)
+    gram = None if free else _whitened_grams(problem, factored)[0]
+    meats, variance = None, solution.rss * per_freedom * correction
     if kind == "HC1":
+        meats = _whitened_grams(problem, factored, solution.beta)
         variance = np.full(len(variance), observations * per_freedom)
     factors: CovarianceFactors = {
         "triangle": factored.triangle,
         "basis": factored.basis,
         "x_shift": centring.x_shift,
         "ridge": problem.model.ridge,
-        "core": core,
+        "core": _core(problem, factored, gram, meats),
         "sigma": np.sqrt(variance) / centring.y_scale,
     }
-    return Inference(factors, "exact" if is_default and not is_approximate else kind, error)
+    return Inference(factors, "exact" if kind == "sketch" and is_exact else kind, error)
+
+
+def _free_of_charge(
+    setup: Setup, is_default: bool, may_be_rough: bool
+) -> tuple[bool, float | Callable[[], float], float] | None:
+    """If the preconditioner will do: whether it is exact, its error, and a factor for its bias."""
+    spectrum, factored = setup.spectrum, setup.preconditioner
+    if spectrum is None:
+        return True, 0.0, 1.0
+    if spectrum.is_exact:
+        rounding = spectrum.rounding * factored.condition**2
+        if rounding <= _NEGLIGIBLE:
+            return True, 0.0, 1.0
+        will_do = is_default and (spectrum.single or rounding <= _TOLERABLE)
+        return (not spectrum.single, rounding, 1.0) if will_do else None
+    if not may_be_rough or (spectrum.parts is None and spectrum.sketch is None):
+        return None
+    error = functools.partial(
+        _sketch_error, spectrum, factored, setup.problem.system.centring.x_shift
+    )
+    # A stored sketch is too large to keep. Inverting a sketch overstates the inverse by r/(r - d).
+    return False, error if spectrum.parts else error(), 1 - factored.rank * spectrum.share
 
 
 def _core(
