@@ -13,8 +13,6 @@ _MAX_WORKERS = 1024
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
-_users_cap = ""
-
 
 def worker_count(workers: Any, name: str = "workers") -> int:
     """None and -1 mean every CPU allowed, -2 all but one, and so on, as in SciPy and joblib."""
@@ -94,9 +92,11 @@ def _cgroup_settings(controller: str, name: str) -> list[str]:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(errors="replace").strip()
     except OSError:
         return ""
 
 
+# A cluster may be older than this import, so begin with what the process was started with.
+_users_cap = "1" if "OMP_NUM_THREADS=1" in _read(Path("/proc/self/environ")).split("\0") else ""
 _thread_cap()

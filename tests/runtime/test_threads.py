@@ -25,7 +25,8 @@ needs_blas_limits = pytest.mark.skipif(
 
 def run(code, **environment):
     command = [sys.executable, "-P", "-c", "if True:" + code]
-    clean = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    left_by_a_cluster = ("OMP_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_")
+    clean = {name: value for name, value in os.environ.items() if name not in left_by_a_cluster}
     return subprocess.run(
         command, env=clean | environment, capture_output=True, text=True, check=True
     ).stdout.split()
@@ -109,6 +110,18 @@ def test_the_default_survives_a_local_cluster(environment):
             print(default_workers())
     """
     assert run(code, **environment) == [str(1 if environment else machine.cpus())] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps the first environment")
+@pytest.mark.parametrize("environment", [{}, {"OMP_NUM_THREADS": "1"}])
+def test_the_default_if_the_cluster_comes_before_the_import(environment):
+    code = """
+        from distributed import LocalCluster
+        with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None):
+            from spcg._runtime.machine import default_workers
+            print(default_workers())
+    """
+    assert run(code, **environment) == [str(1 if environment else machine.cpus())]
 
 
 def test_a_solve_after_the_main_thread_has_ended():
