@@ -10,6 +10,7 @@ ROOT = Path(__file__).resolve().parent.parent
 # `python -m pytest` puts the checkout first, where the unbuilt spcg/ would hide the installed one.
 sys.path[:] = [entry for entry in sys.path if Path(entry or ".").resolve() != ROOT]
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # its spinning triples the tests' CPU time
 os.environ.setdefault("SCIPY_ARRAY_API", "1")  # or scikit-learn skips one of its checks
 
 
