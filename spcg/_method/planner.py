@@ -19,8 +19,8 @@ DIRECT = Schedule(None)
 _READ = 0.75e-9  # an element of X in a fused product
 _SPARSE_READ = 2.5e-9  # a stored entry
 _SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 4.0}  # relative to memory
-_FOLD = 0.2e-9  # adding an element to a tile
-_GRAM_FLOP = 1 / 45e9  # in double precision
+_FILL = 0.2e-9  # adding an element to a tile
+_GRAM_FLOP = 1 / 40e9  # in double precision
 _PAIR = 0.5e-9  # a product of two sparse entries
 _FACTOR_ELEMENT = 40e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
@@ -137,6 +137,6 @@ def _time(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Sched
     read = (n * d * _READ if nnz is None else nnz * _SPARSE_READ) * _SLOW_READ[storage]
     per_row = d * d * _GRAM_FLOP / (1 + plan.single)
     exact_row = per_row if nnz is None else min(per_row, (nnz / n) ** 2 * _PAIR)
-    gram = n * exact_row if plan.fold == 1 else n * per_row / plan.fold + (nnz or n * d) * _FOLD
+    gram = n * (exact_row if plan.fold == 1 else per_row / plan.fold) + (nnz or n * d) * _FILL
     factors = (2 + len(plan.sizes)) * (d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP)
     return reads(n, d, tol, plan) * read + gram + plan.preconditioner_size * exact_row + factors
