@@ -81,26 +81,39 @@ INLINE int add_csr(gram_state *gram, const workspace *ws, int64_t start, int64_t
 /* The elements in a row of `crossed`. */
 INLINE int64_t crossed_pitch(const gram_state *gram) { return gram->width + LANES; }
 
-/* Needs the panel's numbers in the tile, as doubles. */
-static void add_factors(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+/* `factors` and `width` are those of the table, as constants if they are small. */
+INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int64_t height,
+                       const int64_t factors, const int64_t width)
 {
-    const int64_t factors = ws->block->table.factors, pitch = half_pitch(ws->block);
-    const int64_t width = gram->width, next = ws->height;
+    const int64_t pitch = half_pitch(ws->block), next = ws->height, down = gram->pitch;
     double *half = half_of_x(gram, ws->block), *crossed = gram->crossed;
-    for (int64_t i = 0; i < height; i++) {
+    const double *numbers = (const double *)gram->tile + tile_row(gram, start) * down;
+    const int32_t *places = ws->places;
+    for (int64_t i = 0; i < height; i++, places++, numbers += down) {
         const double factor = gram->factors[i], square = factor * factor;
-        const double *numbers =
-            (const double *)gram->tile + tile_row(gram, start + i) * gram->pitch;
-        const int32_t *places = ws->places + i;
-        for (int64_t f = 0; f < factors; f++) {
+        _Pragma("GCC unroll 6") for (int64_t f = 0; f < factors; f++) {
             const int64_t place = places[f * next];
-            double *to = crossed + place * crossed_pitch(gram), *pairs = half + place * pitch;
+            double *to = crossed + place * (width + LANES), *pairs = half + place * pitch;
             for (int64_t j = 0; j < width; j += LANES)
                 store(to + j, load(to + j) + load(numbers + j) * factor);
             to[width] += square;
-            for (int64_t g = f + 1; g < factors; g++)
+            _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++)
                 pairs[places[g * next]] += square;
         }
+    }
+}
+
+/* Needs the panel's numbers in the tile, as doubles. Short loops cost more than their bodies. */
+static void add_factors(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+{
+    switch (gram->width == LANES ? ws->block->table.factors : 0) {
+    case 1: add_levels(gram, ws, start, height, 1, LANES); break;
+    case 2: add_levels(gram, ws, start, height, 2, LANES); break;
+    case 3: add_levels(gram, ws, start, height, 3, LANES); break;
+    case 4: add_levels(gram, ws, start, height, 4, LANES); break;
+    case 5: add_levels(gram, ws, start, height, 5, LANES); break;
+    case 6: add_levels(gram, ws, start, height, 6, LANES); break;
+    default: add_levels(gram, ws, start, height, ws->block->table.factors, gram->width);
     }
 }
 

@@ -4,12 +4,16 @@ With the preconditioner's ``M``, it is ``M · core · Mᵀ``. The core is in whi
 where every matrix is well conditioned, so forming Gram matrices there loses nothing.
 """
 
+from contextlib import nullcontext
 from typing import TypedDict
 
 import numpy as np
 
 from .._linalg.triangle import column_norms, solve_upper
+from .._runtime import blas
 from .._types import Array
+
+_NARROW = 500  # up to here, waking BLAS's threads costs more than they save
 
 
 class CovarianceFactors(TypedDict):
@@ -49,7 +53,8 @@ def _sandwich(factors: CovarianceFactors) -> tuple[Array, Array, Array]:
 @np.errstate(all="ignore")
 def standard_errors(factors: CovarianceFactors) -> Array:
     """Shape (unknowns, targets), with the intercept first."""
-    norms, unit, weighted = _sandwich(factors)
+    with blas.limited(1) if len(factors["triangle"]) <= _NARROW else nullcontext():
+        norms, unit, weighted = _sandwich(factors)
     relative = np.sqrt(np.maximum((weighted * unit).sum(axis=2), 0.0))
     return (relative * norms * factors["sigma"][:, None]).T
 
