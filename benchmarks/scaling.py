@@ -111,7 +111,7 @@ def race_on_cluster(X: da.Array, y: da.Array) -> dict[str, float]:
         "spcg": lambda: spcg.solve(X, y).coef,
         "dask": lambda: da.linalg.lstsq(X, y)[0].compute(),
     }
-    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 0.1}), rounds=2)
+    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 0.1}), rounds=3)
 
 
 def huge() -> None:

@@ -15,6 +15,7 @@ Value = TypeVar("Value")
 
 # Costs are in bytes: those that memory could deliver in the same time.
 _THREAD_COST = MIB
+_LONG_TASK = 2048 * MIB  # about half a second, for which Ctrl-C has to wait
 
 
 class Workers:
@@ -116,7 +117,8 @@ class Workers:
         total, overhead = length * unit_cost, max(overhead, _THREAD_COST)
         wanted = 1 if self.count == 1 else min(4 * self.count, total // (8 * overhead))
         one_each = min(self.count, total // (4 * overhead))
-        tasks = int(max(wanted, one_each, -(-total // max(most, 16 * overhead)), 1))
+        most = max(most, min(16 * overhead, _LONG_TASK), 8 * overhead)
+        tasks = int(max(wanted, one_each, -(-total // most), 1))
         if tasks > self.count:
             tasks += -tasks % self.count
         return slices(length, -(-length // tasks))
