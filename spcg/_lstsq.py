@@ -1,5 +1,6 @@
 """`lstsq`: NumPy's interface over `solve`."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ from ._data import convert
 from ._linalg.preconditioner import from_triangle
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
 from ._linalg.triangle import householder, inverse_norm, solve_upper
+from ._runtime import blas
 from ._types import EPS, Array
 
 # Within either, planning and reporting would take longer than QR of a copy does.
 _SMALL, _SMALL_WORK = 1 << 18, 1e7
+# OpenBLAS's threads meet at each column, and a busy CPU stalls them every time. For less work
+# than this, limiting them would take as long as the QR.
+_SERIAL_WORK = 6e5
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, None]:
@@ -90,11 +95,13 @@ def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:
     if not (type(a) is type(b) is np.ndarray and a.dtype.kind in "biuf" and b.dtype.kind in "biuf"):
         return None
     (m, n), size = a.shape, a.size + b.size
-    if not b.size or (size > _SMALL and size * (n + 16) > _SMALL_WORK):
+    work = size * (n + 16)
+    if not b.size or (size > _SMALL and work > _SMALL_WORK):
         return None
     both = np.empty((m, size // m), order="F")
     both[:, :n], both[:, n:] = a, b.reshape(m, -1)
-    augmented = householder(both, n)
+    with blas.limited(1) if work > _SERIAL_WORK else nullcontext():
+        augmented = householder(both, n)
     squares = np.einsum("ij,ij->j", augmented, augmented)
     listed = squares.tolist()
     if not (min(listed[:n]) > 1e-280 and sum(listed) < 1e280):

@@ -75,6 +75,21 @@ def test_workers_caps_blas(monkeypatch, workers):
     assert_array_equal(*coefs)
 
 
+@needs_blas_limits
+def test_small_work_outside_a_solve_wakes_no_blas_thread(monkeypatch):
+    fit, seen = spcg.solve(*gaussian(1000, 10)), []
+    for name, call in [
+        ("dgeqrf", lambda: spcg.lstsq(*gaussian(1000, 30))),
+        ("dtrtrs", lambda: fit.stderr),
+    ]:
+        real = getattr(lapack, name)
+        monkeypatch.setattr(
+            lapack, name, lambda *a, f=real, **k: (seen.append(blas_threads()), f(*a, **k))[1]
+        )
+        call()
+    assert seen == [{1}, {1}]
+
+
 @pytest.mark.parametrize(
     ("membership", "files", "expected"),
     [
