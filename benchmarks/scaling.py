@@ -1,5 +1,6 @@
 """More rows, a file on disk, and a cluster. Prints the tables of docs/scaling.md."""
 
+import gc
 import os
 import signal
 import tempfile
@@ -137,13 +138,15 @@ def huge() -> None:
 
 def delay_of_ctrl_c(call: harness.Call, after: float) -> float:
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    gc.collect()  # Python drops an interrupt that lands in a finaliser, as of Dask's leftovers
     threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
     start = time.perf_counter()
     try:
-        while True:
+        while time.perf_counter() < start + after + 30:
             call()
     except KeyboardInterrupt:
         return time.perf_counter() - start - after
+    raise SystemExit("Ctrl-C was lost")
 
 
 if __name__ == "__main__":
