@@ -40,7 +40,7 @@ def accuracy(outcome: Outcome) -> plt.Figure:
         bars.errorbar(np.arange(4) + offset, mean, spread, fmt="o", color=colour, label=name)
     bars.set_xticks(range(4), [setting.label.partition(",")[0] for setting in settings])
     bars.set(xlabel="N", ylabel="final error, mean ± s.d.", ylim=(0, None))
-    bars.legend()
+    bars.legend(loc="lower right")
 
     for ax, (name, paths) in zip(panels, outcome.paths.items(), strict=True):
         for path in paths:
