@@ -132,8 +132,17 @@ cdef spcg_syrk *blas_routine(str name) except NULL:
     return <spcg_syrk *>PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
 
 
-cdef spcg_syrk *dsyrk = blas_routine("dsyrk")
-cdef spcg_syrk *ssyrk = blas_routine("ssyrk")
+cdef bint syrk_works(str name) except -1:
+    """With 512-bit SVE, the ssyrk of OpenBLAS 0.3.30 does not. Our own kernel then stands in."""
+    import numpy
+    from scipy.linalg import blas
+
+    a = numpy.arange(64 * 40).reshape(64, 40) ** 2 % 11
+    return numpy.array_equal(getattr(blas, name)(1, a, lower=1), numpy.tril(a @ a.T))
+
+
+cdef spcg_syrk *dsyrk = blas_routine("dsyrk") if syrk_works("dsyrk") else NULL
+cdef spcg_syrk *ssyrk = blas_routine("ssyrk") if syrk_works("ssyrk") else NULL
 
 
 def instruction_sets():

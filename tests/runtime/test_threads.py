@@ -139,6 +139,24 @@ def test_the_default_if_the_cluster_comes_before_the_import(environment):
     assert run(code, **environment) == [str(1 if environment else machine.cpus())]
 
 
+def test_a_faulty_syrk_is_not_used():
+    code = """
+        import ctypes, numpy as np
+        from scipy.linalg import blas, cython_blas
+        calls = []
+        does_nothing = ctypes.CFUNCTYPE(None)(lambda: calls.append(1))
+        capsule = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
+        pointer = capsule(("PyCapsule_New", ctypes.pythonapi))(does_nothing, None, None)
+        cython_blas.__pyx_capi__["ssyrk"] = pointer
+        blas.ssyrk = lambda alpha, a, lower: np.zeros((len(a), len(a)))
+        import spcg
+        X, y, _ = spcg.datasets.make_problem(4000, 420, condition=1, noise=1, rng=0)
+        fit = spcg.solve(X, y, plan=spcg.Plan("fold", (), (), 2048, single=True), tol=0)
+        print(len(calls), np.allclose(fit.coef, np.linalg.lstsq(X, y, rcond=None)[0]))
+    """
+    assert run(code) == ["0", "True"]
+
+
 def test_a_solve_after_the_main_thread_has_ended():
     code = """
         import threading, spcg
