@@ -14,9 +14,9 @@ from ._data import Rows, convert, inputs
 from ._exceptions import ConvergenceWarning, RankWarning
 from ._flops import Flops
 from ._method import algorithm, limits, planner
-from ._method.monitor import Monitor
-from ._method.setup import Solution
-from ._method.system import Model, to_model
+from ._method.iteration.monitor import Monitor
+from ._method.iteration.records import Solution
+from ._method.iteration.system import Model, to_model
 from ._plan import Plan, plan_of
 from ._result import Result, Step
 from ._runtime import blas

@@ -4,7 +4,9 @@ from itertools import pairwise
 
 from . import _checks
 from ._flops import Flops
-from ._method import ledger, planner, sketches
+from ._method import planner
+from ._method.iteration import ledger
+from ._method.setup import sketches
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]

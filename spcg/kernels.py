@@ -7,8 +7,8 @@ import numpy as np
 
 from . import _checks
 from ._data import Centring, LocalRows, SparseSign, convert
-from ._method.hadamard import transform_in_place
-from ._method.system import System
+from ._method.iteration.system import System
+from ._method.setup.hadamard import transform_in_place
 from ._runtime.machine import physical_memory, worker_count
 from ._runtime.threads import Workers
 from ._types import Array, SeedLike

@@ -8,17 +8,17 @@ if host_machine.cpu_family() == 'x86_64'
 endif
 
 kernel_sources = files(
-  'expand.c',
-  'fwht_double.c',
-  'fwht_float.c',
-  'gram.c',
+  'rows/expand.c',
+  'fwht/fwht_double.c',
+  'fwht/fwht_float.c',
+  'gram/gram.c',
   'kernels.c',
-  'product.c',
-  'screen.c',
-  'shuffle.c',
-  'sketch.c',
-  'survey.c',
-  'table.c',
+  'product/product.c',
+  'rows/screen.c',
+  'sketch/shuffle.c',
+  'sketch/sketch.c',
+  'rows/survey.c',
+  'table/table.c',
 )
 
 # ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised.

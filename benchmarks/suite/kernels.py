@@ -5,7 +5,7 @@ import scipy.sparse
 
 import spcg
 from spcg._data import Centring, Gram, LocalRows
-from spcg._method import hessian
+from spcg._method.setup import hessian
 from spcg._runtime import blas
 from spcg._runtime.threads import Workers
 

@@ -1,1 +1,1 @@
-"""Algorithm 1, PCG, the stopping rule, the rivals and the planner."""
+"""Algorithm 1, the baselines and the planner. `setup` prepares what `iteration` runs on."""

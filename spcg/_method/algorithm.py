@@ -2,20 +2,20 @@
 
 from .._data import Rows
 from .._types import Array
-from . import folded, stored
-from .finish import Finish
-from .monitor import Monitor
-from .pcg import PCG
+from .iteration.finish import Finish
+from .iteration.monitor import Monitor
+from .iteration.pcg import PCG
+from .iteration.records import Setup, Solution
+from .iteration.system import Model, System
 from .schedule import Schedule
-from .setup import Setup, Solution
-from .system import Model, System
+from .setup import folded, sketched
 
 
 def spcg(
     rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Solution:
     # {(SᵢX, SᵢY)}, {aᵢ}, Ĥ and β₀. A folded plan walks its levels as it reads, and keeps none.
-    set_up = folded.set_up if plan.sketch == "fold" else stored.set_up
+    set_up = folded.set_up if plan.sketch == "fold" else sketched.set_up
     setup = set_up(rows, model, plan, seed, monitor)
     beta = setup.start
 
@@ -38,5 +38,5 @@ def pcg_on_sketch(
     run = PCG(sketch, setup.preconditioner, beta)
     while run.steps < iterations and not monitor.halted:
         run.step()
-        monitor.record(1, sketch.rows.n, run.beta, stored.stage1_error(run, setup))
+        monitor.record(1, sketch.rows.n, run.beta, sketched.stage1_error(run, setup))
     return run.beta

@@ -3,7 +3,7 @@
 from .._data import Rows
 from .._runtime.machine import available_memory
 from .._types import MIB
-from .ledger import padded_length
+from .iteration.ledger import padded_length
 from .schedule import Schedule
 
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 from .._core import RUN
 from .._types import MIB
+from .iteration.spectrum import MAX_BLIND_RATE, closing_margin, stretch
 from .schedule import Schedule
-from .spectrum import MAX_BLIND_RATE, closing_margin, stretch
 
 DIRECT = Schedule(None)
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from .._data import Rows
 from .._linalg.triangle import row_norms
-from . import stored
-from .finish import Finish, conclude
-from .monitor import Monitor
-from .pcg import PCG
+from .iteration.finish import Finish, conclude
+from .iteration.monitor import Monitor
+from .iteration.pcg import PCG
+from .iteration.records import Solution
+from .iteration.stopping import Rule
+from .iteration.system import Model
 from .schedule import Schedule
-from .setup import Solution
-from .stopping import Rule
-from .system import Model
+from .setup import sketched
 
 _DIVERGENCE_FACTOR = 4.0
 
@@ -19,7 +19,7 @@ _DIVERGENCE_FACTOR = 4.0
 def sketch_and_solve(
     rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Solution:
-    setup = stored.set_up(rows, model._replace(x0=None), plan, seed, monitor)
+    setup = sketched.set_up(rows, model._replace(x0=None), plan, seed, monitor)
     return Finish(setup, setup.start, tol, monitor).solution()._replace(failure=None)
 
 
@@ -27,7 +27,7 @@ def ids(
     rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Solution:
     """Iterative double sketching: one damped Newton step on each sketch, then on the data."""
-    setup = stored.set_up(rows, model, plan, seed, monitor)
+    setup = sketched.set_up(rows, model, plan, seed, monitor)
     beta, factored, spectrum, data = (
         setup.start,
         setup.preconditioner,
@@ -42,7 +42,7 @@ def ids(
     for sketch, _ in setup.levels:
         if not monitor.halted:
             run = PCG(sketch, factored, beta)
-            error = stored.stage1_error(run, setup)
+            error = sketched.stage1_error(run, setup)
             run.step_blindly(mu)
             beta = run.beta
             monitor.record(1, sketch.rows.n, beta, error)

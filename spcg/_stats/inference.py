@@ -11,9 +11,9 @@ from .._data import Block, Centring, Gram
 from .._data.centring import scaling_for
 from .._linalg.preconditioner import Preconditioner
 from .._linalg.triangle import ratio, row_dots, solve_upper
-from .._method.setup import Setup, Solution
-from .._method.spectrum import Spectrum
-from .._method.system import Problem
+from .._method.iteration.records import Setup, Solution
+from .._method.iteration.spectrum import Spectrum
+from .._method.iteration.system import Problem
 from .._runtime.threads import slices
 from .._types import MIB, Array
 from .covariance import CovarianceFactors, unit_rows, whitener

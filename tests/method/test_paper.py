@@ -12,8 +12,8 @@ from support import ErrorMeter, gaussian, lapack, sketched
 import spcg
 from spcg import Plan, baselines, cost, theory
 from spcg._data import Block, Centring, LocalRows
-from spcg._method import sketches as _sketches
-from spcg._method.system import System
+from spcg._method.iteration.system import System
+from spcg._method.setup import sketches as _sketches
 from spcg._runtime.threads import Workers
 from spcg.datasets import make_problem
 

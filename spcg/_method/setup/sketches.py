@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._data import Block, Centring, LocalRows, SparseSign
-from .._types import MIB, Array
-from . import ledger
+from ... import _core
+from ..._data import Block, Centring, LocalRows, SparseSign
+from ..._types import MIB, Array
+from ..iteration import ledger
+from ..iteration.system import System
+from ..schedule import Schedule
 from .hadamard import transform_in_place
-from .schedule import Schedule
-from .system import System
 
 
 class Sketches(NamedTuple):

@@ -3,7 +3,7 @@
 #ifndef SPCG_GRAM_FUSED_H
 #define SPCG_GRAM_FUSED_H
 
-#include "gram_fill.h"
+#include "fill.h"
 
 enum {
     FUSED_ROWS = 8,        /* whose dot products are summed together */

@@ -1,6 +1,6 @@
 /* See gram.h, and spcg_gram for what is computed. */
-#include "gram_fused.h"
-#include "gram_sparse.h"
+#include "fused.h"
+#include "sparse.h"
 #include "random.h"
 
 enum {
@@ -25,10 +25,10 @@ typedef struct {
 
 #define REAL double
 #define NAME(name) name##_doubles
-#include "gram_tile.h"
+#include "tile.h"
 #define REAL float
 #define NAME(name) name##_floats
-#include "gram_tile.h"
+#include "tile.h"
 
 static int64_t csr_tile_width(const spcg_block *block, int64_t fold)
 {

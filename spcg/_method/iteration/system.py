@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._data import Block, Centring, LocalRows, Rows, Survey
-from .._linalg.rank import DEFAULT_RCOND, Cutoff
-from .._linalg.triangle import row_dots
-from .._types import EPS, MIB, Array
+from ..._data import Block, Centring, LocalRows, Rows, Survey
+from ..._linalg.rank import DEFAULT_RCOND, Cutoff
+from ..._linalg.triangle import row_dots
+from ..._types import EPS, MIB, Array
 from .ledger import Ledger
 
 Value = TypeVar("Value")

@@ -9,20 +9,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._data import Gram, Level, Rows, Survey
-from .._data.centring import Centrer, checked, is_near_means, suits_targets
-from .._data.faults import find_fault
-from .._linalg.cholesky import UnitGram
-from .._linalg.preconditioner import Preconditioner
-from .._types import Array
-from . import hessian, ledger, planner, stored
+from ..._data import Gram, Level, Rows, Survey
+from ..._data.centring import Centrer, checked, is_near_means, suits_targets
+from ..._data.faults import find_fault
+from ..._linalg.cholesky import UnitGram
+from ..._linalg.preconditioner import Preconditioner
+from ..._types import Array
+from .. import planner
+from ..iteration import ledger
+from ..iteration.monitor import Monitor
+from ..iteration.records import Setup
+from ..iteration.spectrum import Parts, Spectrum, stretch
+from ..iteration.system import Model, Problem
+from ..schedule import Schedule
+from . import hessian, sketched
 from .hessian import Sums
-from .monitor import Monitor
 from .pilot import Pilot
-from .schedule import Schedule
-from .setup import Setup
-from .spectrum import Parts, Spectrum, stretch
-from .system import Model, Problem
 
 
 def set_up(rows: Rows, model: Model, plan: Schedule, seed: int, monitor: Monitor) -> Setup:
@@ -142,4 +144,4 @@ def _by_sketch(
     rows: Rows, model: Model, seed: int, monitor: Monitor, survey: Survey, drawn: int
 ) -> Setup:
     plan = planner.for_ill_conditioned(rows.n, rows.d + model.intercept, rows.nnz, rows.storage)
-    return stored.set_up(rows, model, plan, seed, monitor, survey, drawn)
+    return sketched.set_up(rows, model, plan, seed, monitor, survey, drawn)

@@ -3,12 +3,12 @@
 #ifndef SPCG_GRAM_H
 #define SPCG_GRAM_H
 
-#include "panel.h"
+#include "product/panel.h"
 
 typedef struct {
     const spcg_gram *request;
     int single, by_blas;
-    int fuses;            /* whether gram_fused.h can take the place of the product's own sweep */
+    int fuses;            /* whether fused.h can take the place of the product's own sweep */
     int64_t next;         /* the first row of the run to come */
     int64_t fold, runs;   /* runs: those that the tile holds */
     int64_t rotation;     /* of the current run */

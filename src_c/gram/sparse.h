@@ -2,7 +2,7 @@
 #ifndef SPCG_GRAM_SPARSE_H
 #define SPCG_GRAM_SPARSE_H
 
-#include "gram_fill.h"
+#include "fill.h"
 
 /* The elements in a row of `half`. */
 INLINE int64_t half_pitch(const spcg_block *block) { return block->intercept + block->x.cols + 2; }

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Block, Centring, Gram, Level, Rows, Survey
-from .._linalg.cholesky import Dependence, UnitGram, symmetric_sum
-from .._linalg.preconditioner import Preconditioner, with_ridge
-from .._linalg.triangle import ratio, row_dots, row_norms
-from .._types import Array
-from .system import Problem
+from ..._data import Block, Centring, Gram, Level, Rows, Survey
+from ..._linalg.cholesky import Dependence, UnitGram, symmetric_sum
+from ..._linalg.preconditioner import Preconditioner, with_ridge
+from ..._linalg.triangle import ratio, row_dots, row_norms
+from ..._types import Array
+from ..iteration.system import Problem
 
 _WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs
 _PARTS = 4

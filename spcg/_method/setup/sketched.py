@@ -9,20 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data import Gram, Rows, Survey
-from .._data.centring import careful_centring
-from .._linalg.cholesky import UnitGram
-from .._linalg.preconditioner import Preconditioner, with_ridge
-from .._linalg.triangle import row_dots, row_norms
-from .._types import Array
-from . import direct, hessian, ledger, sketches
-from .monitor import Monitor
-from .pcg import PCG
-from .schedule import Schedule
-from .setup import Setup
-from .spectrum import Spectrum, stretch
-from .stopping import in_units
-from .system import Model, Problem, System
+from ..._data import Gram, Rows, Survey
+from ..._data.centring import careful_centring
+from ..._linalg.cholesky import UnitGram
+from ..._linalg.preconditioner import Preconditioner, with_ridge
+from ..._linalg.triangle import row_dots, row_norms
+from ..._types import Array
+from ..iteration import ledger
+from ..iteration.monitor import Monitor
+from ..iteration.pcg import PCG
+from ..iteration.records import Setup
+from ..iteration.spectrum import Spectrum, stretch
+from ..iteration.stopping import in_units
+from ..iteration.system import Model, Problem, System
+from ..schedule import Schedule
+from . import direct, hessian, sketches
 
 _MAX_SKETCHES = 4
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 from .monitor import Monitor
 from .pcg import PCG
-from .setup import Setup, Solution
+from .records import Setup, Solution
 from .stopping import Rule, Verdict, in_units
 
 # Beyond this, rounding in the gradient can cost digits that QR would keep.

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from .. import _core
-from .._runtime.threads import Workers
-from .._types import MIB, Array
+from ... import _core
+from ..._runtime.threads import Workers
+from ..._types import MIB, Array
 
 _STRIP_BYTES = 256 << 10  # a strip and the next one share L2
 _MOST_STRIDED_LEVELS = 7  # more would make a strip's runs of memory too short

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import RUN
-from .._data import Block, Centring, Gram
-from .._data.centring import Centrer
-from .._data.rows import TILE_ROUNDING
-from .._linalg.cholesky import UnitGram
-from .._linalg.triangle import row_dots
-from .._runtime.threads import Workers, slices
-from .._types import Array
+from ..._core import RUN
+from ..._data import Block, Centring, Gram
+from ..._data.centring import Centrer
+from ..._data.rows import TILE_ROUNDING
+from ..._linalg.cholesky import UnitGram
+from ..._linalg.triangle import row_dots
+from ..._runtime.threads import Workers, slices
+from ..._types import Array
+from ..iteration.system import Model
 from . import hessian
 from .hessian import Sums
-from .stored import checked_start
-from .system import Model
+from .sketched import checked_start
 
 # A singular pilot means rare rows, whose collisions would spoil a folded Hessian.
 _EXACT_IF_SINGULAR = 256

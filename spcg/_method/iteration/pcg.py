@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._linalg.preconditioner import Preconditioner
-from .._linalg.triangle import ratio, row_dots
-from .._types import Array
+from ..._linalg.preconditioner import Preconditioner
+from ..._linalg.triangle import ratio, row_dots
+from ..._types import Array
 from .system import System
 
 

@@ -3,7 +3,7 @@
  *
  * Rows are taken a panel at a time. The sums over a panel join the totals by compensated
  * addition, so the rounding error of a gradient does not grow with the number of rows. */
-#include "gram.h"
+#include "gram/gram.h"
 #include "panel_columns.h"
 #include "panel_precise.h"
 #include "panel_rows.h"

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._linalg.preconditioner import Preconditioner
-from .._types import Array
+from ..._linalg.preconditioner import Preconditioner
+from ..._types import Array
 from .spectrum import Spectrum
 from .system import Problem, System
 

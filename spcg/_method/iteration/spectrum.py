@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.preconditioner import Preconditioner
-from .._linalg.triangle import ratio, row_dots
-from .._types import Array
+from ..._linalg.preconditioner import Preconditioner
+from ..._linalg.triangle import ratio, row_dots
+from ..._types import Array
 from .pcg import PCG
 
 MAX_BLIND_RATE = 0.4

@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
-from .._data.faults import find_fault
-from .._linalg.preconditioner import Preconditioner, from_triangle, with_ridge
-from .._linalg.triangle import WIDE, householder, stack
-from .._types import Array
-from . import ledger
-from .setup import Setup
-from .system import Problem, System
+from ..._data.faults import find_fault
+from ..._linalg.preconditioner import Preconditioner, from_triangle, with_ridge
+from ..._linalg.triangle import WIDE, householder, stack
+from ..._types import Array
+from ..iteration import ledger
+from ..iteration.records import Setup
+from ..iteration.system import Problem, System
 
 
 def set_up(problem: Problem, sketches: int = 0) -> Setup:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.preconditioner import Preconditioner
-from .._linalg.triangle import ratio, row_dots, row_norms
-from .._types import EPS, Array
+from ..._linalg.preconditioner import Preconditioner
+from ..._linalg.triangle import ratio, row_dots, row_norms
+from ..._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum, closing_margin
 

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable
 
-from .._data import Centring
-from .._types import Array
+from ..._data import Centring
+from ..._types import Array
 from .ledger import Ledger
 from .system import to_model
 

@@ -1,0 +1,1 @@
+"""PCG, refinement, the stopping rule, the history and the count of FLOPs."""

@@ -1,0 +1,1 @@
+"""The levels, the preconditioner and the start: sketched (the paper's), folded, exact or direct."""
