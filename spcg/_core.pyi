@@ -34,10 +34,9 @@ class BoundBlock:
         gradients: Array,
         squares: Array,
         targets: bool,
-        precise: bool = ...,
         runs: Array | None = ...,
         residuals: Array | None = ...,
-        gram: tuple[Array, float, int, int, bool, bool] | None = ...,
+        gram: tuple[Array, float, int, int, bool, bool, Array, Array] | None = ...,
         half: Array | None = ...,
         moments: Array | None = ...,
     ) -> _Counts: ...

@@ -75,12 +75,15 @@ cdef extern from "spcg.h" nogil:
         int64_t fold
         uint64_t key
         bint single, robust
+        const int64_t *weak
+        int64_t weak_count
+        const double *terms
         spcg_syrk *syrk[2]
 
     ctypedef struct spcg_read:
         const double *vectors
         int64_t count, run_count
-        bint targets, precise
+        bint targets
         const int64_t *runs
         double *gradients
         double *squares
@@ -329,6 +332,29 @@ cdef class BoundBlock(Holder):
         return require(moments.shape[0] == self.block.y.cols and moments.shape[1] == 4,
                        "the moments have the wrong shape")
 
+    cdef int bind_gram(self, spcg_gram *request, gram, double[:, ::1] half) except -1:
+        cdef const int64_t[::1] weak = gram.weak
+        cdef int64_t w, count = weak.shape[0]
+        request.scales = <const double *>self.hold_vector(gram.scales, b"d", self.block.x.cols)
+        request.weight_scale = gram.weight_scale
+        request.fold = gram.fold
+        request.key = gram.key
+        request.single = gram.single
+        request.robust = gram.robust
+        request.syrk[0] = dsyrk
+        request.syrk[1] = ssyrk
+        require(half is not None and half.shape[0] == half.shape[1] == self.unknowns + 2
+                and request.fold > 0 and request.scales != NULL, "bad Gram request")
+        request.half = &half[0, 0]
+        request.weak_count = count
+        if not count:
+            return 0
+        for w in range(count):
+            require((weak[w - 1] if w else -1) < weak[w] < self.block.x.cols, "bad weak columns")
+        request.weak = <const int64_t *>self.hold_vector(gram.weak, b"lq", count)
+        request.terms = <const double *>self.hold_vector(gram.terms, b"d", count * self.unknowns)
+        return require(request.terms != NULL, "bad terms")
+
     cdef spcg_output output(self, out, int64_t rows) except *:
         cdef View view = View(out, b"d", True)
         self.views.append(view)
@@ -339,7 +365,7 @@ cdef class BoundBlock(Holder):
             <double *>view.matrix.data, view.matrix.row_stride, view.matrix.col_stride)
 
     def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
-                double[::1] squares not None, bint targets, bint precise=False,
+                double[::1] squares not None, bint targets,
                 const int64_t[::1] runs=None, double[:, ::1] residuals=None,
                 gram=None, double[:, ::1] half=None, double[:, ::1] moments=None):
         cdef spcg_read read
@@ -352,7 +378,7 @@ cdef class BoundBlock(Holder):
         require(vectors.shape[1] == gradients.shape[1] == self.unknowns
                 and gradients.shape[0] == squares.shape[0] == count, "mismatched product shapes")
         read = spcg_read(
-            vectors=&vectors[0, 0], count=count, run_count=0, targets=targets, precise=precise,
+            vectors=&vectors[0, 0], count=count, run_count=0, targets=targets,
             runs=NULL, gradients=&gradients[0, 0], squares=&squares[0], residuals=NULL,
             gram=NULL, survey=NULL)
         if runs is not None:
@@ -363,12 +389,7 @@ cdef class BoundBlock(Holder):
             require(residuals.shape[0] == rows and residuals.shape[1] == count, "bad residuals")
             read.residuals = &residuals[0, 0]
         if gram is not None:
-            scales, request.weight_scale, request.fold, request.key = gram[:4]
-            request.single, request.robust = gram[4:]
-            request.scales = <const double *>self.hold_vector(scales, b"d", self.block.x.cols)
-            require(half is not None and half.shape[0] == half.shape[1] == self.unknowns + 2
-                    and request.fold > 0 and request.scales != NULL, "bad Gram request")
-            request.half, request.syrk[0], request.syrk[1] = &half[0, 0], dsyrk, ssyrk
+            self.bind_gram(&request, gram, half)
             read.gram = &request
         if moments is not None:
             self.aim(&survey, moments)

@@ -7,9 +7,9 @@ import numpy as np
 
 from . import _checks, _solve
 from ._data import convert
-from ._linalg.preconditioner import from_triangle
+from ._linalg.preconditioner import Factored, from_factored
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
-from ._linalg.triangle import householder, inverse_norm, solve_upper
+from ._linalg.triangle import householder, inverse_norm, singular_values, solve_upper
 from ._runtime import blas
 from ._types import EPS, Array
 
@@ -20,7 +20,7 @@ _SMALL, _SMALL_WORK = 1 << 18, 1e7
 _SERIAL_WORK = 6e5
 
 
-def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, None]:
+def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, Array]:
     """Solve ``a @ x ≈ b`` at full accuracy, in the manner of `numpy.linalg.lstsq`.
 
     Parameters
@@ -39,13 +39,13 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     residuals : ndarray, shape (1,), (K,) or (0,)
         The sums of squared residuals. Empty if the rank is below N, or M ≤ N.
     rank : int
-    s : None
+    s : ndarray, shape (min(M, N),)
+        The singular values of ``a``.
 
     Notes
     -----
     The differences from NumPy:
 
-    - ``s`` is None, since the singular values are never computed.
     - ``rcond`` applies after the columns are scaled to unit norm, and its default is 1e-13
       rather than ``eps·max(M, N)``. Badly scaled columns are therefore kept.
     - Complex input is a TypeError; float16 and long double are accepted.
@@ -75,22 +75,24 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
         rcond = EPS
 
     if not (m and n):
-        x, rss, rank = np.zeros((n, *targets)), np.zeros(targets or 1), 0
+        x, rss, rank, s = np.zeros((n, *targets)), np.zeros(targets or 1), 0, np.empty(0)
         rss += np.square(convert.as_array("b", b), dtype=np.float64).sum(axis=0)
     elif found := _small(a, b, DEFAULT_RCOND if rcond is None else rcond):
-        x, rss, rank = found
+        x, rss, rank, s = found
     else:
-        options = _solve.Options(tol=0.0, rcond=rcond, rng=0)
+        options = _solve.Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
         fit = _solve.fit(a, np.zeros(m) if targets == (0,) else b, options, as_arrays=True)
         x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
+        s = fit._singular_values
         if targets == (0,):
             x, rss = np.zeros((n, 0)), np.zeros(0)
     dtype = np.float32 if left and right else np.float64
     residuals = rss if rank == n and m > n else np.empty(0)
-    return np.asarray(x, dtype, order="C"), np.asarray(residuals, dtype), np.int32(rank), None
+    solution = np.asarray(x, dtype, order="C")
+    return solution, np.asarray(residuals, dtype), np.int32(rank), np.asarray(s, dtype)
 
 
-def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:
+def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int, Array] | None:
     """None leaves it to the general path, which also finds and names any fault."""
     if not (type(a) is type(b) is np.ndarray and a.dtype.kind in "biuf" and b.dtype.kind in "biuf"):
         return None
@@ -107,9 +109,11 @@ def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int] | None:
     if not (min(listed[:n]) > 1e-280 and sum(listed) < 1e280):
         return None
     triangle, norms = augmented[:n, :n], np.sqrt(squares[:n])
-    if m >= n and Cutoff(rcond).clears(inverse_norm(triangle / norms), norms):
+    s = singular_values(triangle)
+    if m >= n and Cutoff(rcond).clears(inverse_norm(triangle / norms), triangle, norms):
         x, rest = solve_upper(triangle, augmented[:n, n:]), augmented[-1, n:]
-        return x.reshape(n, *b.shape[1:]), rest * rest, n  # NumPy gives no residuals if m == n
+        # NumPy gives no residuals if m == n.
+        return x.reshape(n, *b.shape[1:]), rest * rest, n, s
     with np.errstate(all="ignore"):
-        deficient = from_triangle(augmented, n, Cutoff(rcond))
-    return deficient.solution.T.reshape(n, *b.shape[1:]), deficient.objective, deficient.rank
+        deficient = from_factored(Factored.of(augmented, n), Cutoff(rcond))
+    return deficient.solution.T.reshape(n, *b.shape[1:]), deficient.objective, deficient.rank, s

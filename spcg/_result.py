@@ -139,6 +139,10 @@ class Result:
         errors = _covariance.standard_errors(self._factors)
         return errors if self.coef.ndim == 2 else errors[:, 0]
 
+    @cached_property
+    def _singular_values(self) -> Array:
+        return _covariance.centred_singular_values(self._factors)
+
     @property
     def stderr(self) -> Array:
         """The standard errors of `coef`, in its shape."""

@@ -13,9 +13,10 @@ from . import _checks
 from ._data import Rows, convert, inputs
 from ._exceptions import ConvergenceWarning, RankWarning
 from ._flops import Flops
+from ._linalg.preconditioner import from_factored
 from ._method import algorithm, limits, planner
 from ._method.iteration.monitor import Monitor
-from ._method.iteration.records import Solution
+from ._method.iteration.records import Setup, Solution
 from ._method.iteration.system import Model, to_model
 from ._plan import Plan, plan_of
 from ._result import Result, Step
@@ -178,11 +179,13 @@ def fit(
     choose_plan: Callable[[Rows, Options], Plan] = default_plan,
     *,
     as_arrays: bool = False,
+    float32_rcond: float | None = None,
 ) -> Result:
     """Must be called straight from the public function, for the warnings' stack level.
 
     ``as_arrays`` is for the stand-ins of NumPy and scikit-learn. They match rows by position,
-    read categories as numbers, and do not warn of the rank.
+    read categories as numbers, and warn only of a rank that is lost to float32. ``float32_rcond``
+    is their default for such X.
     """
     started, seed = time.perf_counter(), _checks.seed_from(options.rng)
     workers, users_errstate = Workers(worker_count(options.workers)), np.geterr()
@@ -206,9 +209,8 @@ def fit(
         plan = choose_plan(rows, options)
         limits.check_plan(plan, rows, unknowns)
         plan.check(rows.n, unknowns)
-        model = Model(
-            options.fit_intercept, options.ridge, options.rcond, _checked_start(options.x0, rows)
-        )
+        rcond = float32_rcond if options.rcond is None and np.all(rows.coarse) else options.rcond
+        model = Model(options.fit_intercept, options.ridge, rcond, _checked_start(options.x0, rows))
         if options.progress:
             reads = planner.reads(rows.n, unknowns, options.tol, plan) + (options.cov == "HC1")
             bar = stack.enter_context(closing(Progress(rows.n, reads)))
@@ -220,14 +222,34 @@ def fit(
         )
         solution = method(rows, model, plan, options.tol, seed, monitor)
         result = _result(solution, data, plan, seed, options.cov, history)
+        shortfall = _rank_shortfall(solution.setup, options, as_arrays)
 
     if solution.failure:
         warnings.warn(f"not converged: {solution.failure}", ConvergenceWarning, stacklevel=3)
-    if result.rank < unknowns and not (options.ridge or as_arrays):
-        design = "X with the intercept" if options.fit_intercept else "X"
-        message = f"{design} has rank {result.rank} but {unknowns} columns"
-        warnings.warn(f"{message}; this is the minimum-norm solution", RankWarning, stacklevel=3)
+    if shortfall:
+        warnings.warn(shortfall, RankWarning, stacklevel=3)
     return result
+
+
+def _rank_shortfall(setup: Setup, options: Options, as_arrays: bool) -> str | None:
+    """What to warn of."""
+    problem, factored = setup.problem, setup.preconditioner
+    unknowns = problem.system.unknowns
+    if factored.rank == unknowns or options.ridge:
+        return None
+    design = "X with the intercept" if options.fit_intercept else "X"
+    message = (
+        f"{design} has rank {factored.rank} but {unknowns} columns; this is the minimum-norm "
+        "solution"
+    )
+    if np.any(problem.system.rows.coarse):
+        in_float64 = from_factored(factored.source, problem.cutoff_for(options.rcond, False)).rank
+        if in_float64 > factored.rank:
+            return (
+                f"{message}. Some columns differ by no more than the rounding of float32; as "
+                f"float64, the same numbers have rank {in_float64}"
+            )
+    return None if as_arrays else message
 
 
 def _shaped(matrix: Array, vector: Array, single_target: bool) -> tuple[Array, Any]:
@@ -252,7 +274,7 @@ def _result(
     coef, intercept = _shaped(*to_model(system.centring, solution.beta), data.single_target)
     if not np.isfinite(coef).all():
         raise OverflowError("the coefficients overflow float64; rescale X or y")
-    inference = infer(solution, cov, plan.sketch == "fold" and plan.fold == 1 and not plan.single)
+    inference = infer(solution, cov)
     rss = solution.rss / system.centring.y_scale / system.centring.y_scale
     stages = (sum(step.flops for step in history if step.stage == stage) for stage in (1, 2))
     return Result(

@@ -52,6 +52,8 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     intercept_ : float or ndarray of shape (n_targets,)
     rank_ : int
         Of X, after centring if there is an intercept.
+    singular_ : ndarray, shape (min(X.shape),)
+        Of the same matrix, with the weights. Approximate if ``result_.stderr`` is.
     n_iter_ : int
         The reads of X.
     solver_ : str
@@ -118,7 +120,11 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for alpha, target in (
             [(alphas[0], y)] if len(set(alphas)) == 1 else zip(alphas, y.T, strict=True)
         ):
-            fits.append(_solve.fit(X, target, self._options(X, alpha, weights), as_arrays=True))
+            options, default_rcond = (
+                self._options(alpha, weights),
+                None if alpha else _FLOAT32_RCOND,
+            )
+            fits.append(_solve.fit(X, target, options, as_arrays=True, float32_rcond=default_rcond))
         self.result_: Any = fits[0] if len(fits) == 1 else tuple(fits)
         self.coef_ = fits[0].coef.T.copy() if len(fits) == 1 else np.array([f.coef for f in fits])
         self.intercept_ = (
@@ -128,14 +134,12 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_iter_, self.solver_ = sum(fit.passes for fit in fits), fits[0].plan.method
         return self
 
-    def _options(self, X: Any, alpha: float, weights: Array | None) -> _solve.Options:
+    def _options(self, alpha: float, weights: Array | None) -> _solve.Options:
         _checks.flag("copy_X", self.copy_X)
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
             raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
-        rcond, jobs = self.rcond, self.n_jobs
-        if rcond is None and not alpha and convert.shape_and_precision("X", X)[1]:
-            rcond = _FLOAT32_RCOND
+        jobs = self.n_jobs
         if isinstance(jobs, int | np.integer) and jobs < -default_workers():
             jobs = 1  # as in joblib
         return _solve.Options(
@@ -143,11 +147,21 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             fit_intercept=self.fit_intercept,
             weights=weights,
             ridge=alpha,
-            rcond=rcond,
+            rcond=self.rcond,
+            cov="sketch" if self.tol else "exact",
             max_iter=self.max_iter,
             rng=_checks.seed_from(self.random_state, "random_state"),
             workers=worker_count(jobs, "n_jobs"),
         )
+
+    @property
+    def singular_(self) -> Array:
+        """Computed when first asked for, as for wide X that can take longer than the fit."""
+        check_is_fitted(self)
+        fit = self.result_[0] if isinstance(self.result_, tuple) else self.result_
+        if "design" not in fit._factors:
+            raise AttributeError("this estimator was stored without singular_; fit it again")
+        return fit._singular_values
 
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""

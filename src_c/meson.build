@@ -12,6 +12,8 @@ kernel_sources = files(
   'fwht/fwht_double.c',
   'fwht/fwht_float.c',
   'gram/gram.c',
+  'gram/tile.c',
+  'gram/whiten.c',
   'kernels.c',
   'product/product.c',
   'rows/screen.c',
@@ -34,6 +36,7 @@ foreach name, flags : instruction_sets
     kernel_sources,
     c_args: kernel_args + flags + ['-DSPCG_ISA=' + name],
     gnu_symbol_visibility: 'hidden',
+    include_directories: include_directories('.'),
     pic: true,
   )
 endforeach

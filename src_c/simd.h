@@ -31,6 +31,13 @@
 /* Hides a value's history. Otherwise GCC gives each address that follows from it a register. */
 #define OPAQUE(value) __asm__("" : "+r"(value))
 
+/* Ties a sum to its register. Otherwise GCC reorders an unrolled loop, and copies or spills them. */
+#if LANES > 2
+#define IN_REGISTER(vector) __asm__ volatile("" : "+v"(vector))
+#else
+#define IN_REGISTER(vector) (void)0
+#endif
+
 #define UNROLL _Pragma("GCC unroll 16")
 
 #if defined(__clang__)
@@ -147,6 +154,18 @@ INLINE void transpose(vec *v)
 #endif
 }
 
+/* One lane in all of them. */
+INLINE vec spread(vec v, const int lane)
+{
+#if LANES == 8
+    return _mm512_permutexvar_pd(_mm512_set1_epi64(lane), v);
+#elif LANES == 4
+    return (vec){v[lane], v[lane], v[lane], v[lane]};
+#else
+    return (vec){v[lane], v[lane]};
+#endif
+}
+
 INLINE vec blend(vec_mask take_first, vec first, vec second)
 {
     return (vec)(((vec_mask)first & take_first) | ((vec_mask)second & ~take_first));
@@ -166,6 +185,7 @@ INLINE int all_finite(const double *values, int64_t count)
 
 /* Takes an integer, as the address may lie outside the array. */
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
+INLINE void prefetch_to_l1(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 3); }
 
 /* Zeroed, on a cache line. Windows has no aligned_alloc, so the last byte of the gap that is
  * skipped holds its length. */

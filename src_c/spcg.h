@@ -88,7 +88,10 @@ enum { SPCG_RUN = 256 };
 typedef void spcg_syrk(char *, char *, int *, int *, void *, void *, int *, void *, void *, int *);
 
 /* The Gram matrix of S sqrt(W) [1, (x - x_shift) * scales] * weight_scale, where S adds each
- * `fold` successive runs, randomly rotated and signed. A block with factors is never folded. */
+ * `fold` successive runs, randomly rotated and signed. A block with factors is never folded.
+ *
+ * Each weak column is whitened first: it loses its terms times the columns before it, which have
+ * been whitened already. Unless the rows are folded, the gradients are of the whitened columns. */
 typedef struct {
     double *half; /* zeroed, with two spare rows and columns; the matrix is half + half' */
     const double *scales; /* powers of two */
@@ -97,6 +100,9 @@ typedef struct {
     uint64_t key;
     int single;      /* whether float32 products would do */
     int robust;      /* W t in place of sqrt(W), for the first vector's t */
+    const int64_t *weak; /* columns of x, in increasing order */
+    int64_t weak_count;
+    const double *terms; /* a row for each, with an entry for each scaled column of A */
     spcg_syrk *syrk[2]; /* for doubles and for floats, or NULL */
 } spcg_gram;
 
@@ -105,7 +111,6 @@ typedef struct {
     const double *vectors;
     int64_t count;
     int targets;         /* if not, b = 0 */
-    int precise;         /* longer sums for dense columns, at several times the cost */
     const int64_t *runs; /* the numbers of the runs to read, or NULL for all rows */
     int64_t run_count;
     double *gradients, *squares;

@@ -9,10 +9,9 @@ import spcg
 
 def assert_like_numpy(a, b, rcond=None, tolerance=1e-10):
     ours, theirs = spcg.lstsq(a, b, rcond), np.linalg.lstsq(a, b, rcond)
-    for mine, numpys in zip(ours[:3], theirs[:3], strict=True):
+    for mine, numpys in zip(ours, theirs, strict=True):
         assert (mine.shape, mine.dtype) == (numpys.shape, numpys.dtype)
         assert_allclose(mine, numpys, rtol=tolerance, atol=tolerance)
-    assert ours[3] is None
 
 
 @pytest.mark.parametrize("shape", [(9, 3), (4, 4), (3, 9), (0, 3), (3, 0), (0, 0), (140_000, 5)])

@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import gaussian
 
+import spcg
 from spcg.sklearn import SPCGRegressor
 
 
@@ -97,7 +98,8 @@ def test_an_alpha_for_each_target():
 def test_columns_that_are_dependent_in_float32(n, container):
     Z, y = gaussian(n, 2)
     X = np.column_stack([Z, Z.sum(axis=1)]).astype(np.float32)
-    ours = SPCGRegressor().fit(container(X), y)
+    with pytest.warns(spcg.RankWarning, match="rounding of float32"):
+        ours = SPCGRegressor().fit(container(X), y)
     assert ours.rank_ == SPCGRegressor(1.0, rcond=1e-6).fit(X, y).rank_ == 2
     assert_allclose(ours.coef_, np.linalg.lstsq(X - X.mean(axis=0), y, rcond=1e-5)[0], atol=1e-4)
     assert SPCGRegressor(rcond=1e-13).fit(container(X), y).rank_ == 3

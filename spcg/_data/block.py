@@ -26,6 +26,10 @@ class Centring(NamedTuple):
     def identity(cls, targets: int) -> "Centring":
         return cls(np.zeros(targets), np.ones(targets))
 
+    def for_target(self, target: int) -> "Centring":
+        one = slice(target, target + 1)
+        return self._replace(y_shift=self.y_shift[one], y_scale=self.y_scale[one])
+
 
 class SparseSign(NamedTuple):
     """A sketch operator, which is CountSketch when ``nonzeros`` is 1."""
@@ -44,6 +48,8 @@ class Gram(NamedTuple):
     key: int = 0
     single: bool = False
     robust: bool = False
+    weak: Array = np.empty(0, np.int64)
+    terms: Array = np.empty(0)
 
 
 class Survey(NamedTuple):
@@ -102,6 +108,14 @@ class Block(NamedTuple):
             w = None if self.w is None else self.w[span]
             yield Block(self.x[span], self.y[span], w, self.start + span.start, self.omit)
 
+    def for_target(self, target: int) -> "Block":
+        """The same rows with one column of y. Those that another column lacks stay left out."""
+        w = self.w
+        if self.omit and self.y.shape[1] > 1:
+            is_complete = ~np.isnan(self.y).any(axis=1)
+            w = np.where(is_complete, 1.0 if w is None else w, 0.0)
+        return self._replace(y=self.y[:, target : target + 1], w=w)
+
     def bind(self, centring: Centring) -> _core.BoundBlock:
         y_shift, y_scale, intercept, x_shift = centring
         # These are unaligned if they came to a Dask worker inside a message.
@@ -109,12 +123,10 @@ class Block(NamedTuple):
         aligned = readable(y_shift), readable(y_scale), intercept, x_shift
         return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, aligned)
 
-    def product(
-        self, centring: Centring, vectors: Array, targets: bool, precise: bool = False
-    ) -> tuple[Array, Array]:
+    def product(self, centring: Centring, vectors: Array, targets: bool) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
         sums = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring).product(readable(vectors), *sums, targets, precise, self.runs)
+        self.bind(centring).product(readable(vectors), *sums, targets, self.runs)
         return sums
 
     def product_and_gram(
@@ -123,9 +135,13 @@ class Block(NamedTuple):
         """`product` with targets, then H for the Gram matrix ``H + Hᵀ``, then the survey."""
         size, moments = vectors.shape[1], np.empty((self.y.shape[1], 4))
         sums, half = (np.empty(vectors.shape), np.empty(len(vectors))), np.zeros((size + 2,) * 2)
-        request = gram._replace(scales=readable(gram.scales))
+        request = gram._replace(
+            scales=readable(gram.scales),
+            weak=np.require(gram.weak, np.int64, ["C", "A"]),
+            terms=readable(gram.terms).ravel(),
+        )
         counts = self.bind(centring).product(
-            readable(vectors), *sums, True, False, self.runs, None, request, half, moments
+            readable(vectors), *sums, True, self.runs, None, request, half, moments
         )
         return *sums, half[:size, :size], self._survey(counts, moments)
 

@@ -18,6 +18,10 @@ from .rows import Rows
 
 _SAMPLE = 31
 
+# For a column that the sample shows as zero, or nearly. Its squares then neither underflow to a
+# false zero, nor overflow if it turns out to be of ordinary size.
+LARGEST_SCALE = 2.0**450
+
 
 class Centrer(NamedTuple):
     """Centres by a sample of a block, and by the ``survey`` of all rows if there is one."""
@@ -47,18 +51,22 @@ class Centrer(NamedTuple):
         if self.keep_zeros:
             shift[:cols] *= np.abs(shift[:cols]) > np.ptp(sample[:, :cols], axis=0)
         spread = np.abs(sample - shift).max(axis=0)
-        scales = _inverse_power(np.where(spread > 0, spread, np.abs(shift)))
+        sizes = np.where(spread > 0, spread, np.abs(shift))
+        scales = inverse_power(np.maximum(sizes, 0.5 / LARGEST_SCALE))
         if self.dummies is not None:
             shift[:cols][self.dummies], scales[:cols][self.dummies] = 0.0, 1.0
-        root = (self.survey.largest if self.survey else weights.max()) ** 0.5
-        targets = shift[cols:], _inverse_power(spread[cols:] * root)
+        heaviest = self.survey.largest if self.survey else weights.max()
+        x_shift = shift[:cols] if self.intercept else None
+        y_scale = inverse_power(spread[cols:] * heaviest**0.5)
+        centring = Centring(shift[cols:], y_scale, self.intercept, x_shift)
         if self.survey:
-            targets = _of_targets(self.survey, self.intercept)
-        centring = Centring(*targets, self.intercept, shift[:cols] if self.intercept else None)
-        return centring, Gram(scales[:cols], math.ldexp(1.0, -math.frexp(root)[1]))
+            centring = with_targets_centred(centring, self.survey)
+        return centring, Gram(scales[:cols], weight_scale(heaviest))
 
 
-def careful_centring(rows: Rows, intercept: bool, survey: Survey | None) -> tuple[Centring, Survey]:
+def careful_centring(
+    rows: Rows, intercept: bool, survey: Survey | None = None
+) -> tuple[Centring, Survey]:
     """By all of y, and by the rows of X near the heaviest."""
     survey = checked(survey or rows.reduce_targets(Block.survey, Survey.merge), rows)
     if not intercept:
@@ -66,18 +74,22 @@ def careful_centring(rows: Rows, intercept: bool, survey: Survey | None) -> tupl
     return rows.around(survey.heaviest, Centrer.of(rows, True, survey).choose)[0], survey
 
 
+def with_targets_centred(centring: Centring, survey: Survey) -> Centring:
+    y_shift, y_scale = _of_targets(survey, centring.intercept)
+    return centring._replace(y_shift=y_shift, y_scale=y_scale)
+
+
+def weight_scale(weight: float) -> float:
+    """About ``1/√weight``."""
+    return math.ldexp(1.0, -math.frexp(weight**0.5)[1])
+
+
 def scaling_for(rows: Rows, norms: Array, weight: float) -> Gram:
     """For columns whose norms are known, under weights of that sum."""
-    scales = _inverse_power(norms / weight**0.5)
-    return Gram(
-        scales if rows.dummies is None else np.where(rows.dummies, 1.0, scales), weight**-0.5
-    )
-
-
-def is_near_means(rows: Rows, cosines: Array) -> bool:
-    """From each column's cosine with the intercept: was its shift within 100 σ of its mean?"""
-    is_far = np.abs(cosines) > 1 - 5e-5
-    return not (is_far if rows.dummies is None else is_far & ~rows.dummies).any()
+    scales = inverse_power(norms / weight**0.5)
+    if rows.dummies is not None:
+        scales[rows.dummies] = 1.0
+    return Gram(scales, weight_scale(weight))
 
 
 def checked(survey: Survey, rows: Rows) -> Survey:
@@ -105,7 +117,7 @@ def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
         else np.zeros(len(survey.mean))
     )
     size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
-    return shift, _inverse_power(size)
+    return shift, inverse_power(size)
 
 
 def _medians(sample: Array, weights: Array) -> Array:
@@ -114,6 +126,6 @@ def _medians(sample: Array, weights: Array) -> Array:
     return sample[order[np.argmax(below >= below[-1] / 2, axis=0), columns], columns]
 
 
-def _inverse_power(sizes: Array) -> Array:
+def inverse_power(sizes: Array) -> Array:
     """About ``1/sizes``, and 1 for zero."""
     return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))

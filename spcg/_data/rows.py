@@ -122,11 +122,9 @@ class Rows(ABC):
         """For each row of the exact Hessian. A product of sparse entries costs many."""
         return (self.d if self.nnz is None else min(8 * self.nnz / self.n, self.d)) ** 2
 
-    def gram_rounding(self, single: bool, worst: bool = False) -> float:
-        """The error of an entry. Sparse sums are not taken by tiles, and may err far more."""
-        if self.nnz is None:
-            return TILE_ROUNDING[single]
-        return EPS * max(32, self.n**0.5 * worst)
+    def gram_rounding(self, single: bool) -> float:
+        """The error of an entry. Sparse sums run for 4d rows, where a tile's end after 256."""
+        return TILE_ROUNDING[single] if self.nnz is None else EPS * max(16, self.d / 16)
 
     @property
     def obstacle_to_copying(self) -> str | None:

@@ -1,12 +1,59 @@
 """The factored Hessian: of a sketch, or of the data itself."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from .dependence import Dependence
 from .rank import Cutoff, row_space
-from .triangle import column_norms, householder, inverse_norm, solve_upper
+from .triangle import (
+    column_norms,
+    householder,
+    inverse_norm,
+    row_dots,
+    solve_upper,
+    stack_triangles,
+)
+
+
+class Factored(NamedTuple):
+    """``A = QR``, with ``Qᵀb`` for each target. R has fewer rows than columns if A has."""
+
+    triangle: Array  # with no negative pivot, so that QR and Cholesky give the same
+    projection: Array  # as rows
+    rest: Array  # the squares of b that Q does not span
+
+    @classmethod
+    def of(cls, augmented: Array, size: int) -> "Factored":
+        """From the augmented factor of ``[A B]``, where A has ``size`` columns."""
+        top = augmented[:size]
+        signs = np.copysign(1.0, top.diagonal()[:, None])
+        triangle = np.multiply(top[:, :size], signs, order="F")
+        return cls(triangle, (top[:, size:] * signs).T, (augmented[size:, size:] ** 2).sum(axis=0))
+
+    def rss(self, beta: Array) -> Array:
+        residuals = self.projection - beta @ self.triangle.T
+        return self.rest + row_dots(residuals, residuals)
+
+    def damped(self, damping: Array, is_heavy: bool, lead: int) -> "Factored":
+        """With the rows of ``damping`` below those of A. A vector stands for a diagonal.
+
+        Householder QR keeps the digits of small rows only if the large ones come first.
+        """
+        size = len(self.triangle)
+        data = np.hstack([self.triangle, self.projection.T])
+        added = np.zeros((len(damping), data.shape[1]))
+        added[:, :size] = np.diag(damping) if damping.ndim == 1 else damping
+        if is_heavy:
+            added[:lead], data[:lead] = data[:lead], 0.0
+            data, added = added, data
+        if damping.ndim == 1:
+            stacked = Factored.of(stack_triangles(data, added, size), size)
+        else:
+            stacked = Factored.of(householder(np.vstack([data, added]), size), size)
+        return stacked._replace(rest=stacked.rest + self.rest)
 
 
 @dataclass(frozen=True)
@@ -23,6 +70,8 @@ class Preconditioner:
     condition: float  # of A, with unit columns and without its null space
     projection: Array  # Mᵀ Aᵀ b for each target, as rows
     objective: Array  # at `solution`
+    source: Factored  # before the rank and the ridge
+    dependence: Dependence | None = None  # unless the rank is full, or is the number of rows
     null_vectors: Array | None = None  # rows v with ‖Av‖ at most 1, if the factor is right
     unpenalised: Array | None = None  # with a ridge: the triangle without it
 
@@ -34,6 +83,11 @@ class Preconditioner:
     def solution(self) -> Array:
         """The minimiser of the problem that was factored."""
         return self.unwhiten(self.projection)
+
+    @property
+    def rss(self) -> Array:
+        """At `solution`. Taking the penalty off the objective could cancel all its digits."""
+        return self.objective if self.unpenalised is None else self.source.rss(self.solution)
 
     def whiten(self, gradients: Array) -> Array:
         """``Mᵀg`` for each row."""
@@ -57,69 +111,78 @@ class Preconditioner:
         return reduced if basis is None else reduced @ basis.T
 
 
-def from_triangle(augmented: Array, size: int, cutoff: Cutoff) -> Preconditioner:
-    """Finish the QR of ``[A B]``: drop the null space of A, which has ``size`` columns."""
-    design, lead = augmented[:size, :size], cutoff.lead
+def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> Preconditioner:
+    """Drop the null space of A. ``condition`` is the `inverse_norm` of unit columns, if known."""
+    design, lead = source.triangle, cutoff.lead
     norms = column_norms(design)
-    if len(design) == size and norms.all():
-        condition = inverse_norm(design / norms)
-        if cutoff.clears(condition, norms):
-            return _assemble(augmented, size, None, norms, condition)
+    if len(design) == len(norms) and norms.all():
+        condition = condition or inverse_norm(design / norms)
+        if cutoff.clears(condition, design, norms):
+            return _assemble(source, source, None, norms, condition)
 
     space = row_space(design, norms, cutoff)
-    rank = space.basis.shape[1]
-    if rank == size:
-        return _assemble(augmented, rank, None, norms)
+    basis = _with_intercept(space.basis, lead)
+    rank = basis.shape[1]
+    if rank == len(norms):
+        return _assemble(source, source, None, norms, condition)
     if space.restricted is None:
-        factored = restricted(augmented, space.basis, norms)
+        factored = restricted(source, basis)
     else:
-        reduced = np.hstack([np.zeros((rank, rank)), augmented[:, size:]])
-        reduced[:lead, :rank] = design[:lead] @ space.basis
+        reduced = np.hstack([np.zeros((rank, rank)), source.projection.T])
+        reduced[:lead, :rank] = design[:lead] @ basis
         reduced[lead:, lead:rank] = space.restricted
-        factored = _assemble(reduced, rank, space.basis, norms)
+        factored = _assemble(source, Factored.of(reduced, rank), basis, norms)
 
-    null_vectors = np.zeros((len(space.discarded), size))
-    scales = cutoff.scales(norms)
-    null_vectors[:, lead:] = space.discarded / np.where(scales > 0, scales, np.inf)[lead:]
+    null_vectors = np.zeros((len(space.null_vectors), len(norms)))
+    null_vectors[:, lead:] = space.null_vectors
     if lead:
         null_vectors[:, 0] = -(null_vectors @ design[0]) / design[0, 0]
-    return replace(factored, null_vectors=null_vectors / (space.cutoff or 1.0))
+    return replace(factored, dependence=space.dependence, null_vectors=null_vectors)
 
 
-def restricted(root: Array, basis: Array, norms: Array) -> Preconditioner:
-    """For coefficients in the span of ``basis``. ``root`` has the Gram matrix of ``[A B]``."""
-    size, rank = basis.shape
-    reduced = householder(np.hstack([root[:, :size] @ basis, root[:, size:]]), rank)
-    return _assemble(reduced, rank, basis, norms)
+def restricted(source: Factored, basis: Array | None) -> Preconditioner:
+    """For coefficients in the span of ``basis``."""
+    norms = column_norms(source.triangle)
+    if basis is None:
+        return _assemble(source, source, None, norms)
+    rank = basis.shape[1]
+    columns = np.hstack([source.triangle @ basis, source.projection.T])
+    reduced = Factored.of(householder(columns, rank), rank)
+    return _assemble(source, reduced._replace(rest=reduced.rest + source.rest), basis, norms)
 
 
 def with_ridge(factored: Preconditioner, ridge: float, lead: int) -> Preconditioner:
     """The rank stays that of the data, whose row space holds the solution for any ridge."""
-    rank, size = factored.rank, len(factored.scales)
-    if not ridge or rank == lead:
+    if not ridge or factored.rank == lead:
         return factored
-    data = np.hstack([factored.triangle, factored.projection.T])
-    damping = np.zeros((size - lead, data.shape[1]))
-    damping[:, :rank] = (np.eye(size) if factored.basis is None else factored.basis)[lead:]
-    damping *= ridge**0.5
-    # Householder QR keeps the digits of small rows only if the large ones come first.
-    is_heavy = ridge**0.5 > np.median(factored.scales[lead:])
-    rows = np.vstack([data[:lead], damping, data[lead:]] if is_heavy else [data, damping])
-    damped = _assemble(householder(rows, rank), rank, factored.basis, factored.scales)
+    basis = factored.basis
+    damping = ridge**0.5 * (np.ones(factored.rank) if basis is None else basis)
+    damping[:lead] = 0.0
+    is_heavy = bool(ridge**0.5 > np.median(factored.scales[lead:]))
+    plain = Factored(factored.triangle, factored.projection, factored.objective)
+    damped = _assemble(
+        factored.source, plain.damped(damping, is_heavy, lead), basis, factored.scales
+    )
     return replace(
         damped,
-        objective=damped.objective + factored.objective,
+        dependence=factored.dependence,
         null_vectors=factored.null_vectors,
         unpenalised=factored.triangle,
     )
 
 
+def _with_intercept(basis: Array, lead: int) -> Array:
+    extended = np.zeros((lead + basis.shape[0], lead + basis.shape[1]))
+    extended[:lead, :lead] = 1.0
+    extended[lead:, lead:] = basis
+    return extended
+
+
 def _assemble(
-    augmented: Array, rank: int, basis: Array | None, norms: Array, condition: float = 0.0
+    source: Factored, reduced: Factored, basis: Array | None, norms: Array, condition: float = 0.0
 ) -> Preconditioner:
-    # With a positive diagonal, QR and Cholesky give the same triangle.
-    signed = augmented[:rank] * np.copysign(1.0, augmented.diagonal()[:rank, None])
-    objective = (augmented[rank:, rank:] ** 2).sum(axis=0)
-    triangle = np.asfortranarray(signed[:, :rank])
+    triangle = reduced.triangle
     condition = condition or inverse_norm(triangle / column_norms(triangle))
-    return Preconditioner(triangle, basis, norms, condition, signed[:, rank:].T, objective)
+    return Preconditioner(
+        triangle, basis, norms, condition, reduced.projection, reduced.rest, source
+    )

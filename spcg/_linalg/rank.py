@@ -4,124 +4,153 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from .._types import EPS, Array
-from .triangle import inverse_norm, solve_upper
+from .dependence import Dependence
+from .triangle import householder, inverse_norm, ratio, solve_upper
 
 # Applies after the columns are scaled to unit norm, and does not grow with N.
 DEFAULT_RCOND = 1e-13
 
-_LARGEST_TERM = 16.0
+_SUSPECT = 32.0  # a pivot within so many cut-offs may belong to a dependent column
 
 
 class Cutoff(NamedTuple):
     """Singular values below ``rcond`` times the largest count as zero, once columns are scaled.
 
-    Centring shrinks a column but not its rounding error, which is about ``rounding`` in each
-    entry. So a column's scale is its norm, or else the size at which that error is negligible.
+    Centring shrinks a column but not its rounding error, which is about ``ulps`` times its mean.
+    So a column's scale is its norm, or else the size at which that error is negligible.
     """
 
     rcond: float = DEFAULT_RCOND
-    lead: int = 0  # 1 if the first column is the intercept, which is always kept
-    rounding: Array | float = 0.0
+    shift: Array | None = None  # of the columns after the intercept, if the first is one
+    ulps: Array | float = 0.0
+
+    @property
+    def lead(self) -> int:
+        """The number of intercepts, which are always kept."""
+        return int(self.shift is not None)
 
     @property
     def relative(self) -> float:
         return max(self.rcond, EPS)
 
-    def scales(self, norms: Array) -> Array:
-        return np.hypot(norms, self.rounding * (norms[0] / self.relative)) if self.lead else norms
+    def means(self, triangle: Array) -> Array:
+        """Of the columns after the intercept, before they were shifted."""
+        return self.shift + triangle[0, 1:] / triangle[0, 0]
 
-    def clears(self, condition: float, norms: Array) -> bool:
-        """Whether an `inverse_norm` of unit columns makes the SVD unnecessary."""
-        growth = np.max(self.scales(norms) / norms) if self.lead else 1.0
+    def scales(self, triangle: Array, norms: Array) -> Array:
+        if not self.lead:
+            return norms
+        rounding = np.append(0.0, self.ulps * np.abs(self.means(triangle)))
+        return np.hypot(norms, rounding * (norms[0] / self.relative))
+
+    def clears(self, condition: float, triangle: Array, norms: Array) -> bool:
+        """Whether an `inverse_norm` of unit columns leaves no doubt of full rank."""
+        growth = np.max(self.scales(triangle, norms) / norms) if self.lead else 1.0
         return bool(4 * condition * growth * len(norms) ** 0.5 * self.relative < 1)
 
 
 class RowSpace(NamedTuple):
+    """Of the centred columns, as an intercept is no part of the norm that is minimised."""
+
     basis: Array  # as columns, in the user's coordinates
-    discarded: Array  # rows: null vectors in scaled coordinates, without the intercept
-    cutoff: float
-    restricted: Array | None = None  # the centred triangle times the basis, if that is a triangle
+    null_vectors: Array  # rows v, for which ‖Av‖ is at most 1
+    dependence: Dependence | None = None
+    restricted: Array | None = None  # the triangle times the basis, if that is a triangle
 
 
 def row_space(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
-    """Decide the rank of ``triangle``. An intercept is no part of the norm that is minimised, and
-    the triangle without its row and column belongs to the centred data."""
+    """Without the intercept's row and column, the triangle is that of the centred data."""
     lead = cutoff.lead
-    centred, scales = triangle[lead:, lead:], cutoff.scales(norms)[lead:]
+    centred, scales = triangle[lead:, lead:], cutoff.scales(triangle, norms)[lead:]
     rows, cols = centred.shape
-    none_discarded = np.empty((0, cols))
     if not rows:
-        return RowSpace(with_intercept(np.empty((cols, 0)), lead), none_discarded, 0.0)
-    if rows < cols:
-        basis, factor = scipy.linalg.qr(centred[::-1].T, mode="economic", check_finite=False)
-        # Scaling the columns to unit norm divides no singular value by more than the largest norm.
-        condition = inverse_norm(factor / scales.max()) if scales.any() else np.inf
-        if 4 * condition * cols**0.5 * cutoff.relative < 1:
-            # Reversing both makes it an RQ factorisation.
-            restricted = factor.T[::-1, ::-1]
-            return RowSpace(with_intercept(basis[:, ::-1], lead), none_discarded, 0.0, restricted)
+        return RowSpace(np.empty((cols, 0)), np.empty((0, cols)))
+    if rows < cols and (space := _of_independent_rows(centred, scales, cutoff.relative)):
+        return space
 
-    scales = np.where(scales > 0, scales, 1.0)
-    _, singular, right = _svd(centred / scales)
-    smallest = cutoff.relative * max(singular[0], 1.0)
-    rank = int(np.count_nonzero(singular > smallest))
-    if rank in (0, cols):
-        basis = np.eye(cols, rank)
-    else:
-        factor, order = scipy.linalg.qr(right[:rank], mode="r", pivoting=True, check_finite=False)
-        terms = solve_upper(factor[:, :rank], factor[:, rank:])
-        basis = basis_from_terms(terms, order, scales, singular[0] / singular[rank - 1])
-    return RowSpace(with_intercept(basis, lead), right[rank:], smallest)
+    norms = np.where(norms > 0, norms, 1.0)[lead:]
+    scaled = ratio(centred, scales)
+    found = _by_pivots(scaled, norms, scales, cutoff.relative) if rows == cols else None
+    dependence, discarded = found or _by_svd(scaled, centred, norms, scales, cutoff.relative)
+    return RowSpace(dependence.basis(), ratio(discarded, scales), dependence)
 
 
-def _svd(a: Array) -> tuple[Array, Array, Array]:
-    try:
-        return scipy.linalg.svd(a, full_matrices=False, check_finite=False)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(a, full_matrices=False, lapack_driver="gesvd")
+def _of_independent_rows(centred: Array, scales: Array, relative: float) -> RowSpace | None:
+    basis, factor = scipy.linalg.qr(centred[::-1].T, mode="economic", check_finite=False)
+    # Scaling the columns to unit norm divides no singular value by more than the largest norm.
+    condition = inverse_norm(factor / scales.max()) if scales.any() else np.inf
+    if not 4 * condition * len(scales) ** 0.5 * relative < 1:
+        return None
+    # Reversing both makes it an RQ factorisation.
+    return RowSpace(basis[:, ::-1], np.empty((0, len(scales))), restricted=factor.T[::-1, ::-1])
 
 
-def basis_from_terms(terms: Array, order: Array, scales: Array, condition: float) -> Array:
-    """A well-conditioned basis for the row space, in the user's coordinates.
+def _by_pivots(
+    scaled: Array, norms: Array, scales: Array, relative: float
+) -> tuple[Dependence, Array] | None:
+    """The dependent columns nearly always have tiny pivots. Proving that spares the SVD.
 
-    After scaling, the last columns in ``order`` are the first ones times ``terms``. Undoing the
-    scaling magnifies the rounding errors in large columns, and an orthonormal basis would spread
-    them over the small ones. So the terms that are only rounding error are dropped.
+    Also returns the null vectors in scaled coordinates, as rows of length 1/cut-off.
     """
-    rank, cols = len(terms), len(order)
-    noise = min(256 * EPS * condition, 1e-8)
-    terms = np.where(np.abs(terms) < noise, 0.0, terms)
-    free, bound = order[:rank].copy(), order[rank:].copy()
-
-    # Let the larger columns be the independent ones. Each exchange multiplies their volume.
-    while True:
-        unscaled = terms * scales[bound] / scales[free, None]
-        if not np.abs(unscaled).max(initial=0.0) > _LARGEST_TERM:
-            break
-        i, j = np.unravel_index(np.abs(unscaled).argmax(), terms.shape)
-        terms = _exchange(terms, int(i), int(j), noise)
-        free[i], bound[j] = bound[j], free[i]
-
-    basis = np.empty((cols, rank))
-    basis[free], basis[bound] = np.eye(rank), unscaled.T
-    return basis
+    is_bound = np.abs(scaled.diagonal()) <= _SUSPECT * relative
+    free, bound = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
+    order, rank = np.concatenate([free, bound]), len(free)
+    sorted_triangle = _with_free_first(scaled, free, bound)
+    corner = sorted_triangle[:rank, :rank]
+    if not _is_above(corner, scaled, relative):
+        return None
+    null = np.vstack([-solve_upper(corner, sorted_triangle[:rank, rank:]), np.eye(len(bound))])
+    orthonormal = np.linalg.qr(null)[0]
+    if not np.linalg.norm(sorted_triangle @ orthonormal) <= relative:
+        return None
+    discarded = np.empty(orthonormal.T.shape)
+    discarded[:, order] = orthonormal.T / relative
+    unit = sorted_triangle * (scales / norms)[order]
+    return Dependence.by_regression(unit, order, rank, norms), discarded
 
 
-def _exchange(terms: Array, i: int, j: int, noise: float) -> Array:
-    """Solve the equation of dependent column j for independent column i, and substitute."""
-    pivot, row, column = terms[i, j], terms[i], terms[:, j]
-    update = np.outer(column, row / pivot)
-    exchanged = terms - update
-    exchanged[np.abs(exchanged) < noise * np.abs(update)] = 0.0
-    exchanged[i], exchanged[:, j] = row / pivot, -column / pivot
-    exchanged[i, j] = 1 / pivot
-    return exchanged
+def _with_free_first(triangle: Array, free: Array, bound: Array) -> Array:
+    """The triangle of the same columns in that order. The ``free`` ones must be ascending."""
+    if not len(bound):
+        return triangle
+    order = np.concatenate([free, bound])
+    top = np.zeros(triangle.shape, order="F")
+    top[: len(free)] = triangle[np.ix_(free, order)]
+    return lapack.dtpqrt(0, min(len(top), 32), top, triangle[np.ix_(bound, order)])[0]
 
 
-def with_intercept(basis: Array, lead: int) -> Array:
-    extended = np.zeros((lead + basis.shape[0], lead + basis.shape[1]))
-    extended[:lead, :lead] = 1.0
-    extended[lead:, lead:] = basis
-    return extended
+def _is_above(corner: Array, whole: Array, relative: float) -> bool:
+    """Whether the singular values of the triangle ``corner`` are sure to pass the cut-off."""
+    if 4 * inverse_norm(corner) * len(whole) ** 0.5 * relative < 1:
+        return True
+    inverse, is_singular = lapack.dtrtri(corner)
+    return not is_singular and _norm_bound(inverse) * max(_norm_bound(whole), 1) * relative < 1
+
+
+def _norm_bound(triangle: Array) -> float:
+    """The fourth root of ``Σ σ⁴``, which is far closer to the largest σ than ``√Σ σ²`` is."""
+    upper_half = lapack.dlauum(triangle)[0]
+    return float(2**0.5 * np.linalg.norm(upper_half)) ** 0.5
+
+
+def _by_svd(
+    scaled: Array, centred: Array, norms: Array, scales: Array, relative: float
+) -> tuple[Dependence, Array]:
+    try:
+        _, singular, right = scipy.linalg.svd(scaled, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        _, singular, right = scipy.linalg.svd(scaled, full_matrices=False, lapack_driver="gesvd")
+    smallest = relative * max(singular[0], 1.0)
+    rank = int(np.count_nonzero(singular > smallest))
+    order = np.arange(len(norms))
+    if 0 < rank < len(norms):
+        order = scipy.linalg.qr(right[:rank], mode="r", pivoting=True, check_finite=False)[1]
+    # The allowance for rounding may choose the columns, but would blur their terms.
+    has_allowance = (scales > 2 * norms).any()
+    kept = centred if has_allowance else singular[:rank, None] * right[:rank] * scales
+    unit = (kept / norms)[:, order]
+    sorted_triangle = householder(unit, len(order)) if rank else unit
+    return Dependence.by_regression(sorted_triangle, order, rank, norms), right[rank:] / smallest

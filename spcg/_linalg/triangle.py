@@ -46,6 +46,17 @@ def stack(augmented: Array, more: Array, size: int) -> Array:
     return householder(np.concatenate([augmented.T, more.T], axis=1).T, size)
 
 
+def stack_triangles(top: Array, bottom: Array, size: int) -> Array:
+    """`stack` for two factors of ``size`` rows each, at a fifth of the cost."""
+    triangle, reflectors, blocks, _ = lapack.dtpqrt(
+        size, min(size, 32), top[:, :size], bottom[:, :size]
+    )
+    targets, rest = top[:, size:], bottom[:, size:]
+    if targets.size:
+        targets, rest, _ = lapack.dtpmqrt(size, reflectors, blocks, targets, rest, trans="T")
+    return _assemble(triangle, np.vstack([targets, rest]))
+
+
 def _absorb(augmented: Array, more: Array, size: int) -> Array:
     if not len(more):
         return augmented
@@ -95,6 +106,15 @@ def inverse_norm(triangle: Array) -> float:
     """About ``1/σ_min`` of a square upper triangle, and seldom below it."""
     reciprocal = lapack.dpocon(triangle, 1.0)[0] if triangle.size else 1.0
     return float(reciprocal**-0.5) if reciprocal > 0 else np.inf
+
+
+def singular_values(a: Array) -> Array:
+    if not a.size:
+        return np.empty(0)
+    values, failed = lapack.dgesdd(a, compute_uv=0, lwork=128 * sum(a.shape) + 1024)[1::2]
+    if failed:
+        raise np.linalg.LinAlgError("the singular values did not converge")
+    return values
 
 
 def solve_upper(triangle: Array, right: Array, transposed: bool = False) -> Array:

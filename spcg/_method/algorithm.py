@@ -16,7 +16,7 @@ def spcg(
 ) -> Solution:
     # {(SᵢX, SᵢY)}, {aᵢ}, Ĥ and β₀. A folded plan walks its levels as it reads, and keeps none.
     set_up = folded.set_up if plan.sketch == "fold" else sketched.set_up
-    setup = set_up(rows, model, plan, seed, monitor)
+    setup = set_up(rows, model, plan, tol, seed, monitor)
     beta = setup.start
 
     # Stage I: aᵢ iterations on each sketch, warm-started from the one before.

@@ -25,13 +25,14 @@ _PAIR = 0.5e-9  # a product of two sparse entries
 _FACTOR_ELEMENT = 40e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
 
-# Up to these widths, a Gram matrix costs too little for anything less than the exact one.
+# Up to so many entries in a row, a Gram matrix is too cheap for anything less than the exact one.
 _ALWAYS_DOUBLE, _ALWAYS_EXACT = 33, 65
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
 # tol=0 ends where the error is about EPS·‖y‖. This is that level in units of σ̂√n.
 _ROUNDING_LEVEL = 1e-15
 _SINGLE_CONTRACTION = 1e-6
+_REFINED_TOL = 1e-7  # below it, a Gram matrix of correlated columns needs a second read
 
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
@@ -54,7 +55,7 @@ def choose(
         return DIRECT
     pilot = _in_runs(max(min(n // 64, 64 * d), 3 * d))
     best = Schedule("fold", preconditioner_size=pilot)
-    if exact or d <= _ALWAYS_DOUBLE:
+    if exact or (d if nnz is None else nnz / n) <= _ALWAYS_DOUBLE:
         return best
     time = functools.partial(_time, n, d, tol, nnz, storage)
     # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
@@ -80,8 +81,19 @@ def stored(n: int, d: int, nnz: int | None, storage: str, stage1: bool) -> Sched
     return Schedule("sparse_sign", sizes, iterations, rows, 4)
 
 
-def for_ill_conditioned(n: int, d: int, nnz: int | None, storage: str) -> Schedule:
-    return DIRECT if n < max(32 * d, 1 << 15) else stored(n, d, nnz, storage, False)
+def spare_terms(d: int, tol: float, nnz: int | None, storage: str) -> float:
+    """The terms of whitening in a row that cost as much as the read that they may save."""
+    if tol > _REFINED_TOL or nnz is not None:
+        return 0.0
+    return d * _READ * _SLOW_READ[storage] / (2 * _GRAM_FLOP)
+
+
+def patience(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
+    """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
+    exact = Schedule("fold", preconditioner_size=d + 1)
+    exact_reads = _time(n, d, tol, nnz, storage, exact) / _read_time(n, d, nnz, storage)
+    expected = reads(n, d, tol, plan) - 1
+    return expected + max(2, expected / 2, exact_reads / 3)
 
 
 def reads(n: int, d: int, tol: float, plan: Schedule) -> int:
@@ -133,8 +145,12 @@ def _folded(n: int, d: int, pilot: int, single: bool) -> Iterator[Schedule]:
                     yield Schedule("fold", sizes, (1,) * len(sizes), size, fold=fold, single=single)
 
 
+def _read_time(n: int, d: int, nnz: int | None, storage: str) -> float:
+    return (n * d * _READ if nnz is None else max(nnz, n) * _SPARSE_READ) * _SLOW_READ[storage]
+
+
 def _time(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
-    read = (n * d * _READ if nnz is None else nnz * _SPARSE_READ) * _SLOW_READ[storage]
+    read = _read_time(n, d, nnz, storage)
     per_row = d * d * _GRAM_FLOP / (1 + plan.single)
     exact_row = per_row if nnz is None else min(per_row, (nnz / n) ** 2 * _PAIR)
     gram = n * (exact_row if plan.fold == 1 else per_row / plan.fold) + (nnz or n * d) * _FILL

@@ -19,7 +19,7 @@ _DIVERGENCE_FACTOR = 4.0
 def sketch_and_solve(
     rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Solution:
-    setup = sketched.set_up(rows, model._replace(x0=None), plan, seed, monitor)
+    setup = sketched.set_up(rows, model._replace(x0=None), plan, tol, seed, monitor)
     return Finish(setup, setup.start, tol, monitor).solution()._replace(failure=None)
 
 
@@ -27,7 +27,7 @@ def ids(
     rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Solution:
     """Iterative double sketching: one damped Newton step on each sketch, then on the data."""
-    setup = sketched.set_up(rows, model, plan, seed, monitor)
+    setup = sketched.set_up(rows, model, plan, tol, seed, monitor)
     beta, factored, spectrum, data = (
         setup.start,
         setup.preconditioner,
@@ -56,9 +56,11 @@ def ids(
         size = row_norms(run.gradient)
         if not (size <= _DIVERGENCE_FACTOR * smallest + noise).all():
             failure = f"IDS diverged: its fixed step μ={mu:.3g} is too long for this sketch"
-            return conclude(setup, run, verdict, tol, monitor)._replace(failure=failure)
+            return conclude(setup, run.beta, run.rss, verdict, tol, monitor)._replace(
+                failure=failure
+            )
         if verdict.converged or monitor.halted:
-            return conclude(setup, run, verdict, tol, monitor)
+            return conclude(setup, run.beta, run.rss, verdict, tol, monitor)
         smallest = np.minimum(smallest, size)
         run.step_blindly(mu)
         beta = run.beta

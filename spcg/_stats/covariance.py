@@ -5,11 +5,11 @@ where every matrix is well conditioned, so forming Gram matrices there loses not
 """
 
 from contextlib import nullcontext
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from .._linalg.triangle import column_norms, solve_upper
+from .._linalg.triangle import column_norms, singular_values, solve_upper
 from .._runtime import blas
 from .._types import Array
 
@@ -25,6 +25,8 @@ class CovarianceFactors(TypedDict):
     ridge: float
     core: Array | None  # (1 or targets, rank, rank); None: what the triangle itself implies
     sigma: Array  # multiplies the standard errors of each target
+    design: NotRequired[Array]  # the triangle before the rank and the ridge; from format 3 on
+    aliased: NotRequired[Array]  # likewise
 
 
 def whitener(triangle: Array, basis: Array | None) -> Array:
@@ -68,8 +70,18 @@ def covariance(factors: CovarianceFactors) -> Array:
     return (matrices + matrices.transpose(0, 2, 1)) / 2
 
 
+def centred_singular_values(factors: CovarianceFactors) -> Array:
+    """Of the weighted X, centred if there is an intercept."""
+    design, lead = factors["design"], int(factors["x_shift"] is not None)
+    values = singular_values(design[lead:, lead:])
+    # Centring takes a dimension from a wide X.
+    return np.append(values, np.zeros(min(len(design), design.shape[1] - lead) - len(values)))
+
+
 def aliased(factors: CovarianceFactors, unknowns: int) -> Array:
     """Marks the coefficients that the data do not determine, with the intercept first."""
+    if "aliased" in factors:
+        return factors["aliased"]
     if factors["basis"] is None:
         return np.zeros(unknowns, bool)
     return (np.linalg.qr(factors["basis"])[0] ** 2).sum(axis=1) < 1 - 1e-12

@@ -87,7 +87,8 @@ INLINE void add_rows(gram_state *gram, const workspace *ws, const fused_batch *b
 {
     const int64_t last = vectors ? (vectors - 1) * LANES : b->last;
     const int64_t overlap = b->overlap, down = b->down;
-    const int64_t pitch = gram->pitch, rows = b->rows;
+    const int64_t rows = b->rows;
+    const tile t = gram->tile;
     const double *weighted = ws->work, *factors = gram->factors + b->offset;
     double *g = gram->gradient;
     HOLD(scales, gram->scales);
@@ -95,11 +96,11 @@ INLINE void add_rows(gram_state *gram, const workspace *ws, const fused_batch *b
     HOLD(sums, g);
     uintptr_t ahead = b->ahead;
     const char *top = b->first;
-    char *const tile = gram->tile;
+    char *const data = destination(gram, adds);
     int64_t place = tile_row(gram, b->start + b->offset);
     for (int64_t i = 0; i < rows; i += 4, top += 4 * down, place = (place + 4) & (SPCG_RUN - 1)) {
         /* Rows past the end of the tile are wrapped round later. */
-        char *to = tile + place * pitch * item_bytes(single);
+        char *to = data + index_in(&t, place, 0, single, adds) * item_bytes(single);
         OPAQUE(to);
         OPAQUE(top);
         OPAQUE(ahead);
@@ -116,7 +117,7 @@ INLINE void add_rows(gram_state *gram, const workspace *ws, const fused_batch *b
                 HELD(sums) + ((z[0] * w[0] + z[1] * w[1]) + (z[2] * w[2] + z[3] * w[3]));
             if (vectors) sums[j / LANES] = sum; else store(g + j, sum);
             UNROLL for (int r = 0; r < 4; r++)
-                put(to, r * pitch + j, z[r] * factor[r], single, adds))
+                put(to, index_in(&t, r, j, single, adds), z[r] * factor[r], single, adds))
     }
     UNROLL for (int u = 0; u < vectors; u++)
         store(g + u * LANES, sums[u]);
@@ -149,7 +150,7 @@ INLINE void sweep_batch(gram_state *gram, workspace *ws, fused_batch *b, const i
 
 INLINE void sweep_from(gram_state *gram, workspace *ws, fused_batch *b, int from_single)
 {
-    const int single = gram->single, adds = gram->fold > 1;
+    const int single = gram->tile.single, adds = gram->fold > 1;
     switch (single || adds ? 0 : ws->padded / LANES) {
     case 1: sweep_batch(gram, ws, b, 1, from_single, 0, 0); break;
     case 2: sweep_batch(gram, ws, b, 2, from_single, 0, 0); break;

@@ -1,68 +1,127 @@
 /* See gram.h, and spcg_gram for what is computed. */
 #include "fused.h"
-#include "sparse.h"
+#include "prefetch.h"
 #include "random.h"
+#include "weak_rows.h"
 
 enum {
-    BLOCK_ROWS = LANES == 8 ? 8 : 4, /* the sums that the registers hold */
-    BLOCK_VECTORS = LANES == 2 ? 2 : 3,
-    DEPTH_BYTES = 36 << 10,     /* the part of a tile that is multiplied at once */
-    BLAS_WIDTH = LANES == 8 ? 400 : 200, /* from here on, packing a tile as BLAS does pays */
-    PREFETCH_BYTES = 256 << 10, /* of the next run, beside the tile in L2 */
-    PAIRS_PER_TILE_ROW = 6,     /* a row filled by more than 1 in this many is cheaper dense */
-    FETCHED_ROWS = 192,          /* of the next run; the sweep fetches the rest */
-    PACE_BITS = 16,
-    STEP_ROWS = 4,               /* of the tile, between prefetches */
-    STEP_BYTES = 4 * CACHE_LINE, /* that each of them fetches */
-    MOST_STEPS = PREFETCH_BYTES / STEP_BYTES,
+    PAIRS_PER_TILE_ROW = 6, /* a row filled by more than 1 in this many is cheaper dense */
+    FLUSH_TILES = 64,       /* a longer sum of equal terms would lose digits */
 };
 
-/* Goes through a list of addresses at an even pace, so that memory works while we multiply. */
-typedef struct {
-    const uintptr_t *lines;
-    int64_t at, pace; /* in fixed point */
-} fetcher;
-
-#define REAL double
-#define NAME(name) name##_doubles
-#include "tile.h"
-#define REAL float
-#define NAME(name) name##_floats
-#include "tile.h"
-
-static int64_t csr_tile_width(const spcg_block *block, int64_t fold)
+static int64_t tile_columns(const workspace *ws, int64_t fold)
 {
+    const spcg_block *block = ws->block;
+    if (!block->indptr)
+        return ws->dense;
     const double entries = (double)index_at(block->indptr, block->x.rows, block->wide_indices) -
                            (double)index_at(block->indptr, 0, block->wide_indices);
     const int long_rows = entries * PAIRS_PER_TILE_ROW > (double)block->x.rows * block->x.cols;
     return fold > 1 || long_rows ? block->x.cols : 0;
 }
 
+/* Whether some columns are summed entry by entry, and not in the tile. */
+INLINE int has_pairs(const gram_state *gram, const spcg_block *block)
+{
+    return block->table.factors || (block->indptr && !gram->stage);
+}
+
+/* Says which column of x each column of a tile is, and which weak one. */
+typedef struct {
+    const gram_state *gram;
+    const spcg_block *block;
+    int64_t *columns, *weak; /* -1 for none */
+} tile_map;
+
+static double mapped_term(const void *context, int64_t source, int64_t col)
+{
+    const tile_map *map = context;
+    if (map->weak[col] < 0 || (source >= 0 && map->columns[source] < 0))
+        return 0.0;
+    return term_of(map->gram, map->block, map->weak[col], source < 0 ? -1 : map->columns[source]);
+}
+
+/* Where the weak column number w is, in the tile that has it. */
+INLINE int64_t weak_slot(const gram_state *gram, const workspace *ws, int64_t w)
+{
+    return has_pairs(gram, ws->block) ? w : slot(ws, gram->request->weak[w]);
+}
+
+static int open_substitution(gram_state *gram, const workspace *ws, const tile *t)
+{
+    const spcg_gram *request = gram->request;
+    int64_t *memory = allocate(17 * t->width);
+    if (!memory)
+        return 0;
+    const tile_map map = {gram, ws->block, memory, memory + t->width};
+    uint8_t *is_weak = (uint8_t *)(memory + 2 * t->width);
+    for (int64_t j = 0; j < 2 * t->width; j++)
+        memory[j] = -1;
+    for (int64_t col = 0; t == &gram->tile && col < ws->block->x.cols; col++)
+        map.columns[slot(ws, col)] = col;
+    for (int64_t w = 0; w < request->weak_count; w++) {
+        const int64_t at = weak_slot(gram, ws, w);
+        map.columns[at] = request->weak[w];
+        map.weak[at] = w;
+        is_weak[at / LANES] = 1;
+    }
+    const int is_open = KERNEL(whitening_open)(&gram->whitening, t, is_weak, mapped_term, &map);
+    release(memory);
+    return is_open;
+}
+
+static int open_weak_tile(gram_state *gram, const spcg_block *block)
+{
+    const spcg_gram *request = gram->request;
+    int64_t *positions = gram->weak.positions = allocate(8 * (block->x.cols + 2));
+    if (!positions || !KERNEL(tile_open)(&gram->weak_tile, request->weak_count, 0, NULL))
+        return 0;
+    for (int64_t col = 0; col < block->x.cols + 2; col++)
+        positions[col] = -1;
+    for (int64_t w = 0; w < request->weak_count; w++)
+        positions[request->weak[w]] = w;
+    return open_weak_rows(gram, block);
+}
+
+static int open_whitening(gram_state *gram, const workspace *ws)
+{
+    const int is_apart = has_pairs(gram, ws->block);
+    if (is_apart && !open_weak_tile(gram, ws->block))
+        return 0;
+    const tile *t = is_apart ? &gram->weak_tile : &gram->tile;
+    if (gram->fold == 1) {
+        gram->residuals = allocate(8 * ws->count * (SPCG_RUN + 2 * t->pitch));
+        if (!gram->residuals)
+            return 0;
+        gram->weak_gradients = gram->residuals + ws->count * SPCG_RUN;
+        gram->weak_carries = gram->weak_gradients + ws->count * t->pitch;
+    }
+    return open_substitution(gram, ws, t);
+}
+
 int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *request)
 {
     const spcg_block *block = ws->block;
     const int64_t factors = block->table.factors;
-    *gram = (gram_state){.request = request, .fold = factors ? 1 : request->fold,
-                         .single = request->single && !factors && !block->indptr};
-    gram->width = round_up(block->indptr ? csr_tile_width(block, gram->fold) : ws->dense, LANES);
-    gram->by_blas = gram->width >= BLAS_WIDTH && request->syrk[gram->single];
-    const int64_t size = item_bytes(gram->single);
-    gram->pitch = round_up(gram->width, VECTOR_BYTES / size < 4 ? 4 : VECTOR_BYTES / size);
-    /* Rows a power of two apart would compete for the same cache sets. */
-    if (gram->pitch * size % 256 == 0)
-        gram->pitch += CACHE_LINE / size;
-    gram->tile = allocate((SPCG_RUN + STEP_ROWS) * gram->pitch * size);
-    gram->sum = allocate(gram->pitch * gram->pitch * (gram->by_blas ? size : 8));
-    gram->scales = allocate(6 * 8 * gram->pitch);
-    gram->crossed = allocate(factors ? 8 * (block->x.cols + 2) * crossed_pitch(gram) : 0);
-    gram->lines = allocate(8 * (MOST_STEPS + 1));
-    if (!gram->tile || !gram->sum || !gram->scales || !gram->crossed || !gram->lines)
+    const int single = request->single && !factors && !block->indptr && !request->weak_count;
+    *gram = (gram_state){.request = request, .fold = factors ? 1 : request->fold};
+    if (!KERNEL(tile_open)(&gram->tile, tile_columns(ws, gram->fold), single, request->syrk))
         return 0;
-    gram->border = gram->scales + gram->pitch;
-    gram->offsets = gram->border + gram->pitch;
-    gram->inverse_scales = gram->offsets + gram->pitch;
-    gram->vector = gram->inverse_scales + gram->pitch;
-    gram->gradient = gram->vector + gram->pitch;
+    const int64_t width = gram->tile.width, pitch = gram->tile.pitch;
+    const int stages = gram->fold > 1 || (block->indptr && width);
+    if (stages && !(gram->stage = allocate(STRIP_ROWS * pitch * item_bytes(single))))
+        return 0;
+    const int64_t crossed = has_pairs(gram, block) ? block->x.cols + 2 : 0;
+    gram->scales = allocate(6 * 8 * pitch);
+    gram->crossed = allocate(8 * crossed * crossed_pitch(width));
+    gram->lines = allocate(8 * MOST_STEPS);
+    if (!gram->scales || !gram->crossed || !gram->lines)
+        return 0;
+    gram->border = gram->scales + pitch;
+    gram->offsets = gram->border + pitch;
+    gram->inverse_scales = gram->offsets + pitch;
+    gram->vector = gram->inverse_scales + pitch;
+    gram->gradient = gram->vector + pitch;
     gram->fuses = !ws->packed && !block->indptr && ws->count == 1 && !request->robust;
     for (int64_t j = 0; j < ws->dense; j++) {
         const int64_t at = slot(ws, j);
@@ -71,15 +130,20 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
         gram->inverse_scales[at] = 1.0 / gram->scales[at];
         gram->vector[at] = ws->vectors[at] * gram->inverse_scales[at];
     }
-    return 1;
+    return !request->weak_count || open_whitening(gram, ws);
 }
 
 void KERNEL(gram_close)(gram_state *gram)
 {
-    void *owned[] = {gram->tile,    gram->sum,   gram->scales,
-                     gram->crossed, gram->lines, gram->entry_columns};
+    void *owned[] = {gram->stage,           gram->scales,      gram->crossed,
+                     gram->lines,           gram->residuals,   gram->entries.columns,
+                     gram->weak.positions,  gram->weak.shares, gram->weak.crossed,
+                     gram->weak.live};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         release(owned[i]);
+    KERNEL(tile_close)(&gram->tile);
+    KERNEL(tile_close)(&gram->weak_tile);
+    KERNEL(whitening_close)(&gram->whitening);
 }
 
 /* What multiplies each row of the panel; zero in the padding. */
@@ -112,7 +176,7 @@ static void begin_panel(gram_state *gram, const workspace *ws, int64_t start, in
     if (gram->fold > 1 && start % SPCG_RUN == 0)
         gram->rotation = random_below(random_bits(gram->request->key, 0), row, SPCG_RUN);
     draw_factors(gram, ws, start, height);
-    gram->rows = gram->fold > 1 ? SPCG_RUN : start % SPCG_RUN + height;
+    gram->tile.rows = gram->fold > 1 ? SPCG_RUN : start % SPCG_RUN + height;
 }
 
 static void add_ones(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
@@ -123,6 +187,19 @@ static void add_ones(gram_state *gram, const workspace *ws, int64_t start, int64
         gram->ones[tile_row(gram, start + i)] += gram->factors[i];
 }
 
+/* Keeps the panel's residuals from row `at` on, for the gradients of the whitened columns. */
+static void keep_residuals(gram_state *gram, const workspace *ws, int64_t at, int64_t height)
+{
+    for (int64_t k = 0; gram->residuals && k < ws->count; k++) {
+        const double *t = ws->residuals + k * ws->height, *factors = gram->factors;
+        double *restrict to = gram->residuals + k * SPCG_RUN + at;
+        for (int64_t i = 0; i < height; i++)
+            to[i] = t[i] * factors[i];
+        for (int64_t i = height; i % 8; i++)
+            to[i] = 0.0;
+    }
+}
+
 int KERNEL(gram_sweep)(gram_state *gram, workspace *ws, int64_t start, int64_t height)
 {
     if (!gram->fuses || height % FUSED_ROWS)
@@ -130,129 +207,137 @@ int KERNEL(gram_sweep)(gram_state *gram, workspace *ws, int64_t start, int64_t h
     begin_panel(gram, ws, start, height);
     sweep(gram, ws, start, height);
     add_ones(gram, ws, start, height);
+    keep_residuals(gram, ws, start % SPCG_RUN, height);
     return 1;
 }
 
 int KERNEL(gram_add)(gram_state *gram, workspace *ws, int64_t start, int64_t height)
 {
     const spcg_block *block = ws->block;
+    const int is_apart = gram->weak.positions != NULL;
     begin_panel(gram, ws, start, height);
     add_ones(gram, ws, start, height);
+    keep_residuals(gram, ws, is_apart ? 0 : start % SPCG_RUN, height);
+    if (!block->indptr)
+        fill(gram, ws, start, height);
+    if (is_apart && !add_weak_rows(gram, ws, start, height))
+        return 0;
     if (block->indptr)
         return SPECIALISE(add_csr, block->x.single, block->wide_indices, gram, ws, start, height);
-    fill(gram, ws, start, height);
     if (block->table.factors)
         add_factors(gram, ws, start, height);
     return 1;
 }
 
-/* Lists `count` streams, `gap` bytes apart, in turn: memory gives more to several than to one. */
-INLINE int64_t list_streams(uintptr_t *lines, int64_t listed, uintptr_t first, int64_t bytes,
-                            int64_t count, int64_t gap)
+/* Moves the stage into the tile, and leaves it empty. */
+INLINE void unstage(gram_state *gram, int single)
 {
-    if (listed + count * ((bytes + STEP_BYTES - 1) / STEP_BYTES) > MOST_STEPS)
-        return listed;
-    for (int64_t at = 0; at < bytes; at += STEP_BYTES)
-        for (int64_t s = 0; s < count; s++)
-            lines[listed++] = first + (uintptr_t)(at + s * gap);
-    return listed;
-}
-
-/* Lists the steps through the run at `row`, as far as they fit, and returns their number. */
-static int64_t list_lines(uintptr_t *lines, const workspace *ws, int64_t row)
-{
-    const spcg_block *block = ws->block;
-    const spcg_matrix *x = &block->x;
-    const int64_t size = item_bytes(x->single);
-    int64_t listed = 0;
-    if (block->table.columns) {
-        for (int64_t j = 0; j < ws->dense; j++) {
-            const spcg_column *column = block->table.columns + j;
-            const int64_t bits = column->stride == 1 ? type_bits(column->type) : 0;
-            const int64_t skipped = (block->table.offset + row) * bits / 8;
-            const uintptr_t first = (uintptr_t)column->data + (uintptr_t)skipped;
-            listed = list_streams(lines, listed, first, SPCG_RUN * bits / 8, 1, 0);
-        }
-    } else if (!ws->packed && !block->indptr && x->row_stride > 0) {
-        const int64_t bytes = min64(FETCHED_ROWS * x->row_stride * size, PREFETCH_BYTES);
-        listed = list_streams(lines, 0, (uintptr_t)address_of(x, row, 0), bytes, 1, 0);
-    } else {
-        for (int64_t j = 0; x->row_stride == 1 && j < ws->dense; j += 4)
-            listed = list_streams(lines, listed, (uintptr_t)address_of(x, row, j), SPCG_RUN * size,
-                                  min64(4, ws->dense - j), x->col_stride * size);
+    const tile t = gram->tile;
+    void *stage = gram->stage;
+    /* The sweep lets a few rows run past the end. */
+    for (int64_t at = 0; at < SPARE_ROWS * t.pitch; at += LANES) {
+        put(stage, at, load_at(stage, SPCG_RUN * t.pitch + at, single), single, 1);
+        store_at(stage, SPCG_RUN * t.pitch + at, single, (vec){0});
     }
-    return listed;
+    for (int64_t row = 0; row < t.rows; row += 4)
+        for (int64_t col = 0; col < t.width; col += lanes_of(single))
+            UNROLL for (int r = 0; r < 4; r++) {
+                char *from = (char *)stage + ((row + r) * t.pitch + col) * item_bytes(single);
+                const int64_t to = tile_index(&t, row + r, col, single) * item_bytes(single);
+                memcpy((char *)t.data + to, from, VECTOR_BYTES);
+                memset(from, 0, VECTOR_BYTES);
+            }
 }
 
-INLINE void multiply_by_ones(gram_state *gram, int single)
+static void multiply_by_ones(gram_state *gram)
 {
-    const int64_t rows = round_up(gram->rows, 8), pitch = gram->pitch;
-    for (int64_t i = gram->rows; i < rows; i++)
-        gram->ones[i] = 0.0;
     vec corner = {0};
-    for (int64_t i = 0; i < rows; i += LANES)
+    for (int64_t i = 0; i < gram->tile.rows; i += LANES)
         corner += load(gram->ones + i) * load(gram->ones + i);
     gram->corner += sum_lanes(corner);
-    for (int64_t j = 0; j < gram->width; j += LANES) {
-        vec sums[4] = {{0}};
-        for (int64_t i = 0; i < rows; i += 4)
-            UNROLL for (int r = 0; r < 4; r++)
-                sums[r] += load_at(gram->tile, (i + r) * pitch + j, single) * gram->ones[i + r];
-        const vec sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        store(gram->border + j, load(gram->border + j) + sum);
+    for (int64_t j = 0; j < gram->tile.width; j += LANES) {
+        const vec products = KERNEL(tile_dot)(&gram->tile, j, gram->ones);
+        store(gram->border + j, load(gram->border + j) + products);
     }
 }
 
-static void multiply_by_blas(gram_state *gram)
+static void whiten_tile(gram_state *gram, const workspace *ws)
 {
-    int width = (int)gram->width, rows = (int)gram->rows, pitch = (int)gram->pitch;
-    void *one = gram->single ? (void *)&(float){1.0f} : (void *)&(double){1.0};
-    gram->request->syrk[gram->single]("L", "N", &width, &rows, one, gram->tile, &pitch, one,
-                                      gram->sum, &pitch);
+    KERNEL(whiten)(&gram->tile, &gram->whitening, ws->block->intercept ? gram->ones : NULL);
+    for (int64_t b = 0; gram->residuals && b < gram->whitening.count; b++) {
+        const weak_block *block = gram->whitening.blocks + b;
+        for (int64_t v = 0; v < block->vectors; v++)
+            add_weak_gradients(gram, &gram->tile, ws->count, block->first + v * LANES);
+    }
+}
+
+static void flush_tile(gram_state *gram, const workspace *ws)
+{
+    const spcg_block *block = ws->block;
+    const tile *t = &gram->tile;
+    const int64_t cols = block->indptr && t->width ? block->x.cols : ws->dense;
+    const int single = t->syrk && t->single;
+    const int64_t size = item_bytes(single);
+    double *half = gram->request->half;
+    for (int64_t a = 0; a < cols; a++) {
+        const int64_t at = slot(ws, a), place = place_of(block, a);
+        char *row = (char *)t->sum + at * t->pitch * size;
+        double *to = half_of_x(gram, block) + place * half_pitch(block);
+        to[place] += 0.5 * value_at(row, at, single);
+        for (int64_t b = a + 1; b < cols; b++)
+            to[place_of(block, b)] += value_at(row, slot(ws, b), single);
+        memset(row + at * size, 0, (size_t)((t->width - at) * size));
+        if (block->intercept)
+            half[1 + place] += gram->border[at];
+        gram->border[at] = 0.0;
+    }
+    if (block->intercept)
+        half[0] += 0.5 * gram->corner;
+    gram->corner = 0.0;
 }
 
 void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last)
 {
+    const spcg_block *block = ws->block;
+    tile *t = &gram->tile;
     if (++gram->runs < gram->fold && !last)
         return;
     gram->runs = 0;
-    const int64_t row_bytes = gram->pitch * item_bytes(gram->single);
-    for (int64_t j = 0; gram->fold > 1 && j < STEP_ROWS * gram->pitch; j += LANES)
-        put(gram->tile, j, load_at(gram->tile, SPCG_RUN * gram->pitch + j, gram->single),
-            gram->single, 1);
-    memset((char *)gram->tile + gram->rows * row_bytes, 0, (size_t)(row_bytes * (-gram->rows & 7)));
-    if (ws->block->intercept && gram->single)
-        multiply_by_ones(gram, 1);
-    else if (ws->block->intercept)
-        multiply_by_ones(gram, 0);
-    if (gram->by_blas)
-        multiply_by_blas(gram);
-    else if (gram->width)
-        (gram->single ? multiply_floats : multiply_doubles)(
-            gram, list_lines(gram->lines, ws, gram->next));
-    if (gram->fold > 1 || ws->block->indptr) {
-        memset(gram->tile, 0, (size_t)((SPCG_RUN + STEP_ROWS) * row_bytes));
+    if (gram->stage && t->single)
+        unstage(gram, 1);
+    else if (gram->stage)
+        unstage(gram, 0);
+    KERNEL(tile_pad)(t);
+    for (int64_t i = t->rows; i % 8; i++)
+        gram->ones[i] = 0.0;
+    if (!gram->weak.positions)
+        whiten_tile(gram, ws);
+    if (block->intercept)
+        multiply_by_ones(gram);
+    KERNEL(tile_multiply)(t, gram->lines, list_lines(gram->lines, ws, gram->next));
+    if (gram->fold > 1)
         memset(gram->ones, 0, sizeof gram->ones);
-    }
+
+    gram->tiles++;
+    if (last || gram->tiles % FLUSH_TILES == 0)
+        flush_tile(gram, ws);
+    if (has_pairs(gram, block) && (last || gram->tiles % (flush_rows(block) / SPCG_RUN) == 0))
+        flush_crossed(gram, ws);
+    if (last && gram->weak.unflushed)
+        flush_weak_rows(gram, block);
 }
 
-void KERNEL(gram_write)(const gram_state *gram, const workspace *ws)
+void KERNEL(gram_write_gradients)(const gram_state *gram, const workspace *ws, double *gradients)
 {
+    const spcg_gram *request = gram->request;
     const spcg_block *block = ws->block;
-    const int64_t cols = !block->indptr ? ws->dense : gram->width ? block->x.cols : 0;
-    const int single = gram->by_blas && gram->single;
-    double *half = gram->request->half;
-    for (int64_t a = 0; a < cols; a++) {
-        const int64_t from = slot(ws, a) * gram->pitch, place = place_of(block, a);
-        double *to = half_of_x(gram, block) + place * half_pitch(block);
-        to[place] += 0.5 * value_at(gram->sum, from + slot(ws, a), single);
-        for (int64_t b = a + 1; b < cols; b++)
-            to[place_of(block, b)] += value_at(gram->sum, from + slot(ws, b), single);
-        if (block->intercept)
-            half[1 + place] += gram->border[slot(ws, a)];
-    }
-    if (block->intercept)
-        half[0] += 0.5 * gram->corner;
-    if (block->table.factors)
-        write_factors(gram, ws);
+    const int64_t pitch = gram->weak.positions ? gram->weak_tile.pitch : gram->tile.pitch;
+    for (int64_t k = 0; gram->residuals && k < ws->count; k++)
+        for (int64_t w = 0; w < request->weak_count; w++) {
+            const int64_t at = k * pitch + weak_slot(gram, ws, w), col = request->weak[w];
+            const double scaled = gram->weak_gradients[at] + gram->weak_carries[at];
+            const double weighted = scaled / request->weight_scale / request->scales[col];
+            gradients[k * (block->intercept + block->x.cols) + block->intercept + col] =
+                weighted / request->weight_scale;
+        }
 }

@@ -1,30 +1,51 @@
 /* The Gram matrix that a fused product takes along. Each panel goes into a tile while it is in
- * cache, and the tile is multiplied out after each group of runs. */
+ * cache, and the tile is whitened and multiplied out after each group of runs. */
 #ifndef SPCG_GRAM_H
 #define SPCG_GRAM_H
 
 #include "product/panel.h"
+#include "tile.h"
+
+/* The entries of one sparse row. */
+typedef struct {
+    int64_t length, room;
+    int64_t *columns;
+    double *values;
+} entry_list;
+
+/* The weak columns of sparse rows and of tables with factors; see weak_rows.h. */
+typedef struct {
+    int64_t *positions; /* for each column of x and two spare ones: its place in the tile, or -1 */
+    double *shares;     /* for the ones and each column of x: what it adds to the tile's columns */
+    double *crossed;    /* in the same shape: its products with them */
+    int64_t *live;      /* the vectors of columns that are not zero in this panel */
+    int64_t unflushed;  /* rows */
+} weak_rows;
 
 typedef struct {
     const spcg_gram *request;
-    int single, by_blas;
-    int fuses;            /* whether fused.h can take the place of the product's own sweep */
-    int64_t next;         /* the first row of the run to come */
-    int64_t fold, runs;   /* runs: those that the tile holds */
-    int64_t rotation;     /* of the current run */
-    int64_t width, pitch; /* the tile's columns, and its elements to a row */
-    int64_t rows;         /* the tile's rows in use */
-    void *tile;
-    void *sum;      /* pitch x pitch, in its upper triangle: doubles, or the tile's type for BLAS */
+    int fuses;          /* whether fused.h can take the place of the product's own sweep */
+    int64_t next;       /* the first row of the run to come */
+    int64_t fold, runs; /* runs: those that the tile holds */
+    int64_t rotation;   /* of the current run */
+    int64_t tiles;      /* that have been multiplied out */
+    tile tile;
+    void *stage; /* like the tile, but by rows: where folded or CSR rows add up; or NULL */
     double *scales; /* pitch */
     double *border; /* pitch: the products with the column of ones */
     double corner;
     double *offsets, *inverse_scales, *vector, *gradient; /* pitch: of the scaled columns */
-    double *crossed; /* for each level of a factor: products with the tile's columns, and a count */
-    int64_t *entry_columns, entry_room; /* one CSR row */
-    double *entry_values;
+    double *crossed; /* for each sparse column: products with the tile's, itself and the ones */
+    entry_list entries;
     uintptr_t *lines; /* of the next run, to prefetch */
     double factors[SPCG_RUN], ones[SPCG_RUN];
+
+    /* Whitening. The weak columns are in `tile`, or else apart in `weak_tile`. */
+    tile_whitening whitening;
+    tile weak_tile;
+    weak_rows weak;
+    double *residuals; /* count x SPCG_RUN: t, weighted like the tile's rows */
+    double *weak_gradients, *weak_carries; /* count x pitch, of the tile that has them */
 } gram_state;
 
 /* Needs the vectors loaded. Returns 0 when out of memory. Close it in either case. */
@@ -34,7 +55,37 @@ int KERNEL(gram_sweep)(gram_state *gram, workspace *ws, int64_t start, int64_t h
 /* Adds the panel that the product has just swept. Returns 0 when out of memory. */
 int KERNEL(gram_add)(gram_state *gram, workspace *ws, int64_t start, int64_t height);
 void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last);
-void KERNEL(gram_write)(const gram_state *gram, const workspace *ws);
+/* Puts the whitened columns' entries in the place of the weak ones'. */
+void KERNEL(gram_write_gradients)(const gram_state *gram, const workspace *ws, double *gradients);
 void KERNEL(gram_close)(gram_state *gram);
+
+/* The elements in a row of `half`. */
+INLINE int64_t half_pitch(const spcg_block *block) { return block->intercept + block->x.cols + 2; }
+
+/* Where the products of two columns of x start. */
+INLINE double *half_of_x(const gram_state *gram, const spcg_block *block)
+{
+    return gram->request->half + block->intercept * (half_pitch(block) + 1);
+}
+
+/* What the weak column number w takes of column `col` of x, or of the ones if that is -1. */
+INLINE double term_of(const gram_state *gram, const spcg_block *block, int64_t w, int64_t col)
+{
+    const int64_t lead = block->intercept;
+    return lead + col < 0 ? 0.0 : gram->request->terms[w * (lead + block->x.cols) + lead + col];
+}
+
+/* Adds the products of the residuals with the vector of columns at `col`. */
+INLINE void add_weak_gradients(gram_state *gram, const tile *t, int64_t count, int64_t col)
+{
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t at = k * t->pitch + col;
+        const vec term = KERNEL(tile_dot)(t, col, gram->residuals + k * SPCG_RUN);
+        const vec total = load(gram->weak_gradients + at), sum = total + term;
+        const vec lost = ROUNDING_OF_SUM(total, term, sum);
+        store(gram->weak_carries + at, load(gram->weak_carries + at) + lost);
+        store(gram->weak_gradients + at, sum);
+    }
+}
 
 #endif

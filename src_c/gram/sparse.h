@@ -1,33 +1,51 @@
-/* The Gram matrix of sparse rows and of factors, at the cost of the pairs that a row has. */
+/* The Gram matrix of sparse rows and of factors, at the cost of the pairs that a row has.
+ *
+ * Equal terms round alike, so a long sum of them errs by its length and not by the root of that.
+ * The sums in `crossed` therefore start afresh every few runs. The pairs are too many for that,
+ * and are compensated instead. */
 #ifndef SPCG_GRAM_SPARSE_H
 #define SPCG_GRAM_SPARSE_H
 
 #include "fill.h"
 
-/* The elements in a row of `half`. */
-INLINE int64_t half_pitch(const spcg_block *block) { return block->intercept + block->x.cols + 2; }
+/* The elements in a row of `crossed`. */
+INLINE int64_t crossed_pitch(int64_t width) { return width + LANES; }
 
-/* Where the products of two columns of x start. */
-INLINE double *half_of_x(const gram_state *gram, const spcg_block *block)
+/* The rows between flushes, each of which costs as much as a row for every column. */
+INLINE int64_t flush_rows(const spcg_block *block) { return max64(1024, 4 * block->x.cols); }
+
+/* Since half + half' is what counts, the cell across the diagonal can hold what a sum loses. */
+INLINE void add_pair(double *half, int64_t pitch, int64_t low, int64_t high, double term)
 {
-    return gram->request->half + block->intercept * (half_pitch(block) + 1);
+    const double before = half[low * pitch + high], sum = before + term;
+    half[low * pitch + high] = sum;
+    half[high * pitch + low] += term - (sum - before);
 }
 
-/* Lists the reader's row, times `factor` and the scales. Returns its length, or -1. */
-INLINE int64_t list_entries(gram_state *gram, const csr_reader *csr, double factor, int single,
-                            int wide)
+/* Returns 0 when out of memory. */
+INLINE int reserve(entry_list *list, int64_t length)
 {
-    const int64_t most = csr->end - csr->begin + csr->shifted_count;
-    if (most > gram->entry_room) {
-        release(gram->entry_columns);
-        gram->entry_room = 2 * most;
-        gram->entry_columns = allocate(16 * gram->entry_room);
-        if (!gram->entry_columns)
-            return -1;
-        gram->entry_values = (double *)(gram->entry_columns + gram->entry_room);
-    }
-    int64_t length = 0, *columns = gram->entry_columns;
-    double *values = gram->entry_values;
+    if (length <= list->room && list->columns)
+        return 1;
+    release(list->columns);
+    list->room = 2 * length;
+    list->columns = allocate(16 * list->room);
+    list->values = list->columns ? (double *)(list->columns + list->room) : NULL;
+    return list->columns != NULL;
+}
+
+/* Lists row `row`, times `factor` and the scales. Returns 0 when out of memory. */
+INLINE int list_csr_row(gram_state *gram, csr_reader *csr, int64_t row, double factor, int single,
+                        int wide)
+{
+    entry_list *list = &gram->entries;
+    list->length = 0;
+    if (factor == 0.0 || !csr_seek(csr, row, single, wide))
+        return 1;
+    if (!reserve(list, csr->end - csr->begin + csr->shifted_count))
+        return 0;
+    int64_t length = 0, *columns = list->columns;
+    double *values = list->values;
     for (int64_t at = csr->begin; at < csr->end; at++) {
         columns[length] = index_at(csr->indices, at, wide);
         values[length] = value_at(csr->values, at, single);
@@ -39,66 +57,109 @@ INLINE int64_t list_entries(gram_state *gram, const csr_reader *csr, double fact
     }
     for (int64_t a = 0; a < length; a++)
         values[a] = values[a] * factor * gram->request->scales[columns[a]];
-    return length;
+    list->length = length;
+    return 1;
 }
 
-/* Into the tile if there is one, and else pair by pair. */
+/* By insertion, as rows are short and most are sorted already. Repeated columns are added up. */
+INLINE void sort_entries(entry_list *list)
+{
+    int64_t *columns = list->columns, length = min64(list->length, 1);
+    double *values = list->values;
+    for (int64_t a = 1; a < list->length; a++) {
+        const int64_t column = columns[a];
+        const double value = values[a];
+        int64_t at = length;
+        while (at && columns[at - 1] > column)
+            at--;
+        if (at && columns[at - 1] == column) {
+            values[at - 1] += value;
+            continue;
+        }
+        for (int64_t b = length++; b > at; b--) {
+            columns[b] = columns[b - 1];
+            values[b] = values[b - 1];
+        }
+        columns[at] = column;
+        values[at] = value;
+    }
+    list->length = length;
+}
+
+INLINE void leave_out_weak(entry_list *list, const int64_t *positions)
+{
+    int64_t length = 0;
+    for (int64_t a = 0; a < list->length; a++) {
+        list->columns[length] = list->columns[a];
+        list->values[length] = list->values[a];
+        length += positions[list->columns[a]] < 0;
+    }
+    list->length = length;
+}
+
+INLINE void add_pairs_of_row(gram_state *gram, const spcg_block *block, double factor)
+{
+    const int64_t pitch = half_pitch(block), length = gram->entries.length;
+    const int64_t *columns = gram->entries.columns;
+    const double *values = gram->entries.values;
+    double *half = half_of_x(gram, block);
+    for (int64_t a = 0; a < length; a++) {
+        const int64_t column = columns[a];
+        const double value = values[a];
+        double *own = gram->crossed + column * crossed_pitch(0);
+        own[0] += value * value;
+        own[1] += value * factor;
+        for (int64_t b = a + 1; b < length; b++)
+            add_pair(half, pitch, column, columns[b], value * values[b]);
+    }
+}
+
+/* Into the stage if there is one, and else pair by pair. */
 INLINE int add_csr(gram_state *gram, const workspace *ws, int64_t start, int64_t height,
                    int single, int wide)
 {
-    const spcg_block *block = ws->block;
-    const int64_t pitch = half_pitch(block);
-    double *half = half_of_x(gram, block);
+    entry_list *list = &gram->entries;
     csr_reader csr = ws->csr;
     for (int64_t i = 0; i < height; i++) {
-        const double factor = gram->factors[i];
-        if (factor == 0.0 || !csr_seek(&csr, start + i, single, wide))
-            continue;
-        const int64_t length = list_entries(gram, &csr, factor, single, wide);
-        if (length < 0)
+        if (!list_csr_row(gram, &csr, start + i, gram->factors[i], single, wide))
             return 0;
-        const int64_t *columns = gram->entry_columns;
-        const double *values = gram->entry_values;
-        if (gram->width) {
-            double *to = (double *)gram->tile + tile_row(gram, start + i) * gram->pitch;
-            for (int64_t a = 0; a < length; a++)
-                to[columns[a]] += values[a];
+        if (gram->stage) {
+            double *to = (double *)gram->stage + tile_row(gram, start + i) * gram->tile.pitch;
+            for (int64_t a = 0; a < list->length; a++)
+                to[list->columns[a]] += list->values[a];
             continue;
         }
-        for (int64_t a = 0; a < length; a++) {
-            double *to = half + columns[a] * pitch;
-            const double value = values[a];
-            if (block->intercept)
-                gram->request->half[1 + columns[a]] += factor * value;
-            to[columns[a]] += 0.5 * value * value;
-            for (int64_t b = a + 1; b < length; b++)
-                to[columns[b]] += value * values[b];
-        }
+        if (gram->weak.positions)
+            leave_out_weak(list, gram->weak.positions);
+        sort_entries(list);
+        add_pairs_of_row(gram, ws->block, gram->factors[i]);
     }
     return 1;
 }
 
-/* The elements in a row of `crossed`. */
-INLINE int64_t crossed_pitch(const gram_state *gram) { return gram->width + LANES; }
-
-/* `factors` and `width` are those of the table, as constants if they are small. */
+/* `factors` and `width` are those of the table, as constants if they are small. Without weights
+ * the pairs are counts, whose sums are exact. */
 INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int64_t height,
-                       const int64_t factors, const int64_t width)
+                       const int64_t factors, const int64_t width, int weighted)
 {
-    const int64_t pitch = half_pitch(ws->block), next = ws->height, down = gram->pitch;
+    const int64_t pitch = half_pitch(ws->block), next = ws->height;
+    const tile numbers = gram->tile;
     double *half = half_of_x(gram, ws->block), *crossed = gram->crossed;
-    const double *numbers = (const double *)gram->tile + tile_row(gram, start) * down;
     const int32_t *places = ws->places;
-    for (int64_t i = 0; i < height; i++, places++, numbers += down) {
+    for (int64_t i = 0, row = tile_row(gram, start); i < height; i++, row++, places++) {
         const double factor = gram->factors[i], square = factor * factor;
         _Pragma("GCC unroll 6") for (int64_t f = 0; f < factors; f++) {
             const int64_t place = places[f * next];
-            double *to = crossed + place * (width + LANES), *pairs = half + place * pitch;
+            double *to = crossed + place * crossed_pitch(width);
             for (int64_t j = 0; j < width; j += LANES)
-                store(to + j, load(to + j) + load(numbers + j) * factor);
+                store(to + j, load(to + j) + load(tile_at(&numbers, row, j)) * factor);
             to[width] += square;
-            _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++)
-                pairs[places[g * next]] += square;
+            _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++) {
+                if (weighted)
+                    add_pair(half, pitch, place, places[g * next], square);
+                else
+                    half[place * pitch + places[g * next]] += square;
+            }
         }
     }
 }
@@ -106,30 +167,37 @@ INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int
 /* Needs the panel's numbers in the tile, as doubles. Short loops cost more than their bodies. */
 static void add_factors(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
 {
-    switch (gram->width == LANES ? ws->block->table.factors : 0) {
-    case 1: add_levels(gram, ws, start, height, 1, LANES); break;
-    case 2: add_levels(gram, ws, start, height, 2, LANES); break;
-    case 3: add_levels(gram, ws, start, height, 3, LANES); break;
-    case 4: add_levels(gram, ws, start, height, 4, LANES); break;
-    case 5: add_levels(gram, ws, start, height, 5, LANES); break;
-    case 6: add_levels(gram, ws, start, height, 6, LANES); break;
-    default: add_levels(gram, ws, start, height, ws->block->table.factors, gram->width);
+    const int64_t factors = ws->block->table.factors, width = gram->tile.width;
+    if (ws->block->w.data || gram->request->robust) {
+        add_levels(gram, ws, start, height, factors, width, 1);
+        return;
+    }
+    switch (width == LANES ? factors : 0) {
+    case 1: add_levels(gram, ws, start, height, 1, LANES, 0); break;
+    case 2: add_levels(gram, ws, start, height, 2, LANES, 0); break;
+    case 3: add_levels(gram, ws, start, height, 3, LANES, 0); break;
+    case 4: add_levels(gram, ws, start, height, 4, LANES, 0); break;
+    case 5: add_levels(gram, ws, start, height, 5, LANES, 0); break;
+    case 6: add_levels(gram, ws, start, height, 6, LANES, 0); break;
+    default: add_levels(gram, ws, start, height, factors, width, 0);
     }
 }
 
-static void write_factors(const gram_state *gram, const workspace *ws)
+static void flush_crossed(gram_state *gram, const workspace *ws)
 {
     const spcg_block *block = ws->block;
-    const int64_t pitch = half_pitch(block);
+    const int64_t pitch = half_pitch(block), width = gram->tile.width;
     double *half = half_of_x(gram, block);
-    for (int64_t level = 0; level < block->x.cols; level++) {
-        const double *crossed = gram->crossed + level * crossed_pitch(gram);
+    for (int64_t col = 0; col < block->x.cols; col++) {
+        const double *crossed = gram->crossed + col * crossed_pitch(width);
         for (int64_t j = 0; j < ws->dense; j++)
-            half[level * pitch + place_of(block, j)] += crossed[j];
-        half[level * pitch + level] += 0.5 * crossed[gram->width];
+            half[col * pitch + place_of(block, j)] += crossed[j];
+        half[col * pitch + col] += 0.5 * crossed[width];
+        /* A dummy is its own square. */
         if (block->intercept)
-            gram->request->half[1 + level] += crossed[gram->width];
+            gram->request->half[1 + col] += crossed[block->indptr ? width + 1 : width];
     }
+    memset(gram->crossed, 0, 8 * (size_t)((block->x.cols + 2) * crossed_pitch(width)));
 }
 
 #endif

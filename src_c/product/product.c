@@ -5,7 +5,6 @@
  * addition, so the rounding error of a gradient does not grow with the number of rows. */
 #include "gram/gram.h"
 #include "panel_columns.h"
-#include "panel_precise.h"
 #include "panel_rows.h"
 
 enum {
@@ -114,7 +113,7 @@ static spcg_status read_panel(workspace *ws, const spcg_read *read, gram_state *
         if (!SPECIALISE(panel_of_csr, single, block->wide_indices, ws, p.start, p.height))
             return SPCG_BAD_INDEX;
     } else if (ws->packed) {
-        (read->precise ? panel_precisely : panel_by_columns)(ws, p.start, p.height);
+        panel_by_columns(ws, p.start, p.height);
     } else if (!fused) {
         SPECIALISE(panel_by_rows, single, block->x_shift, ws, p);
     }
@@ -180,8 +179,7 @@ static void *lay_out(workspace *ws, const spcg_block *block, const spcg_read *re
     const spcg_matrix *x = &block->x;
     const int64_t dense = dense_count(block), count = read->count;
     const int sparse = block->indptr || block->table.factors;
-    const int by_rows =
-        !block->table.columns && !read->precise && x->col_stride == 1 && dense >= LANES;
+    const int by_rows = !block->table.columns && x->col_stride == 1 && dense >= LANES;
     const int packs = !block->indptr && !by_rows;
     const int64_t padded = round_up(dense, by_rows ? LANES : 8);
     int64_t height = PANEL_ROWS;
@@ -268,7 +266,7 @@ spcg_status KERNEL(product)(const spcg_block *block, const spcg_read *read)
     if (status == SPCG_OK) {
         store_gradients(&ws, read);
         if (read->gram)
-            KERNEL(gram_write)(&gram, &ws);
+            KERNEL(gram_write_gradients)(&gram, &ws, read->gradients);
         if (read->survey)
             read->survey->omitted = ws.omitted;
     }

@@ -1,5 +1,4 @@
 import itertools
-from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -54,10 +53,9 @@ def test_kernels_centre_and_weight_as_they_read(layout, dtype):
         B = (y - centring.y_shift) * centring.y_scale
         x = as_matrix("X", LAYOUTS[layout](X))
 
-        for precise in (False, True):
-            gradients, squares = Block(x[0:n], y, w).product(centring, v, True, precise)
-            close(gradients.T, A.T @ (w[:, None] * (B - A @ v.T)))
-            close(squares, w @ (B - A @ v.T) ** 2)
+        gradients, squares = Block(x[0:n], y, w).product(centring, v, True)
+        close(gradients.T, A.T @ (w[:, None] * (B - A @ v.T)))
+        close(squares, w @ (B - A @ v.T) ** 2)
 
         operator, alone = SparseSign(3, 40, 2), Workers(1)
         identity = LocalRows.of_arrays(np.eye(n), None, alone)
@@ -86,21 +84,6 @@ def test_sketch_has_the_moments_of_a_countsketch(nonzeros):
     errors = np.array([S.T @ S - np.eye(70) for S in sketches])
     assert np.abs(errors.mean(axis=0)).max() < 5 / np.sqrt(m * draws)
     assert (errors**2).mean(axis=0).max() < 1.5 / m
-
-
-def test_the_precise_product_survives_cancellation():
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((601, 5))
-    y = X @ rng.standard_normal(5) + 1e-6 * rng.standard_normal(601)
-    v = np.linalg.lstsq(X, y, rcond=None)[0]
-    exact = np.vectorize(Fraction)
-    expected = (exact(X).T @ (exact(y) - exact(X) @ exact(v))).astype(float)
-    block = Block(X, y[:, None], None, 0)
-    rough, precise = (
-        np.abs(block.product(Centring.identity(1), v[None], True, flag)[0] - expected).max()
-        for flag in (False, True)
-    )
-    assert precise < 1e-19 < 1e-16 < rough
 
 
 def test_gradient_error_does_not_grow_with_the_rows():

@@ -154,7 +154,8 @@ def test_nested_factors(states, weighted):
     y, weights = rng.standard_normal(30_000), np.full(30_000, 0.1) if weighted else None
     with pytest.warns(spcg.RankWarning):
         fit = spcg.solve(frame, y, fit_intercept=True, weights=weights)
-    assert (fit.rank, fit.n_sketches) == (5 * states, 1)
+    assert fit.rank == 5 * states
+    assert fit.passes <= 3
     dummies = pd.get_dummies(frame, drop_first=True).to_numpy(float)
     assert_allclose(
         fit.coef, np.linalg.lstsq(dummies - dummies.mean(axis=0), y, rcond=1e-10)[0], atol=1e-9

@@ -41,17 +41,15 @@ def test_a_singular_pilot_costs_at_most_a_read():
     assert fit.rss == pytest.approx(np.sum((y - X @ fit.coef) ** 2), rel=1e-8)
 
 
-@pytest.mark.parametrize(("gap", "rank", "sketches"), [(0, 12, 1), (1e-10, 13, 2), (1e-6, 13, 1)])
-def test_null_vectors_are_tested_against_x(gap, rank, sketches):
+@pytest.mark.parametrize(("gap", "rank"), [(0, 12), (1e-10, 13), (1e-6, 13)])
+def test_one_read_tells_a_weak_direction_from_a_null_one(gap, rank):
     rng = np.random.default_rng(0)
     X = np.column_stack(
         [np.eye(10)[rng.integers(10, size=60_000)], rng.standard_normal((60_000, 2))]
     )
     X = np.column_stack([X, 1 + gap * rng.standard_normal(60_000)])
-    y = rng.standard_normal(60_000)
-    fit = spcg.solve(X, y, ridge=1e-300)
-    assert (fit.rank, fit.n_sketches) == (rank, sketches)
-    assert fit.passes <= 3 or gap
+    fit = spcg.solve(X, rng.standard_normal(60_000), ridge=1e-300)
+    assert (fit.rank, fit.passes) == (rank, 1)
 
 
 def test_float32_is_used_only_where_the_pilot_allows():

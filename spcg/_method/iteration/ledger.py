@@ -49,6 +49,10 @@ def cholesky(m: int, d: int) -> int:
     return m * d * d + d**3 // 3
 
 
+def whitening(m: int, terms: int) -> int:
+    return 2 * m * terms
+
+
 def folded(n: int, d: int, pilot: int, fold: int, levels: int) -> int:
     """The pilot, the additions of folding, the Gram matrix, and a factor for each level."""
     gram = -(-n // fold) * d * d + (n * d if fold > 1 else 0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._linalg.preconditioner import Preconditioner
-from ..._linalg.triangle import ratio, row_dots
+from ..._linalg.triangle import ratio, row_dots, row_norms
 from ..._types import Array
 from .system import System
 
@@ -29,6 +29,7 @@ class PCG:
         self.steps = 0
         # Summed apart from the start, so that small steps are not rounded away.
         self.move = np.zeros_like(start)
+        self.reach = np.zeros(len(start))  # the largest move so far, with unit columns
         self.decrease = np.zeros(len(start))  # of the objective
         # What the last step showed of the spectrum.
         self.step_length = self.contraction = self.rayleigh_quotient = np.zeros(len(start))
@@ -68,5 +69,6 @@ class PCG:
 
     def _advance(self, alpha: Array, search: Array) -> None:
         self.move = self.move + alpha[:, None] * search
+        self.reach = np.maximum(self.reach, row_norms(self.preconditioner.scales * self.move))
         self.decrease = self.decrease + alpha * self.gradient_squared
         self.steps += 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._linalg.preconditioner import Preconditioner
 from ..._linalg.triangle import ratio, row_dots
+from ..._linalg.whitening import Whitening
 from ..._types import Array
 from .pcg import PCG
 
@@ -30,8 +31,9 @@ def stretch(rate: float, fold: float = np.inf) -> float:
 class Parts:
     """Ĥ as a sum over disjoint samples of the rows. Their disagreement shows its error."""
 
-    halves: list[Array]  # each is ``(H + Hᵀ) / (scales scalesᵀ)``
+    halves: list[Array]  # ``H + Hᵀ`` is the Gram matrix of the scaled and whitened columns
     scales: Array
+    whitening: Whitening
 
     @property
     def shares(self) -> Array:
@@ -44,8 +46,10 @@ class Parts:
 
         The squares of the departures add up to the variance of ``Ĥv``.
         """
-        scaled, shares = vectors / self.scales, self.shares
-        products = np.array([scaled @ half + scaled @ half.T for half in self.halves]) / self.scales
+        whitening, shares = self.whitening, self.shares
+        scaled = whitening.coefficients(vectors / self.scales)
+        whitened = (scaled @ half + scaled @ half.T for half in self.halves)
+        products = np.array([whitening.plain_gradients(part) for part in whitened]) / self.scales
         total = products.sum(axis=0)
         return total, (products - shares[:, None, None] * total) / (1 - shares @ shares) ** 0.5
 
@@ -53,21 +57,16 @@ class Parts:
 @dataclass
 class Spectrum:
     size: int
-    share: float  # 1/r for a sketch of r rows, less 1/N; zero for the exact Hessian
+    share: float  # 1/r for a sketch of r rows, less 1/N
     assumed: float  # `stretch`
     rate: float = 0.0  # ρ
-    rounding: float = 0.0  # of Ĥ with unit columns, if it was formed
-    single: bool = False  # whether in float32
+    distortion: float = 0.0  # of the eigenvalues by rounding, if Ĥ was formed
     sketch: Array | None = None  # S √W A, if it is stored
     parts: Parts | None = None  # if it is folded
     tried: bool = False  # whether a step with Ĥ has been followed by a read
     lowest: float = np.inf  # of the Rayleigh quotients seen
     highest: float = 0.0
     largest: float = 0.0  # a lower bound on the largest eigenvalue, from CG's coefficients
-
-    @property
-    def is_exact(self) -> bool:
-        return not self.rate
 
     @property
     def step_length(self) -> float:
@@ -108,4 +107,4 @@ class Spectrum:
         deviations = self.parts.deviations(factored.unwhiten(directions))[1]
         variance = np.sum([row_dots(w, w) for w in map(factored.whiten, deviations)], axis=0)
         measured = np.sqrt(ratio(variance, row_dots(directions, directions)))
-        return np.maximum(measured, self.rate) + self.rounding * factored.condition**2
+        return np.maximum(measured, self.rate) + self.distortion

@@ -10,10 +10,10 @@ from ..._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum, closing_margin
 
-_RSS_ACCURACY = 1e-9
+RSS_ACCURACY = 1e-9
 
-# Equal terms round alike, so a Gram matrix can err by far more than is typical.
-ROUNDING_MARGIN = 16
+# Where rows repeat, their rounding errors add up rather than cancel, in any QR.
+REPEATED_ROWS = 64
 
 
 class Verdict(NamedTuple):
@@ -27,6 +27,11 @@ class Rule(NamedTuple):
     tol: float
     observations: int
     features: int
+
+    @property
+    def averaging(self) -> float:
+        """What is left of the rows' rounding errors in a sum over them."""
+        return min(1.0, 16 / self.observations**0.5)
 
     def unit(self, rank: int, rss: Array) -> Array:
         """``σ̂ √d``, the unit of ``tol``. Zero if the fit leaves no degree of freedom."""
@@ -42,8 +47,7 @@ class Rule(NamedTuple):
         """
         residual = np.sqrt(rss + row_dots(penalty * beta, beta))
         floor = EPS * (row_norms(factored.scales * beta) + residual)
-        averaged = min(1, 16 / self.observations**0.5)
-        return floor, floor + EPS * factored.condition * residual * averaged
+        return floor, floor + EPS * factored.condition * residual * self.averaging
 
     def judge(self, run: PCG, spectrum: Spectrum, stationary: bool = False) -> Verdict:
         """``stationary`` is for a method that recomputes its gradient at each step, and so cannot
@@ -54,14 +58,12 @@ class Rule(NamedTuple):
         )
         floor = 8 * expected if stationary else floor
         drift, rss_drift = _drifts(run)
-        reliable = rss_drift <= _RSS_ACCURACY * rss + 4 * floor * (np.sqrt(rss) + floor)
+        reliable = rss_drift <= RSS_ACCURACY * rss + 4 * floor * (np.sqrt(rss) + floor)
 
         def assess(error: Array, rss: Array) -> tuple[Array, float]:
             """Which targets have converged, and the error to report."""
             unit = self.unit(run.preconditioner.rank, rss)
-            is_rounding = (error <= (floor / 4 if run.system.precise else floor)) & (
-                drift <= 2 * floor
-            )
+            is_rounding = (error <= floor) & (drift <= 2 * floor)
             within = (error + drift <= self.tol * unit) | is_rounding
             return within, in_units(np.maximum(error + drift, expected), unit)
 
@@ -80,31 +82,18 @@ class Rule(NamedTuple):
                 return Verdict(reported, False, error_after_closing=reported_after)
         return Verdict(reported, False)
 
-    def judge_newton_step(self, run: PCG, rounding: float) -> Verdict:
-        """After a full step with the exact Hessian, whose ``rounding`` acts on the step alone."""
-        factored, rss = run.preconditioner, run.rss
-        floor, expected = self.rounding_errors(factored, run.system.penalty, run.beta, rss)
-        error = rounding * factored.condition * row_norms(factored.scales * run.move)
-        drift, rss_drift = _drifts(run, error)
-        # The RSS need be no better than the standard errors that it goes into.
-        accuracy = max(_RSS_ACCURACY, min(rounding * factored.condition**2, 1e-4 * self.tol))
-        reliable = rss_drift <= accuracy * rss + 4 * floor * (np.sqrt(rss) + floor)
-        unit, bound = self.unit(factored.rank, rss), ROUNDING_MARGIN * error + drift
-        within = (bound <= self.tol * unit) | ((error <= expected) & (drift <= 2 * floor))
-        return Verdict(in_units(np.maximum(bound, expected), unit), bool((within & reliable).all()))
-
 
 def in_units(error: Array, unit: Array) -> float:
     return float(np.where(error > 0, error / unit, 0.0).max())
 
 
-def _drifts(run: PCG, error: Array | float = 0.0) -> tuple[Array, Array]:
+def _drifts(run: PCG) -> tuple[Array, Array]:
     """How far rounding may have taken the recurrences from the true gradient and RSS."""
     factored, first_gradient = run.preconditioner, np.sqrt(run.start_gradient_squared)
-    drift = EPS * row_norms(factored.scales * run.move)
+    drift = EPS * run.reach
     if run.steps:
         drift += EPS * factored.condition * np.maximum(first_gradient - np.sqrt(run.rss), 0.0)
-    return drift, 4 * EPS * (run.decrease + np.abs(run.rss_drop)) + (drift + error) * first_gradient
+    return drift, 4 * EPS * (run.decrease + np.abs(run.rss_drop)) + drift * first_gradient
 
 
 def _blind_contraction(run: PCG, spectrum: Spectrum) -> Array:

@@ -44,7 +44,6 @@ class System:
     penalty: Array
     ledger: Ledger = field(default_factory=Ledger)
     gain: float = 1.0
-    precise: bool = False  # whether `residual` sums in more than double precision
 
     @property
     def unknowns(self) -> int:
@@ -68,7 +67,6 @@ class System:
             centring=self.centring,
             vectors=np.ascontiguousarray(vectors),
             targets=targets,
-            precise=self.precise and targets,
         )
         gradient, squares = self.rows.reduce(task, add_each)
         self.ledger.book_read(self.rows.n, *vectors.shape)
@@ -110,12 +108,14 @@ class Problem(NamedTuple):
 
     @property
     def cutoff(self) -> Cutoff:
-        rcond, shift = self.model.rcond, self.system.centring.x_shift
-        cutoff = Cutoff(DEFAULT_RCOND if rcond is None else rcond)
-        if shift is None:
-            return cutoff
-        ulps = np.minimum(np.where(self.system.rows.coarse, _COARSE, _FINE), rcond or np.inf)
-        return Cutoff(cutoff.rcond, 1, np.append(0.0, ulps * np.abs(shift) * (rcond != 0)))
+        # A ridge damps what is only rounding, so it needs no allowance for float32.
+        return self.cutoff_for(self.model.rcond, self.system.rows.coarse & (not self.model.ridge))
+
+    def cutoff_for(self, rcond: float | None, coarse: bool | Array) -> Cutoff:
+        shift, ulps = self.system.centring.x_shift, np.where(coarse, _COARSE, _FINE)
+        if rcond is None:
+            return Cutoff(DEFAULT_RCOND, shift, ulps)
+        return Cutoff(rcond, shift, np.minimum(ulps, rcond))
 
 
 def to_model(centring: Centring, beta: Array) -> tuple[Array, Array]:
@@ -125,6 +125,13 @@ def to_model(centring: Centring, beta: Array) -> tuple[Array, Array]:
         return unscaled, centring.y_shift
     coef = unscaled[1:]
     return coef, unscaled[0] + (centring.y_shift - centring.x_shift @ coef)
+
+
+def from_model(centring: Centring, coef: Array, intercept: Array) -> Array:
+    """The inverse of `to_model`."""
+    if centring.x_shift is not None:
+        coef = np.vstack([intercept - (centring.y_shift - centring.x_shift @ coef), coef])
+    return (coef * centring.y_scale).T
 
 
 def add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:

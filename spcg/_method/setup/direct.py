@@ -5,17 +5,19 @@ import functools
 import numpy as np
 
 from ..._data.faults import find_fault
-from ..._linalg.preconditioner import Preconditioner, from_triangle, with_ridge
+from ..._linalg.preconditioner import Factored, Preconditioner, from_factored, with_ridge
 from ..._linalg.triangle import WIDE, householder, stack
 from ..._types import Array
 from ..iteration import ledger
 from ..iteration.records import Setup
 from ..iteration.system import Problem, System
 
+_THREADED_WIDTH = 2000  # below it, BLAS's threads would spin through the next read
+
 
 def set_up(problem: Problem, sketches: int = 0) -> Setup:
     factored = factor_by_qr(problem.system, problem)
-    return Setup(problem, factored, factored.solution, None, sketches)
+    return Setup(problem, factored, factored.solution, sketches)
 
 
 def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
@@ -29,8 +31,18 @@ def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
             "X has entries so large that their weighted sums overflow; rescale it"
         )
         raise find_fault(problem.system.rows) or overflow
-    with workers.lent_to_blas(size >= 256):
-        return with_ridge(from_triangle(augmented, size, cutoff), problem.model.ridge, cutoff.lead)
+    return with_rank_and_ridge(Factored.of(augmented, size), problem)
+
+
+def with_rank_and_ridge(
+    source: Factored, problem: Problem, condition: float = 0.0
+) -> Preconditioner:
+    """The one back end of every triangle."""
+    cutoff, size = problem.cutoff, source.triangle.shape[1]
+    with problem.system.rows.workers.lent_to_blas(size >= _THREADED_WIDTH):
+        return with_ridge(
+            from_factored(source, cutoff, condition), problem.model.ridge, cutoff.lead
+        )
 
 
 def _augmented_factor(system: System, lead: int) -> Array:

@@ -1,151 +1,138 @@
-"""The Hessian as a Gram matrix: summed during a read, then factored if it deserves trust.
-
-Rounding hides the difference between a null direction and a weak one. Whatever a Gram matrix
-leaves in doubt is therefore tested against X.
-"""
+"""A read that takes the Hessian along: what is asked for, and the sums that come back."""
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._data import Block, Centring, Gram, Level, Rows, Survey
-from ..._linalg.cholesky import Dependence, UnitGram, symmetric_sum
-from ..._linalg.preconditioner import Preconditioner, with_ridge
-from ..._linalg.triangle import ratio, row_dots, row_norms
+from ..._linalg.cholesky import symmetric_sum
+from ..._linalg.preconditioner import Factored, Preconditioner
+from ..._linalg.triangle import row_dots
+from ..._linalg.whitening import WhitenedFactor, Whitening
 from ..._types import Array
 from ..iteration.system import Problem
+from . import direct
 
-_WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs
 _PARTS = 4
-_PROBES = 4
-_MOST_REFINED = 8  # null vectors; more are tested in random combinations
 
-# Of `UnitGram.distortion`. Above the first a pivot could be rounding error alone.
-TRUSTED, _USABLE = 1e-3, 0.1
+# The most for `Cholesky.distortion`: in a Hessian that is called exact, and in a preconditioner.
+EXACT, ROUGH = 1e-7, 8e-3
+
+# Outside these, a sum of squares has overflowed or lost digits; in float64, and in float32.
+_RANGE = (1e-185, 1e300), (1e-22, 1e34)
+
+
+class Request(NamedTuple):
+    centring: Centring
+    beta: Array  # where the gradient is taken
+    gram: Gram
+    whitening: Whitening = Whitening()  # of the scaled columns
+    target: int | None = None  # if only this column of y is meant
+
+    @property
+    def scales(self) -> Array:
+        """What multiplies each column of A."""
+        lead = np.ones(int(self.centring.intercept))
+        return np.append(lead, self.gram.scales) * self.gram.weight_scale
+
+    @property
+    def is_exact(self) -> bool:
+        return self.gram.fold == 1 and not self.gram.single
+
+    @property
+    def most_distortion(self) -> float:
+        return EXACT if self.is_exact else ROUGH
 
 
 class Sums(NamedTuple):
-    """What a read gives. ``origin`` has the centring, the vectors and the `Gram` of that read."""
-
-    origin: tuple[Centring, Array, Gram]
-    gradients: Array
+    request: Request
+    gradients: Array  # of the whitened columns, unless the rows are folded
     squares: Array
     survey: Survey
     parts: list[tuple[int, Array]]  # the rows of each, and H for its Gram matrix H + Hᵀ
 
     @classmethod
-    def of(cls, block: Block, origin: tuple[Centring, Array, Gram]) -> "Sums":
-        gradients, squares, half, survey = block.product_and_gram(*origin)
-        return cls(origin, gradients, squares, survey, [(block.height, half)])
+    def of(cls, block: Block, request: Request) -> "Sums":
+        weak, terms = request.whitening
+        gram = request.gram._replace(weak=weak - request.centring.intercept, terms=terms)
+        if request.target is not None:
+            block = block.for_target(request.target)
+        beta = np.ascontiguousarray(request.beta)
+        gradients, squares, half, survey = block.product_and_gram(request.centring, beta, gram)
+        return cls(request, gradients, squares, survey, [(block.height, half)])
 
     def merge(self, other: "Sums") -> "Sums":
         """A folded Hessian keeps a few parts apart."""
         parts = self.parts + other.parts
-        while len(parts) > (1 if self.origin[2].fold == 1 else _PARTS):
+        while len(parts) > (1 if self.request.gram.fold == 1 else _PARTS):
             (m, a), (n, b), *parts = sorted(parts, key=lambda part: part[0])
             parts.append((m + n, a + b))
-        sums = self.gradients + other.gradients, self.squares + other.squares
-        return Sums(self.origin, *sums, self.survey.merge(other.survey), parts)
+        return Sums(
+            other.request,
+            self.gradients + other.gradients,
+            self.squares + other.squares,
+            self.survey.merge(other.survey),
+            parts,
+        )
 
     @property
     def rows(self) -> int:
         return sum(rows for rows, _ in self.parts)
 
-    @property
-    def scales(self) -> Array:
-        """What multiplies each column of A in the parts."""
-        centring, _, gram = self.origin
-        return np.append(np.ones(int(centring.intercept)), gram.scales) * gram.weight_scale
+    def diagonal(self) -> Array:
+        return 2 * np.sum([half.diagonal() for _, half in self.parts], axis=0)
 
-    def matrix(self) -> Array:
-        return symmetric_sum([half for _, half in self.parts])
-
-    def is_in_range(self, single: bool) -> bool:
-        """Whether no sum has overflowed, or lost digits to underflow."""
-        low, high = (1e-22, 1e34) if single else (1e-185, 1e277)
-        diagonal = sum(half.diagonal() for _, half in self.parts)
-        fits = (diagonal == 0) | ((diagonal > low) & (diagonal < high))
-        return bool(np.all(fits) and np.isfinite(self.gradients.sum() + self.squares.sum()))
-
-
-def read(
-    rows: Rows, centring: Centring, beta: Array, gram: Gram, level: Level | None = None
-) -> Sums:
-    task = functools.partial(Sums.of, origin=(centring, np.ascontiguousarray(beta), gram))
-    return reduce(rows, task, gram.fold * (1 + gram.single), level=level)
-
-
-def reduce(rows: Rows, task: Callable[..., Sums], saving: int, **options: Any) -> Sums:
-    return rows.reduce(
-        task, Sums.merge, flops=rows.gram_flops / saving, result_bytes=8 * rows.d**2, **options
-    )
-
-
-def factor(gram: UnitGram, problem: Problem, single: bool) -> Preconditioner | None:
-    """None if the Gram matrix cannot tell the rank, or is too rough to precondition with."""
-    rows, cutoff = problem.system.rows, problem.cutoff
-    trusted = TRUSTED * rows.gram_rounding(single) / rows.gram_rounding(single, worst=True)
-    with rows.workers.lent_to_blas(rows.d > _WIDE):
-        triangle, condition = gram.factor()
-    distortion = gram.distortion(condition)
-    if not distortion <= (8 * TRUSTED if single else trusted):
-        if single:
+    def factor(self, epsilon: float) -> WhitenedFactor | None:
+        """For the scaled columns. None if some sum is out of range."""
+        low, high = _RANGE[self.request.gram.single]
+        is_finite = np.isfinite(self.gradients.sum() + self.squares.sum())
+        if not (is_finite and (self.diagonal() < high).all()):
             return None
-        if factored := _without_null_space(
-            Dependence.find(gram, cutoff.lead, gram.rounding / trusted), problem
-        ):
-            return with_ridge(factored, problem.model.ridge, cutoff.lead)
-        if not (distortion <= _USABLE and _weak_directions_are_real(gram, triangle, problem)):
-            return None
-    factored = gram.preconditioner(triangle, condition, cutoff)
-    if problem.model.ridge and factored.basis is None:  # cheaper than the QR of `with_ridge`
-        damped, damped_condition = gram.factor(problem.system.penalty / gram.norms / gram.norms)
-        if 0 < damped_condition < np.inf:
-            damped = np.multiply(damped, gram.norms, order="F")
-            return replace(
-                factored, triangle=damped, condition=damped_condition, unpenalised=factored.triangle
-            )
-    return with_ridge(factored, problem.model.ridge, cutoff.lead)
+        matrix = symmetric_sum([half for _, half in self.parts])
+        factor = WhitenedFactor.of(matrix, self.request.whitening, epsilon)
+        squares = factor.norms**2
+        is_in_range = (squares == 0) | ((squares > low) & (squares < high))
+        return factor if is_in_range.all() else None
+
+    def factored(self, factor: WhitenedFactor) -> Factored:
+        """The QR of ``[A B]``; or if the rows are folded, one that gives the same Newton step."""
+        request = self.request
+        gradients = self.gradients * request.scales
+        if request.gram.fold > 1:
+            gradients = request.whitening.gradients(gradients)
+        explained = factor.project(gradients)
+        rest = np.maximum(self.squares - row_dots(explained, explained), 0.0)
+        triangle = factor.triangle / request.scales
+        return Factored(triangle, explained + request.beta @ triangle.T, rest)
 
 
-def probe_for_zeros(norms: Array) -> Array:
-    """A column that vanished has no known scale. Only an exact zero from this confirms it."""
-    return (norms == 0) * np.random.default_rng(0).uniform(1, 2, len(norms)) * 2.0**500
+def read(rows: Rows, request: Request, level: Level | None = None) -> Sums:
+    return reduce(rows, functools.partial(Sums.of, request=request), request.gram, level=level)
 
 
-def _without_null_space(found: Dependence, problem: Problem) -> Preconditioner | None:
-    """Refines the null vectors like so many targets, and wants nothing left of them."""
-    cutoff, norms, distortion = (
-        problem.cutoff,
-        found.gram.norms,
-        found.gram.distortion(found.condition),
-    )
-    if not len(found.bound) or not distortion <= TRUSTED:
-        return None
-    vectors = found.null_vectors()
-    sizes = row_norms((vectors * cutoff.scales(norms))[:, cutoff.lead :])
-    is_few = len(vectors) <= _MOST_REFINED
-    if not is_few:
-        mix = np.random.default_rng(0).standard_normal((_PROBES, len(vectors)))
-        vectors, sizes = ratio(mix, sizes) @ vectors, np.ones(_PROBES)
-    negated, squares = problem.system.fused(np.vstack([vectors, probe_for_zeros(norms)]), False)
-    explained = found.explained(-negated[:-1])
-    left = squares[:-1] * (1 + distortion) - row_dots(explained, explained)
-    if not (squares[-1] == 0 and (left <= (cutoff.relative * sizes) ** 2).all()):
-        return None
-    if is_few:
-        return found.refined(explained).preconditioner(cutoff, found.condition)
-    return found.preconditioner(cutoff, found.condition**2)
+def reduce(rows: Rows, task: Callable[..., Sums], gram: Gram, **options: Any) -> Sums:
+    flops = rows.gram_flops / (gram.fold * (1 + gram.single))
+    return rows.reduce(task, Sums.merge, flops=flops, result_bytes=8 * rows.d**2, **options)
 
 
-def _weak_directions_are_real(gram: UnitGram, triangle: Array, problem: Problem) -> bool:
-    """Inverse iteration finds them. X must give them about the length that Ĥ does."""
-    unit = Preconditioner(
-        np.asfortranarray(triangle), None, gram.norms, 1.0, np.empty(0), np.empty(0)
-    )
-    white = unit.whiten(np.random.default_rng(0).standard_normal((_PROBES, len(triangle))))
-    squares = problem.system.fused(unit.unwhiten(white) / gram.norms, False)[1]
-    return bool((np.abs(squares / row_dots(white, white) - 1) < 0.25).all())
+def preconditioner(sums: Sums, factor: WhitenedFactor, problem: Problem) -> Preconditioner:
+    """The direct method's back end, on this triangle."""
+    condition = 0.0 if len(factor.whitening.weak) else factor.cholesky.condition
+    return direct.with_rank_and_ridge(sums.factored(factor), problem, condition)
+
+
+def improved_whitening(request: Request, factor: WhitenedFactor, limit: float) -> Whitening:
+    """One that keeps the condition number within ``limit``: the present one, if that does."""
+    if factor.cholesky.condition <= limit and factor.growth <= 16:
+        return request.whitening
+    whitening = Whitening.for_hint(factor.triangle, limit)
+    # Once only, in case some term is merely close to an integer.
+    is_first = factor.cholesky.condition == np.inf and not len(request.whitening.weak)
+    return whitening.with_whole_terms(1 / request.scales, 1e-6) if is_first else whitening
+
+
+def condition_limit(rounding: float, distortion: float) -> float:
+    """What to aim for, with room for the hint to be off."""
+    return (distortion / rounding) ** 0.5 / 3

@@ -1,4 +1,5 @@
-"""The fit of a small sample: where the first read takes its gradient, and in what precision.
+"""The fit of a small sample: where the first read takes its gradient, which columns it whitens,
+and in what precision.
 
 A poor pilot can cost a read, but never the answer.
 """
@@ -9,21 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import RUN
-from ..._data import Block, Centring, Gram
-from ..._data.centring import Centrer
+from ..._data import Block, Gram
+from ..._data.centring import LARGEST_SCALE, Centrer
 from ..._data.rows import TILE_ROUNDING
-from ..._linalg.cholesky import UnitGram
+from ..._linalg.preconditioner import Factored
 from ..._linalg.triangle import row_dots
+from ..._linalg.whitening import WhitenedFactor, Whitening
 from ..._runtime.threads import Workers, slices
 from ..._types import Array
 from ..iteration.system import Model
 from . import hessian
-from .hessian import Sums
+from .hessian import Request, Sums
 from .sketched import checked_start
+from .trial import trial_solution
 
-# A singular pilot means rare rows, whose collisions would spoil a folded Hessian.
-_EXACT_IF_SINGULAR = 256
+# A column that the pilot lacks is in rare rows, whose collisions would spoil a folded Hessian.
+_EXACT_IF_LACKING = 256
 _THREADED_FLOPS = 5e7
+_TRUSTED = 1e-3  # distortion
+_ONE_READ_CONDITION = 8.0  # within this, the first read has all of QR's digits
 
 
 class Pilot(NamedTuple):
@@ -32,46 +37,94 @@ class Pilot(NamedTuple):
     size: int  # the rows to fit, or 0 to start from zero
     total: int  # of X
     gram: Gram  # the fold, key and precision that the plan asks for
+    rounding: float  # `Rows.gram_rounding`, in float64
+    spare_terms: float  # of whitening, for each row, that would cost less than a second read
 
-    def fit(self, block: Block, workers: Workers) -> tuple[Centring, Array, Gram]:
+    def fit(self, block: Block, workers: Workers) -> Request:
         centring, scaling = self.centrer.choose(block)
-        penalty, lead = self.model.penalty(len(scaling.scales)), int(centring.intercept)
-        beta = np.zeros((block.y.shape[1], len(penalty)))
+        beta = np.zeros((block.y.shape[1], centring.intercept + len(scaling.scales)))
+        request = Request(centring, beta, scaling)
         if not self.size:
-            return centring, beta, scaling
+            return request
         available = -(-block.height // RUN)
         count = min(-(-self.size // RUN), available)
-        runs = np.arange(count) * (available - 1) // max(count - 1, 1)
-        threads = workers.count if count * RUN * len(penalty) ** 2 > _THREADED_FLOPS else 1
-        samples = [block._replace(runs=runs[span]) for span in slices(count, -(-count // threads))]
+        sample = block._replace(runs=np.arange(count) * (available - 1) // max(count - 1, 1))
 
-        for single in (True, False)[not self.gram.single :]:
-            task = functools.partial(
-                Sums.of, origin=(centring, beta, scaling._replace(single=single))
-            )
-            sums = workers.reduce(task, Sums.merge, samples)
-            gram = UnitGram.of(sums.matrix(), sums.scales, TILE_ROUNDING[single])
-            damping = penalty * (sums.rows / self.total)
-            solve, distortion = gram.rough_solver(damping)
-            if distortion <= hessian.TRUSTED and sums.is_in_range(single):
-                break
-        beta = solve(sums.gradients)
-        sample = block._replace(runs=runs)
-        # Rounding in a strong signal can swamp the noise.
-        explained = row_dots(beta, sums.gradients)
-        if single and (distortion * explained > 0.1 * (sums.squares - explained)).any():
-            beta += solve(sample.product(centring, beta, True)[0] - damping * beta)
+        sums, factor = self._factor(sample, request, workers)
+        if factor is not None:
+            request = sums.request._replace(beta=self._solve(sample, sums, factor))
         if self.model.x0 is not None:
-            start = np.column_stack([beta[:, :lead], self.model.x0 * centring.y_scale[:, None]])
-            start = checked_start(start, beta, 1 / sums.scales)
-            if lead and sums.survey.weight:
-                start[:, 0] += sample.product(centring, start, True)[0][:, 0] / sums.survey.weight
-            beta = start
+            request = request._replace(beta=self._given_start(sample, request, sums.survey.weight))
+        is_lacking = factor is None or not factor.norms.all()
+        fold = 1 if is_lacking and beta.shape[1] <= _EXACT_IF_LACKING else self.gram.fold
+        request = request._replace(gram=request.gram._replace(fold=fold, key=self.gram.key))
+        if factor is None or request.gram.single:
+            return request
+        return request._replace(whitening=self._whitening(request, factor))
 
-        is_singular = not distortion <= hessian.TRUSTED and len(penalty) <= _EXACT_IF_SINGULAR
-        fold = 1 if is_singular else self.gram.fold
-        return (
-            centring,
-            np.ascontiguousarray(beta),
-            scaling._replace(fold=fold, key=self.gram.key, single=single),
-        )
+    def _factor(
+        self, sample: Block, request: Request, workers: Workers
+    ) -> tuple[Sums, WhitenedFactor | None]:
+        """In float32 if that will do; or else in float64, and whitened if that is needed."""
+        if self.gram.single:
+            scales = np.where(request.gram.scales == LARGEST_SCALE, 1.0, request.gram.scales)
+            gram = request.gram._replace(scales=scales, single=True)
+            sums = _read(sample, request._replace(gram=gram), workers)
+            factor = sums.factor(TILE_ROUNDING[True])
+            if factor and factor.norms.all() and factor.cholesky.distortion <= _TRUSTED:
+                return sums, factor
+        sums = _read(sample, request, workers)
+        factor = sums.factor(TILE_ROUNDING[False])
+        if factor is None or factor.cholesky.distortion <= _TRUSTED:
+            return sums, factor
+        limit = hessian.condition_limit(factor.cholesky.rounding, hessian.EXACT)
+        whitening = hessian.improved_whitening(request, factor, limit)
+        sums = _read(sample, request._replace(whitening=whitening), workers)
+        return sums, sums.factor(TILE_ROUNDING[False])
+
+    def _solve(self, sample: Block, sums: Sums, factor: WhitenedFactor) -> Array:
+        request = sums.request
+        penalty = self.model.penalty(len(request.gram.scales)) * (sums.rows / self.total)
+        # The few rows that chose the scales have seen such a column quite differently.
+        typical = request.gram.weight_scale * sums.survey.weight**0.5
+        is_rare = (factor.norms < typical / 32) | (factor.norms > typical * 32)
+        factored = sums.factored(factor)
+        beta = trial_solution(factored, sums.rows, penalty, is_rare)
+
+        # Rounding in a strong signal can swamp the noise.
+        explained = row_dots(factored.projection, factored.projection)
+        if (min(factor.cholesky.distortion, 1e-2) * explained <= 0.1 * factored.rest).all():
+            return beta
+        gradients, squares = sample.product(request.centring, np.ascontiguousarray(beta), True)
+        step = factor.project(request.whitening.gradients(gradients * request.scales))
+        rest = np.maximum(squares - row_dots(step, step), 0.0)
+        refined = Factored(factored.triangle, step + beta @ factored.triangle.T, rest)
+        return trial_solution(refined, sums.rows, penalty, is_rare)
+
+    def _given_start(self, sample: Block, request: Request, weight: float) -> Array:
+        """The user's ``x0``, with the intercept that suits it."""
+        centring, lead = request.centring, int(request.centring.intercept)
+        start = np.column_stack([request.beta[:, :lead], self.model.x0 * centring.y_scale[:, None]])
+        start = np.ascontiguousarray(checked_start(start, request.beta, 1 / request.scales))
+        if lead and weight:
+            start[:, 0] += sample.product(centring, start, True)[0][:, 0] / weight
+        return start
+
+    def _whitening(self, request: Request, factor: WhitenedFactor) -> Whitening:
+        """As little as the Hessian needs, unless more would save the read that refines."""
+        rounding = factor.cholesky.rounding * self.rounding / TILE_ROUNDING[False]
+        limit = hessian.condition_limit(rounding, request.most_distortion)
+        least = hessian.improved_whitening(request, factor, limit)
+        more_terms = len(factor.norms) ** 2 / 2 - least.weak.sum()
+        if request.is_exact and more_terms < self.spare_terms:
+            return hessian.improved_whitening(request, factor, _ONE_READ_CONDITION)
+        return least
+
+
+def _read(sample: Block, request: Request, workers: Workers) -> Sums:
+    assert sample.runs is not None
+    count = len(sample.runs)
+    threads = workers.count if count * RUN * request.beta.shape[1] ** 2 > _THREADED_FLOPS else 1
+    spans = slices(count, -(-count // threads))
+    shares = [sample._replace(runs=sample.runs[span]) for span in spans]
+    return workers.reduce(functools.partial(Sums.of, request=request), Sums.merge, shares)

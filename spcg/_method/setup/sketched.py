@@ -4,15 +4,13 @@ A sketch can lose a direction that X has. That is caught here, or by PCG later, 
 drawing a denser one.
 """
 
-import functools
 from dataclasses import replace
 
 import numpy as np
 
-from ..._data import Gram, Rows, Survey
+from ..._data import Gram, Rows
 from ..._data.centring import careful_centring
-from ..._linalg.cholesky import UnitGram
-from ..._linalg.preconditioner import Preconditioner, with_ridge
+from ..._linalg.preconditioner import Preconditioner
 from ..._linalg.triangle import row_dots, row_norms
 from ..._types import Array
 from ..iteration import ledger
@@ -32,19 +30,10 @@ _NULL_SLACK = 4.0
 
 
 def set_up(
-    rows: Rows,
-    model: Model,
-    plan: Schedule,
-    seed: int,
-    monitor: Monitor,
-    survey: Survey | None = None,
-    drawn: int = 0,
+    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
 ) -> Setup:
-    """``survey`` and ``drawn`` are what an earlier set-up has left."""
-    monitor.centring, survey = careful_centring(rows, model.intercept, survey)
-    return _draw(
-        Problem.of(rows, model, monitor.ledger, monitor.centring, survey), plan, seed, drawn
-    )
+    monitor.centring, survey = careful_centring(rows, model.intercept)
+    return _draw(Problem.of(rows, model, monitor.ledger, monitor.centring, survey), plan, seed, 0)
 
 
 def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
@@ -56,7 +45,9 @@ def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
     denser = Schedule(
         "sparse_sign", (), (), max(size, 8 * system.unknowns, 512), 8, plan.factorization
     )
-    mend = functools.partial(_draw, problem, denser, seed, drawn + 1)
+
+    def mend(beta: Array | None = None) -> Setup:
+        return _draw(problem, denser, seed, drawn + 1)
 
     levels, sketch = sketches.draw(system, plan, seeds)
     system.ledger.setup += sketches.sketch_flops(plan, system.rows.n, system.unknowns)
@@ -65,7 +56,7 @@ def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
     small = system.on_sketch(sketch)
     factored = _by_cholesky(small, problem) if plan.factorization == "auto" else None
     factored = factored or direct.factor_by_qr(small, problem)
-    if not _null_space_is_real(system, factored, np.random.default_rng(seeds)):
+    if not null_space_is_real(system, factored, np.random.default_rng(seeds)):
         return mend()
 
     rank = max(factored.rank, 1)
@@ -74,9 +65,8 @@ def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
     nested = [
         (system.on_sketch(*level), a) for level, a in zip(levels, plan.iterations, strict=True)
     ]
-    return Setup(
-        problem, factored, _start(problem, factored), spectrum, drawn + 1, nested, mend=mend
-    )
+    start = _start(problem, factored)
+    return Setup(problem, factored, start, drawn + 1, spectrum, levels=nested, mend=mend)
 
 
 def stage1_error(run: PCG, setup: Setup) -> float:
@@ -90,33 +80,30 @@ def _by_cholesky(sketch: System, problem: Problem) -> Preconditioner | None:
     """Cheaper than QR, if the sketch is clearly of full rank."""
     rows, size, cutoff = sketch.rows, sketch.unknowns, problem.cutoff
     sketch.ledger.setup += ledger.cholesky(rows.n, size)
-    sums = hessian.read(rows, sketch.centring, np.zeros((rows.k, size)), Gram(np.ones(size), 1.0))
-    if not sums.is_in_range(single=False):
+    origin = np.zeros((rows.k, size))
+    sums = hessian.read(rows, hessian.Request(sketch.centring, origin, Gram(np.ones(size), 1.0)))
+    factor = sums.factor(rows.gram_rounding(single=False))
+    if factor is None or not factor.norms.all():
         return None
-    gram = UnitGram.of(sums.matrix(), 1.0, rows.gram_rounding(single=False))
-    triangle, condition = gram.factor()
-    if not (gram.distortion(condition) <= 1e-3 and cutoff.clears(condition, gram.norms)):
+    distortion, condition = factor.cholesky.distortion, factor.cholesky.condition
+    if not (distortion <= 1e-3 and cutoff.clears(condition, factor.triangle, factor.norms)):
         return None
-    factored = gram.preconditioner(triangle, condition, cutoff)
-    factored = with_ridge(factored, problem.model.ridge, cutoff.lead)
+    factored = hessian.preconditioner(sums, factor, problem)
 
     # Refine until the Gram matrix's rounding is below the sketch's own error. A step here costs
     # a read of the sketch, and spares iterations on the full data.
-    projection, gradient, objective = np.zeros((rows.k, size)), sums.gradients, sums.squares
+    projection, gradient, objective = origin, sums.gradients, sums.squares
     for steps_left in (3, 2, 1, 0):
         step = factored.whiten(gradient)
         projection, decrease = projection + step, row_dots(step, step)
-        least = objective - decrease * (1 + gram.distortion(condition))
-        if (
-            not steps_left
-            or (gram.distortion(condition) ** 2 * decrease <= 0.1 * least * size / rows.n).all()
-        ):
+        least = objective - decrease * (1 + distortion)
+        if not steps_left or (distortion**2 * decrease <= 0.1 * least * size / rows.n).all():
             break
         gradient, objective = sketch.residual(factored.unwhiten(projection))
     return replace(factored, projection=projection)
 
 
-def _null_space_is_real(
+def null_space_is_real(
     system: System, factored: Preconditioner, generator: np.random.Generator
 ) -> bool:
     """Test random combinations of the directions that the sketch lacks against the data."""
@@ -124,7 +111,9 @@ def _null_space_is_real(
         return True
     mix = generator.standard_normal((3, len(factored.null_vectors)))
     probes = mix / row_norms(mix)[:, None] @ factored.null_vectors
-    _, squares = system.fused(np.vstack([probes, hessian.probe_for_zeros(factored.scales)]), False)
+    # A column that vanished has no known scale. Only an exact zero from this confirms it.
+    for_zeros = (factored.scales == 0) * generator.uniform(1, 2, len(factored.scales)) * 2.0**500
+    _, squares = system.fused(np.vstack([probes, for_zeros]), False)
     return bool(squares[:-1].max() <= _NULL_SLACK**2 and squares[-1] == 0)
 
 

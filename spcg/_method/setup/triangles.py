@@ -1,0 +1,77 @@
+"""Exact triangles for standard errors, by whitened reads after the solve."""
+
+import functools
+
+import numpy as np
+
+from ..._data import Block
+from ..._data.centring import scaling_for
+from ..._linalg.triangle import column_norms, householder, stack
+from ..._linalg.whitening import Whitening
+from ..._types import Array
+from ..iteration.system import Problem, System
+from . import exact, hessian
+from .hessian import Request, Sums
+
+
+def of_design(problem: Problem, hint: Array) -> Array:
+    """Of ``√W A``, given a rough one."""
+    return _triangles(problem, hint, None)[0]
+
+
+def of_scores(problem: Problem, hint: Array, beta: Array) -> list[Array]:
+    """Of ``diag(W t) A`` for each target's residuals t, given that of ``√W A``."""
+    return _triangles(problem, hint, beta)
+
+
+def _triangles(problem: Problem, hint: Array, beta: Array | None) -> list[Array]:
+    system, rows, size = problem.system, problem.system.rows, problem.system.unknowns
+    targets = range(1 if beta is None else len(beta))
+    found: list[Array | None] = [None] * len(targets)
+    if len(hint) == size < rows.n:
+        shared = _request(problem, hint, robust=beta is not None)
+        requests = [
+            shared._replace(
+                centring=system.centring.for_target(target),
+                beta=np.zeros((1, size)) if beta is None else beta[target, None],
+                target=target,
+            )
+            for target in targets
+        ]
+        task = functools.partial(_sums_of_each, requests=requests)
+        first = rows.reduce(task, _merge_each, flops=rows.gram_flops, result_bytes=8 * size**2)
+        found = [exact.triangle_from(rows, sums) for sums in first]
+    return [
+        _by_householder(system, beta, target) if triangle is None else triangle
+        for target, triangle in enumerate(found)
+    ]
+
+
+def _request(problem: Problem, hint: Array, robust: bool) -> Request:
+    rows, centring = problem.system.rows, problem.system.centring
+    gram = scaling_for(rows, column_norms(hint)[centring.intercept :], problem.survey.weight)
+    request = Request(centring, np.empty(0), gram._replace(robust=robust))
+    # Four times the rounding allows for correlated columns.
+    limit = hessian.condition_limit(4 * rows.gram_rounding(False), hessian.EXACT)
+    whitening = Whitening.for_hint(hint * request.scales, limit)
+    return request._replace(whitening=whitening.with_whole_terms(1 / request.scales, 1e-12))
+
+
+def _sums_of_each(block: Block, requests: list[Request]) -> list[Sums]:
+    return [Sums.of(block, request) for request in requests]
+
+
+def _merge_each(first: list[Sums], second: list[Sums]) -> list[Sums]:
+    return list(map(Sums.merge, first, second))
+
+
+def _by_householder(system: System, beta: Array | None, target: int) -> Array:
+    size = system.unknowns
+
+    def of_piece(piece: Array) -> Array:
+        design = piece[:, :size]
+        if beta is not None:
+            design = design * (piece[:, size + target] - design @ beta[target])[:, None]
+        return householder(design, size)
+
+    return system.reduce_augmented(of_piece, functools.partial(stack, size=size))

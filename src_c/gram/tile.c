@@ -1,0 +1,94 @@
+/* See tile.h. */
+#include "tile.h"
+
+enum {
+    BLAS_WIDTH = 200,       /* from here on, packing a tile as BLAS does pays */
+    PREFETCHED_PITCH = 128, /* a wider sum does not stay in L2 */
+    BAND_BYTES = 256 << 10, /* of columns that stay in L2 while the others go by */
+    STRIP_AHEAD = 256,      /* bytes */
+    LINE_ROWS = LANES == 8 ? 1 : 2, /* of a strip, in a cache line */
+    PACE_BITS = 16,
+    MOST_PACE = 2 << PACE_BITS,
+};
+
+/* Goes through a list of addresses at an even pace, so that memory works while we multiply. */
+typedef struct {
+    const uintptr_t *addresses;
+    int64_t due, pace; /* addresses, in fixed point */
+} fetcher;
+
+INLINE void fetch_share(fetcher *f)
+{
+    for (f->due += f->pace; f->due >= 1 << PACE_BITS; f->due -= 1 << PACE_BITS, f->addresses++)
+        UNROLL for (uintptr_t at = 0; at < STEP_BYTES; at += CACHE_LINE)
+            prefetch(*f->addresses + at);
+}
+
+INLINE int are_zero(const tile *t, int64_t begin, int64_t end)
+{
+    while (begin < end && t->is_zero[begin / LANES])
+        begin += LANES;
+    return begin >= end;
+}
+
+#define REAL double
+#define NAME(name) name##_doubles
+#include "multiply.h"
+#define REAL float
+#define NAME(name) name##_floats
+#include "multiply.h"
+
+int KERNEL(tile_open)(tile *t, int64_t columns, int single, spcg_syrk *const *syrk)
+{
+    const int64_t size = single ? 4 : 8;
+    *t = (tile){.single = single, .width = round_up(columns, LANES)};
+    t->syrk = !IN_STRIPS && t->width >= BLAS_WIDTH && syrk ? syrk[single] : NULL;
+    t->pitch = round_up(t->width, max64(lanes_of(single), BLOCK_ROWS));
+    /* Rows a power of two apart would compete for the same cache sets. */
+    if (t->pitch * size % 256 == 0)
+        t->pitch += CACHE_LINE / size;
+    t->data = allocate(STRIP_ROWS * t->pitch * size);
+    t->sum = allocate(t->pitch * t->pitch * (t->syrk ? size : 8));
+    t->is_zero = allocate(t->pitch / LANES);
+    return t->data && t->sum && t->is_zero;
+}
+
+void KERNEL(tile_close)(tile *t)
+{
+    release(t->data);
+    release(t->sum);
+    release(t->is_zero);
+}
+
+void KERNEL(tile_pad)(tile *t)
+{
+    for (int64_t row = t->rows; row % 8; row++)
+        for (int64_t col = 0; col < t->width; col += LANES)
+            store_at(t->data, tile_index(t, row, col, t->single), t->single, (vec){0});
+}
+
+void KERNEL(tile_multiply)(tile *t, const uintptr_t *addresses, int64_t count)
+{
+    if (t->syrk) {
+        int width = (int)t->width, rows = (int)t->rows, pitch = (int)t->pitch;
+        void *one = t->single ? (void *)&(float){1.0f} : (void *)&(double){1.0};
+        t->syrk("L", "N", &width, &rows, one, t->data, &pitch, one, t->sum, &pitch);
+    } else if (t->width) {
+        (t->single ? multiply_floats : multiply_doubles)(t, addresses, count);
+    }
+}
+
+INLINE vec dot(const tile *t, int64_t col, const double *column, int single)
+{
+    vec sums[8] = {{0}};
+    for (int64_t row = 0; row < t->rows; row += 8)
+        UNROLL for (int r = 0; r < 8; r++)
+            sums[r] += load_at(t->data, tile_index(t, row + r, col, single), single) *
+                       column[row + r];
+    return ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+}
+
+vec KERNEL(tile_dot)(const tile *t, int64_t col, const double *column)
+{
+    return t->single ? dot(t, col, column, 1) : dot(t, col, column, 0);
+}

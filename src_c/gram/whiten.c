@@ -1,0 +1,152 @@
+/* Whitens a tile in place, by forward substitution: z_j = a_j - sum of z_i * term(i, j), i < j.
+ *
+ * Substitution is backward stable for each row, which a product with the inverse would not be.
+ * Only the vectors that have a weak column are visited, and only the terms that are not zero. */
+#include "tile.h"
+
+enum {
+    CHUNK_BYTES = 256 << 10, /* of rows that stay in L2 while all the blocks go by */
+    TERMS_AHEAD = 1024,      /* bytes */
+};
+
+/* Stores what the block takes of `source`, and returns whether that is anything. */
+static int read_terms(const weak_block *block, int64_t source, term_reader *term,
+                      const void *context, double *to)
+{
+    int is_used = 0;
+    for (int64_t c = 0; c < block->vectors * LANES; c++) {
+        to[c] = source < block->first + c ? term(context, source, block->first + c) : 0.0;
+        is_used |= to[c] != 0.0;
+    }
+    return is_used;
+}
+
+static int open_block(weak_block *block, const tile *t, term_reader *term, const void *context)
+{
+    const int64_t width = block->vectors * LANES;
+    block->sources = allocate(8 * block->first);
+    block->terms = allocate(8 * width * (1 + block->first + width));
+    if (!block->sources || !block->terms)
+        return 0;
+    read_terms(block, -1, term, context, block->terms);
+    for (int64_t source = 0; source < block->first; source++)
+        if (read_terms(block, source, term, context, block->terms + (1 + block->count) * width))
+            block->sources[block->count++] = tile_index(t, 0, source, 0);
+    double *own = block->terms + (1 + block->count) * width;
+    for (int64_t c = 0; c < width; c++)
+        if (read_terms(block, block->first + c, term, context, own + c * width))
+            block->inner |= (uint32_t)1 << c;
+    return 1;
+}
+
+int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, const uint8_t *is_weak,
+                           term_reader *term, const void *context)
+{
+    const int64_t vectors = t->width / LANES;
+    *whitening = (tile_whitening){.blocks = allocate(vectors * (int64_t)sizeof(weak_block))};
+    if (!whitening->blocks)
+        return 0;
+    for (int64_t v = 0; v < vectors; v++) {
+        int64_t adjacent = 0;
+        while (v + adjacent < vectors && is_weak[v + adjacent])
+            adjacent++;
+        if (!adjacent)
+            continue;
+        /* A narrow block comes first, where it has the fewest sources. */
+        weak_block *block = whitening->blocks + whitening->count++;
+        block->first = v * LANES;
+        block->vectors = (adjacent - 1) % BLOCK_VECTORS + 1;
+        if (!open_block(block, t, term, context))
+            return 0;
+        v += block->vectors - 1;
+    }
+    return 1;
+}
+
+void KERNEL(whitening_close)(tile_whitening *whitening)
+{
+    for (int64_t b = 0; b < whitening->count; b++) {
+        release(whitening->blocks[b].sources);
+        release(whitening->blocks[b].terms);
+    }
+    release(whitening->blocks);
+}
+
+/* z -= values * terms, for the values of BLOCK_ROWS rows that are `down` apart. */
+INLINE void subtract_source(vec z[][BLOCK_VECTORS], const double *values, int64_t down,
+                            const double *terms, const int vectors)
+{
+    vec loaded[BLOCK_VECTORS];
+    UNROLL for (int b = 0; b < vectors; b++)
+        loaded[b] = load(terms + b * LANES);
+    UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
+        UNROLL for (int b = 0; b < vectors; b++) {
+            z[r][b] -= values[r * down] * loaded[b];
+            IN_REGISTER(z[r][b]);
+        }
+}
+
+INLINE void whiten_rows(const tile *t, const weak_block *block, int64_t row, const double *ones,
+                        const int vectors)
+{
+    const int64_t down = tile_index(t, 1, 0, 0), across = tile_index(t, 0, LANES, 0);
+    const double *rows = tile_at(t, row, 0), *terms = block->terms;
+    double *own = tile_at(t, row, block->first);
+    vec z[BLOCK_ROWS][BLOCK_VECTORS];
+    UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
+        UNROLL for (int b = 0; b < vectors; b++)
+            z[r][b] = load(own + r * down + b * across);
+
+    if (ones)
+        subtract_source(z, ones + row, 1, terms, vectors);
+    terms += vectors * LANES;
+    const int64_t *source = block->sources, *const end = source + block->count;
+    for (; source < end; source++, terms += vectors * LANES) {
+        const double *values = rows + *source;
+        OPAQUE(values);
+        /* Each of a strip's columns fetches a row of the next strip. */
+        if (IN_STRIPS && vectors == BLOCK_VECTORS) {
+            prefetch_to_l1((uintptr_t)(values + across + (*source & (LANES - 1)) * down));
+            UNROLL for (int at = 0; at < vectors * VECTOR_BYTES; at += CACHE_LINE)
+                prefetch_to_l1((uintptr_t)terms + TERMS_AHEAD + (uintptr_t)at);
+        }
+        subtract_source(z, values, down, terms, vectors);
+    }
+
+    const uint32_t inner = block->inner;
+    _Pragma("GCC unroll 24") for (int c = 0; c < vectors * LANES - 1; c++) {
+        if (!(inner >> c & 1))
+            continue;
+        UNROLL for (int r = 0; r < BLOCK_ROWS; r++) {
+            const vec value = spread(z[r][c / LANES], c % LANES);
+            UNROLL for (int b = (c + 1) / LANES; b < vectors; b++) {
+                z[r][b] -= value * load(terms + (c * vectors + b) * LANES);
+                IN_REGISTER(z[r][b]);
+            }
+        }
+    }
+    UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
+        UNROLL for (int b = 0; b < vectors; b++)
+            store(own + r * down + b * across, z[r][b]);
+}
+
+static void whiten_block(const tile *t, const weak_block *block, int64_t begin, int64_t end,
+                         const double *ones)
+{
+    for (int64_t row = begin; row < end; row += BLOCK_ROWS) {
+        if (block->vectors == 1)
+            whiten_rows(t, block, row, ones, 1);
+        else if (block->vectors == 2)
+            whiten_rows(t, block, row, ones, 2);
+        else
+            whiten_rows(t, block, row, ones, BLOCK_VECTORS);
+    }
+}
+
+void KERNEL(whiten)(tile *t, const tile_whitening *whitening, const double *ones)
+{
+    const int64_t chunk = max64(round_up(CHUNK_BYTES / (8 * t->pitch), 8), 32);
+    for (int64_t row = 0; row < t->rows; row += chunk)
+        for (int64_t b = 0; b < whitening->count; b++)
+            whiten_block(t, whitening->blocks + b, row, min64(row + chunk, t->rows), ones);
+}

@@ -1,0 +1,183 @@
+"""The fit of a `Case` by LAPACK's Householder QR and SVD, and how far spcg may be from it."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+from traits import Case
+
+import spcg
+
+EPS = np.finfo(float).eps
+ROUNDING = 200 * EPS  # of either solver; LAPACK's reaches a quarter of this where rows repeat
+RCOND = 1e-13
+
+
+def norms(columns):
+    """Also of columns whose squares underflow."""
+    largest = np.abs(columns).max(axis=0, initial=0.0)
+    return largest * np.linalg.norm(columns / np.where(largest > 0, largest, 1.0), axis=0)
+
+
+class Reference:
+    def __init__(self, case: Case) -> None:
+        options, n = case.options, len(case.y)
+        self.lead, self.ridge = int(options["fit_intercept"]), options["ridge"]
+        weights = np.ones(n) if options["weights"] is None else options["weights"]
+        self.observations, self.weight = np.count_nonzero(weights), weights.sum()
+        self.root = np.sqrt(weights)[:, None]
+        self.A, self.means = self._centred(case.dense, weights)
+        self.B, self.y_means = self._centred(case.y.reshape(n, -1) * 1.0, weights)
+
+        self.norms = norms(self.A)
+        units = np.where(self.norms > 0, self.norms, 1.0)
+        Q, R = scipy.linalg.qr(self.A / units, mode="economic")
+        self._decide_rank(R, case.is_float32 & (not self.ridge))
+        basis = self._row_space(R, units)
+
+        # Everything linear in y is `smoother` times Qᵀy.
+        stacked = np.vstack([R * units @ basis, np.sqrt(self.ridge) * basis])
+        sizes = norms(stacked)
+        P, T = np.linalg.qr(stacked / sizes)
+        smoother = basis / sizes @ scipy.linalg.solve_triangular(T, P[: len(R)].T)
+        projected = P[: len(R)].T @ (Q.T @ self.B)
+        self.coef = basis / sizes @ scipy.linalg.solve_triangular(T, projected)
+        self.residuals = self.B - self.A @ self.coef
+        self.rss = (self.residuals**2).sum(axis=0)
+        self.influence = smoother @ Q.T
+        self.reach = norms((basis / sizes @ np.linalg.inv(T)).T)
+
+    def _centred(self, columns, weights):
+        if not self.lead:
+            return columns * self.root, np.zeros(columns.shape[1])
+        means = np.zeros(columns.shape[1])
+        for _ in range(3):  # the first shift is a value that occurs, so a constant becomes zero
+            shift = columns[weights.argmax()] if not _ else weights @ columns / self.weight
+            columns, means = columns - shift, means + shift
+        return columns * self.root, means
+
+    def _decide_rank(self, R, is_float32):
+        """By the rule of docs/accuracy.md."""
+        ulps = np.where(is_float32, 2 * np.finfo(np.float32).eps, 16 * EPS)
+        allowance = ulps * np.abs(self.means) * np.sqrt(self.weight) / RCOND
+        scales = np.hypot(self.norms, allowance)
+        self.scaled = R * self.norms / np.where(scales > 0, scales, 1.0)
+        singular = scipy.linalg.svdvals(self.scaled)
+        cutoff = RCOND * max(singular[0], 1.0)
+        self.free = np.count_nonzero(singular > cutoff)
+        self.rank = self.free + self.lead
+        self.is_rank_clear = not ((singular > cutoff / 10) & (singular < cutoff * 30)).any()
+
+    def _row_space(self, R, units):
+        order = scipy.linalg.qr(self.scaled, mode="r", pivoting=True)[1]
+        free, bound = order[: self.free], order[self.free :]
+        singular = scipy.linalg.svdvals(R[:, free])
+        self.condition = 1 / singular[-1]
+        terms = np.linalg.lstsq(R[:, free], R[:, bound], rcond=1e-20)[0]
+        discarded = np.linalg.norm(R[:, bound] - R[:, free] @ terms, axis=0).max(initial=0.0)
+        self.rounding = ROUNDING * (1 + np.abs(terms).max(initial=0.0)) + discarded
+        noise = self.rounding * self.condition
+        self.are_terms_clear = not len(bound) or (
+            noise < 1e-7 and not ((np.abs(terms) > noise / 100) & (np.abs(terms) < 1e-4)).any()
+        )
+        terms[np.abs(terms) < min(noise, 1e-7)] = 0.0
+        basis = np.zeros((len(units), self.free))
+        basis[free], basis[bound] = np.eye(self.free), (terms * units[bound] / units[free, None]).T
+        self.are_terms_clear &= np.abs(basis).max() < 1e3
+
+        self.aliased = np.ones(len(units), bool)
+        self.aliased[free] = terms.any(axis=1)
+        gaps = self.means[bound] - basis[bound] @ self.means[free]
+        sizes = np.abs(self.means[bound]) + np.abs(basis[bound]) @ np.abs(self.means[free])
+        spreads = self.norms[bound] / np.sqrt(self.weight)
+        self.intercept_gap = (np.abs(gaps) / (sizes + spreads + 1e-300)).max(initial=0.0)
+        if not self.are_terms_clear:
+            return np.eye(len(units))[:, free]
+        # With the large columns as the free ones, A times the basis keeps its condition.
+        largest = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: self.free]
+        basis = np.linalg.solve(basis[largest].T, basis.T).T
+        basis[largest] = np.eye(self.free)
+        return basis
+
+
+def check(case: Case) -> tuple[spcg.Result, str]:
+    """Raises AssertionError on a difference. Also says how much could be compared."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = spcg.solve(case.X, case.y, **case.options)
+    exact = Reference(case)
+    is_deficient = fit.rank < len(fit.coef) + exact.lead
+    assert [w.category for w in caught] == [spcg.RankWarning] * (is_deficient and not exact.ridge)
+    assert fit.converged
+    assert np.isfinite([fit.stderr_error, *fit.stderr.ravel(), *fit.coef.ravel()]).all()
+    if not exact.is_rank_clear:
+        return fit, "nothing, as a singular value is near the cut-off"
+    assert fit.rank == exact.rank, f"rank {fit.rank}, not {exact.rank}"
+    if exact.ridge and not exact.are_terms_clear:
+        return fit, "the rank"
+    distance = _check_fitted_values(case, fit, exact)
+    if not exact.are_terms_clear:
+        return fit, "the rank, fitted values and RSS"
+    _check_coefficients(case, fit, exact, distance)
+    return fit, "everything"
+
+
+def _check_fitted_values(case, fit, exact):
+    """Returns the distance that is allowed."""
+    coef = fit.coef.reshape(exact.coef.shape)
+    gap = coef - exact.coef
+    offset = fit.intercept - exact.y_means + exact.means @ coef
+    squares = ((exact.A @ gap) ** 2).sum(axis=0) + exact.weight * offset**2
+    sizes = np.maximum(np.abs(coef), np.abs(exact.coef))
+    objective = np.sqrt(exact.rss + ((np.sqrt(exact.ridge) * exact.coef) ** 2).sum(axis=0))
+    of_data = exact.rounding * (exact.norms @ sizes + np.linalg.norm(exact.B, axis=0))
+    of_means = np.sqrt(exact.weight) * (np.abs(exact.means) @ sizes + np.abs(exact.y_means))
+    rounding = of_data + exact.rounding * exact.condition * objective
+
+    freedom, features = exact.observations - exact.rank, min(len(coef), exact.rank)
+    unit = np.sqrt(exact.rss * features / freedom)
+    tol = min(case.options["tol"], fit.error_estimate, 1e-4 if fit.stderr_error == 0 else 1)
+    if fit.plan.sketch == "sparse_sign" or fit.plan.fold > 1 or fit.plan.single:
+        tol = min(case.options["tol"], fit.error_estimate)
+    allowed = tol * unit + rounding
+    excess = np.sqrt(squares) / (allowed + 16 * EPS * of_means + 1e-300)
+    assert (excess <= 1).all(), f"the fitted values are off by {excess} times what is allowed"
+
+    share = 1e-7 + 2e-3 * tol * (fit.plan.fold > 1 or fit.plan.single)
+    moved = allowed * (allowed + 2 * objective * bool(exact.ridge))
+    rss_allowed = share * exact.rss + of_data * (2 * np.sqrt(exact.rss) + of_data) + moved
+    assert (np.abs(fit.rss - exact.rss) <= rss_allowed).all(), f"RSS {fit.rss}, not {exact.rss}"
+    return allowed, rss_allowed
+
+
+def _check_coefficients(case, fit, exact, allowances):
+    allowed, rss_allowed = allowances
+    coef, stderr = fit.coef.reshape(exact.coef.shape), fit.stderr.reshape(exact.coef.shape)
+    noise = exact.rounding * exact.condition
+    along_null = (
+        100 * noise * exact.aliased[:, None] * np.abs(exact.coef[exact.aliased]).sum(axis=0)
+    )
+    excess = np.abs(coef - exact.coef) / (np.outer(exact.reach, allowed) + along_null + 1e-300)
+    assert excess.max() <= 1, f"a coefficient is off by {excess.max():.3g} times what is allowed"
+
+    freedom = exact.observations - exact.rank
+    plain = norms(exact.influence.T)
+    if case.options["cov"] == "HC1":
+        expected = np.array([norms((exact.influence * t).T) for t in exact.residuals.T]).T
+        expected *= np.sqrt(exact.observations / freedom)
+        from_residuals = np.outer(plain, allowed)
+    else:
+        expected = np.outer(plain, np.sqrt(exact.rss / freedom))
+        from_residuals = np.outer(plain, np.sqrt(exact.rss + rss_allowed) - np.sqrt(exact.rss))
+        from_residuals *= 2 / np.sqrt(freedom)
+    relative = 5 * fit.stderr_error + 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
+    of_ridge = ROUNDING * np.outer(exact.reach, np.sqrt(exact.rss)) * exact.condition
+    margin = relative * expected + from_residuals + of_ridge * bool(exact.ridge)
+    excess = np.abs(stderr - expected) / (margin + 1e-300)
+    assert excess.max() <= 1, f"a standard error is off by {excess.max():.3g} times its claim"
+
+    lines = fit.summary().splitlines()[-len(coef) - exact.lead :]
+    marks = [line.endswith("aliased") for line in lines]
+    assert marks[exact.lead :] == exact.aliased.tolist(), "other columns are marked as aliased"
+    if exact.lead and not noise / 100 < exact.intercept_gap < 1e-4:
+        assert marks[0] == (exact.intercept_gap >= 1e-4), "the intercept's mark is wrong"

@@ -1,0 +1,268 @@
+"""A seeded generator of problems that have several ordinary traits at once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import polars as pl
+import scipy.sparse
+
+import spcg
+
+
+@dataclass
+class Design:
+    """Numeric columns and the codes of factors, to which each trait adds."""
+
+    rng: np.random.Generator
+    n: int
+    numbers: list[np.ndarray] = field(default_factory=list)
+    factors: list[np.ndarray] = field(default_factory=list)
+
+    def power_of_ten(self, low: float, high: float) -> float:
+        return 10.0 ** self.rng.uniform(low, high)
+
+    def any_number(self) -> np.ndarray:
+        return self.numbers[self.rng.integers(len(self.numbers))]
+
+    def any_factor(self) -> np.ndarray:
+        if not self.factors:
+            factor(self)
+        return self.factors[self.rng.integers(len(self.factors))]
+
+
+def correlated(design):
+    rng, d = design.rng, design.rng.choice([2, 5, 12, 40], p=[0.3, 0.35, 0.3, 0.05])
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    spectrum = np.geomspace(1, design.power_of_ten(-11, 0), d)
+    design.numbers += list((rng.standard_normal((design.n, d)) * spectrum @ rotation).T)
+
+
+def powers_of_time(design):
+    time = np.linspace(design.rng.choice([-1, 0, 3]), 5, design.n)
+    design.numbers += [time**power for power in range(1, design.rng.integers(2, 8))]
+
+
+def years(design):
+    year = np.sort(design.rng.integers(design.rng.choice([1990, 2020]), 2025, design.n)) * 1.0
+    design.numbers += [year, year**2]
+
+
+def decays(design):
+    for start in design.rng.integers(design.n - 1, size=design.rng.integers(1, 5)):
+        since = np.arange(design.n) - start
+        design.numbers.append((since >= 0) * np.exp(-np.abs(since) / design.power_of_ten(0.5, 2)))
+
+
+def bumps(design):
+    count, time = design.rng.integers(3, 12), np.linspace(0, 1, design.n)
+    design.numbers += [np.exp(-(((time - at) * count) ** 2)) for at in np.linspace(0, 1, count)]
+
+
+def factor(design):
+    codes = design.rng.integers(design.rng.integers(2, 9), size=design.n)
+    design.factors.append(np.sort(codes) if design.rng.random() < 0.4 else codes)
+
+
+def rare_levels(design):
+    codes = np.minimum(design.rng.zipf(3.5, design.n), 12) - 1
+    design.factors.append(codes.max() - codes if design.rng.random() < 0.5 else codes)
+
+
+def nested_factor(design):
+    design.factors.append(design.any_factor() // 2)
+
+
+def constant_within_levels(design):
+    codes = design.any_factor()
+    prices = design.rng.uniform(5, 100, codes.max() + 1).round(2) * design.rng.choice([1, 1e6])
+    cuts = design.rng.choice([0, 0.01]) * (design.rng.random(design.n) < 0.003)
+    design.numbers.append(prices[codes] * (1 - cuts))
+
+
+def total(design):
+    base = design.rng.integers(500, 3000, design.n)
+    fee = design.rng.integers(1, 20, design.n) * (design.rng.random(design.n) < 0.2)
+    design.numbers += [base * 1.0, fee * 1.0, (base + fee) * 1.0]
+
+
+def shares(design):
+    logits = 3 * design.rng.standard_normal((4, design.n))
+    logits[3] = np.where(design.rng.random(design.n) < 2e-3, 10, logits[3] - 60)
+    design.numbers += list(np.exp(logits) / np.exp(logits).sum(axis=0))
+
+
+def copy(design):
+    design.numbers.append(design.any_number() * design.rng.choice([1, -2, 0.3]))
+
+
+def near_copy(design):
+    column = design.any_number()
+    is_changed = design.rng.random(design.n) < design.rng.choice([1, 1e-3])
+    change = design.power_of_ten(-9, -2) * column.std() * design.rng.standard_normal(design.n)
+    design.numbers.append(column + change * is_changed)
+
+
+def constant(design):
+    design.numbers.append(np.full(design.n, design.rng.choice([0, 0.1, 1])))
+
+
+def large_mean(design):
+    spread = np.round(1000 * design.rng.standard_normal(design.n))
+    design.numbers.append(np.round(design.power_of_ten(4, 11)) + spread)
+
+
+def outliers(design):
+    column = design.rng.standard_t(1.5, design.n)
+    column[design.rng.integers(design.n, size=3)] = design.rng.choice([-999, 1e9])
+    design.numbers.append(column)
+
+
+def other_units(design):
+    design.numbers.append(design.power_of_ten(-9, 9) * design.rng.lognormal(0, 1, design.n))
+
+
+TRAITS = [
+    correlated,
+    powers_of_time,
+    years,
+    decays,
+    bumps,
+    factor,
+    rare_levels,
+    nested_factor,
+    constant_within_levels,
+    total,
+    shares,
+    copy,
+    near_copy,
+    constant,
+    large_mean,
+    outliers,
+    other_units,
+]
+
+
+class OnDisk:
+    def __init__(self, array):
+        self.shape, self.dtype, self._array = array.shape, array.dtype, array
+
+    def __getitem__(self, span):
+        return self._array[span]
+
+
+ARRAYS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "csr": scipy.sparse.csr_array,
+    "disk": OnDisk,
+    "dask": lambda X: da.from_array(X, (len(X) // 3, -1)),
+}
+STORAGES = {
+    "C": 0.3,
+    "F": 0.13,
+    "csr": 0.17,
+    "disk": 0.06,
+    "dask": 0.02,
+    "pandas": 0.22,
+    "polars": 0.1,
+}
+
+
+@dataclass
+class Case:
+    description: str
+    X: Any  # as the user passes it
+    y: np.ndarray
+    options: dict[str, Any]
+    dense: np.ndarray  # the same design in float64, with its dummies
+    is_float32: np.ndarray  # for each column
+
+
+def make_case(seed: int) -> Case:
+    rng = np.random.default_rng(seed)
+    design = Design(rng, int(10 ** rng.uniform(3.4, 4.3)))
+    design.numbers.append(rng.standard_normal(design.n))
+    traits = [TRAITS[i] for i in rng.integers(len(TRAITS), size=rng.integers(2, 5))]
+    for trait in traits:
+        trait(design)
+    numbers = np.array(design.numbers).T[:, rng.permutation(len(design.numbers))]
+    numbers = numbers.astype(np.float32 if rng.random() < 0.2 else np.float64)
+    options = {
+        "fit_intercept": rng.random() < 0.7,
+        "weights": _weights(rng, design.n),
+        "ridge": rng.choice([0, 1e-6, 1, 1e4], p=[0.7, 0.1, 0.1, 0.1]),
+        "tol": rng.choice([0.1, 1e-5, 0], p=[0.45, 0.1, 0.45]),
+        "cov": str(rng.choice(["sketch", "exact", "HC1"], p=[0.65, 0.1, 0.25])),
+        "workers": rng.integers(1, 3),
+        "rng": seed,
+    }
+    storage = rng.choice(list(STORAGES), p=list(STORAGES.values()))
+    if storage in ARRAYS:
+        dummies = [np.eye(codes.max() + 1)[codes][:, rng.integers(2) :] for codes in design.factors]
+        dense = np.hstack([numbers, *dummies]).astype(numbers.dtype)
+        X, float32_columns = ARRAYS[storage](dense), dense.shape[1]
+    else:
+        X = _table(storage, numbers, design.factors)
+        dense = np.hstack([numbers, *_dummies_in_use(design.factors, options)])
+        float32_columns = numbers.shape[1]
+    is_float32 = (np.arange(dense.shape[1]) < float32_columns) & (numbers.dtype == np.float32)
+    dense = dense.astype(np.float64)
+    options["plan"] = _plan(rng, design.n, dense.shape[1] + 1)
+    description = f"seed {seed}: {[t.__name__ for t in traits]}, {storage}, {numbers.dtype}"
+    return Case(description, X, _targets(rng, dense), options, dense, is_float32)
+
+
+def _weights(rng, n):
+    kinds = [
+        rng.random(n),
+        np.full(n, 0.1),
+        rng.integers(0, 4, n) * 1.0,
+        rng.lognormal(0, 4, n),
+        0.995 ** np.arange(n)[::-1],
+        (np.arange(n) > n - 700) * 1.0,
+    ]
+    return None if rng.random() < 0.6 else kinds[rng.integers(len(kinds))]
+
+
+def _table(library, numbers, factors):
+    columns = {f"x{j}": column.copy() for j, column in enumerate(numbers.T)}
+    columns |= {
+        f"f{j}": pd.Categorical(np.char.zfill(c.astype(str), 2)) for j, c in enumerate(factors)
+    }
+    frame = pd.DataFrame(columns)
+    return frame if library == "pandas" else pl.from_pandas(frame)
+
+
+def _dummies_in_use(factors, options):
+    counts = slice(None) if options["weights"] is None else options["weights"] > 0
+    for j, codes in enumerate(factors):
+        drops_first = int(options["fit_intercept"] or j > 0)
+        yield codes[:, None] == np.unique(codes[counts])[drops_first:]
+
+
+def _plan(rng, n, unknowns):
+    """Mostly what `Plan.auto` gives to tall data, which these few rows would not get."""
+    pilot = max(n // 64, 3 * unknowns)
+    plans = [
+        (0.6, spcg.Plan("fold", (), 1, pilot)),
+        (0.1, spcg.Plan("fold", (), 1, pilot, single=True)),
+        (0.08, spcg.Plan("fold", (), 1, pilot, fold=3, single=True)),
+        (0.07, spcg.Plan("fold", (1024,), 1, pilot, fold=2)),
+        (0.03, spcg.Plan("fold", (1024,), 1, pilot)),
+        (0.04, spcg.Plan("sparse_sign", (), 1, n // 4)),
+        (0.08, None),
+    ]
+    return plans[rng.choice(len(plans), p=[share for share, _ in plans])][1]
+
+
+def _targets(rng, X):
+    shape = () if rng.random() < 0.85 else (2,)
+    sizes = np.where(X.std(axis=0) > 1e-9 * np.abs(X.mean(axis=0)), X.std(axis=0), np.inf)
+    signal = (X - X.mean(axis=0)) / sizes @ rng.standard_normal((X.shape[1], *shape))
+    noise = rng.standard_t(rng.choice([2, 30]), signal.shape)
+    y = signal + rng.choice([0, 1e-7, 1e-2, 1, 30], p=[0.05, 0.1, 0.2, 0.5, 0.15]) * noise
+    y += rng.choice([0, 1e6], p=[0.85, 0.15])
+    return np.round(y).astype(np.int64) if rng.random() < 0.2 else y
