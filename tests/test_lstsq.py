@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import gaussian
+from support import conditioned, gaussian
 
 import spcg
 
@@ -59,3 +59,9 @@ def test_small_problems_of_extreme_scale(scale):
     a[4, 1] = np.nan
     with pytest.raises(ValueError, match="row 4, column 1"):
         spcg.lstsq(a, b)
+
+
+@pytest.mark.parametrize("condition", [1, 1e5, 1e11])
+def test_singular_values_of_tall_data(condition):
+    a, b = conditioned(40_000, 20, condition, 0.5, seed=0)
+    assert_allclose(spcg.lstsq(a, b)[3], np.geomspace(1, 1 / condition, 20), rtol=1e-7, atol=1e-15)

@@ -123,3 +123,16 @@ def test_categories_are_read_as_numbers():
     assert_allclose(ours.predict(frame), theirs.predict(frame))
     with pytest.raises(TypeError, match="column 'b'"):
         SPCGRegressor().fit(frame.assign(b=pd.Categorical(["u", "v"] * 25)), y)
+
+
+@pytest.mark.parametrize("shape", [(5, 9), (9, 9), (200, 4), (60_000, 6)])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("alpha", [0.0, 1e6])
+def test_singular_values_are_those_of_linear_regression(shape, fit_intercept, alpha):
+    X, y = gaussian(*shape)
+    X, weights = X + np.arange(shape[1]), 1 + np.arange(len(y)) % 3
+    X[:, -1] = X[:, 0] + 1e-7 * X[:, -1]
+    model = SPCGRegressor(alpha, fit_intercept=fit_intercept)
+    assert not hasattr(model, "singular_")
+    expected = LinearRegression(fit_intercept=fit_intercept).fit(X, y, weights).singular_
+    assert_allclose(model.fit(X, y, weights).singular_, expected, rtol=1e-6, atol=1e-13)

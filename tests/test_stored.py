@@ -12,7 +12,7 @@ from support import ROOT
 import spcg
 
 
-@pytest.fixture(params=["format1", "format2"])
+@pytest.fixture(params=["format1", "format2", "format3"])
 def stored(request):
     return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
 
@@ -50,14 +50,18 @@ def test_the_estimator(stored):
     assert_allclose(model.predict(stored["X"]), predictions)
     assert model.get_params()["alpha"] == 0.5
     assert model.result_.stderr.shape == (3,)
+    if "design" in model.result_._factors:
+        assert model.singular_.shape == (3,)
+    else:
+        with pytest.raises(AttributeError, match="fit it again"):
+            _ = model.singular_
     assert clone(model).get_params()["rcond"] is None
     assert model.fit(stored["X"], predictions).coef_.shape == (3,)
 
 
-def test_a_fit_with_factors():
-    pickled, table, predictions = pickle.loads((ROOT / "tests/stored/format2.pickle").read_bytes())[
-        "factors"
-    ]
+@pytest.mark.parametrize("stored", ["format2", "format3"], indirect=True)
+def test_a_fit_with_factors(stored):
+    pickled, table, predictions = stored["factors"]
     fit = pickle.loads(pickled)
     assert_allclose(fit.predict(pd.DataFrame(table)), predictions)
     assert "1 rows with missing values" in fit.summary()

@@ -5,6 +5,7 @@ import scipy.sparse
 
 import spcg
 from spcg._data import Centring, Gram, LocalRows
+from spcg._linalg.whitening import Whitening
 from spcg._method.setup import hessian
 from spcg._runtime import blas
 from spcg._runtime.threads import Workers
@@ -29,12 +30,18 @@ class Dense:
     def time_product_with_folded_gram(self, d, dtype, order, workers):
         self.one_read(workers, fold=8, single=True)
 
-    def one_read(self, workers, fold, single):
+    def time_product_with_whitened_gram(self, d, dtype, order, workers):
+        self.one_read(workers, fold=1, single=False, weak=d - 1)
+
+    def time_product_with_two_weak_columns(self, d, dtype, order, workers):
+        self.one_read(workers, fold=1, single=False, weak=2)
+
+    def one_read(self, workers, fold, single, weak=0):
         rows, d = LocalRows.of_arrays(self.X, self.y, Workers(workers)), len(self.v)
+        whitening = Whitening(np.arange(d - weak, d), np.tri(d, k=-1)[d - weak :] / d)
+        gram = Gram(np.ones(d), 1.0, fold, 0, single)
         with blas.limited(1):
-            hessian.read(
-                rows, Centring.identity(1), self.v[None], Gram(np.ones(d), 1.0, fold, 0, single)
-            )
+            hessian.read(rows, hessian.Request(Centring.identity(1), self.v[None], gram, whitening))
 
     def time_countsketch(self, d, dtype, order, workers):
         spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)

@@ -7,18 +7,19 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._types import Array
-from .triangle import ratio
+from .triangle import inverse_norm, ratio
 
 _TILE = 128
 
 
 def symmetric_sum(halves: list[Array]) -> Array:
     """``Σ H + Hᵀ``, in tiles that stay in cache."""
-    out, edges = np.empty(halves[0].shape), range(0, len(halves[0]), _TILE)
+    out = halves[0].copy()
+    for half in halves[1:]:
+        out += half
+    edges = range(0, len(out), _TILE)
     for rows, cols in combinations_with_replacement([slice(i, i + _TILE) for i in edges], 2):
-        tile = sum(half[rows, cols] for half in halves) + np.transpose(
-            sum(half[cols, rows] for half in halves)
-        )
+        tile = out[rows, cols] + out[cols, rows].T
         out[rows, cols], out[cols, rows] = tile, tile.T
     return out
 
@@ -43,9 +44,9 @@ class Cholesky(NamedTuple):
 
         triangle = _factor(unit, 0.0)
         if triangle is not None:
-            reciprocal = lapack.dpocon(triangle.T, 1.0, uplo="L")[0]
-            if reciprocal > rounding:
-                return cls(triangle, norms, rounding, float(reciprocal**-0.5))
+            condition = inverse_norm(triangle)
+            if condition < rounding**-0.5:
+                return cls(triangle, norms, rounding, condition)
         # Pivots that are rounding error would spoil every row after them.
         shift = 4 * rounding
         while (triangle := _factor(unit, shift)) is None:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from .._types import EPS, Array
-from .triangle import column_norms, row_norms, solve_upper
+from .triangle import column_norms, invert_upper, row_norms, solve_upper
 
 _LARGEST_TERM = 16.0
 _TERM_ROUNDING = 64 * EPS
@@ -34,7 +33,7 @@ class Dependence(NamedTuple):
         terms = solve_upper(corner, triangle[:rank, rank:])
         noise = np.zeros(terms.shape)
         if terms.size:
-            sensitivity = row_norms(lapack.dtrtri(corner)[0])
+            sensitivity = row_norms(invert_upper(corner))
             rounding = _TERM_ROUNDING * np.outer(sensitivity, np.hypot(column_norms(terms), 1.0))
             noise = np.maximum(np.minimum(rounding, 1e-3), column_norms(triangle[rank:, rank:]))
         terms = np.where(np.abs(terms) <= noise, 0.0, terms)

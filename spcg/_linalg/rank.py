@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from .._types import EPS, Array
 from .dependence import Dependence
-from .triangle import householder, inverse_norm, ratio, solve_upper
+from .triangle import householder, inverse_norm, invert_upper, norm_bound, ratio, solve_upper
 
 # Applies after the columns are scaled to unit norm, and does not grow with N.
 DEFAULT_RCOND = 1e-13
@@ -126,14 +126,7 @@ def _is_above(corner: Array, whole: Array, relative: float) -> bool:
     """Whether the singular values of the triangle ``corner`` are sure to pass the cut-off."""
     if 4 * inverse_norm(corner) * len(whole) ** 0.5 * relative < 1:
         return True
-    inverse, is_singular = lapack.dtrtri(corner)
-    return not is_singular and _norm_bound(inverse) * max(_norm_bound(whole), 1) * relative < 1
-
-
-def _norm_bound(triangle: Array) -> float:
-    """The fourth root of ``Σ σ⁴``, which is far closer to the largest σ than ``√Σ σ²`` is."""
-    upper_half = lapack.dlauum(triangle)[0]
-    return float(2**0.5 * np.linalg.norm(upper_half)) ** 0.5
+    return norm_bound(invert_upper(corner)) * max(norm_bound(whole), 1) * relative < 1
 
 
 def _by_svd(

@@ -5,7 +5,7 @@ norms of the residuals under B. B is never factored, so the cost is linear in it
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._types import Array
 
@@ -104,7 +104,8 @@ def column_norms(a: Array) -> Array:
 
 def inverse_norm(triangle: Array) -> float:
     """About ``1/σ_min`` of a square upper triangle, and seldom below it."""
-    reciprocal = lapack.dpocon(triangle, 1.0)[0] if triangle.size else 1.0
+    stored, is_lower = _for_lapack(triangle)
+    reciprocal = lapack.dpocon(stored, 1.0, uplo="UL"[is_lower])[0] if triangle.size else 1.0
     return float(reciprocal**-0.5) if reciprocal > 0 else np.inf
 
 
@@ -120,7 +121,37 @@ def singular_values(a: Array) -> Array:
 def solve_upper(triangle: Array, right: Array, transposed: bool = False) -> Array:
     if not right.size:
         return right
-    return lapack.dtrtrs(triangle, right, trans=int(transposed))[0]
+    stored, is_lower = _for_lapack(triangle)
+    return lapack.dtrtrs(stored, right, lower=is_lower, trans=int(transposed != is_lower))[0]
+
+
+def invert_upper(triangle: Array) -> Array:
+    """Infinite if it is singular."""
+    if not triangle.size:
+        return triangle
+    stored, is_lower = _for_lapack(triangle)
+    inverse, is_singular = lapack.dtrtri(stored, lower=is_lower)
+    if is_singular:
+        return np.full(triangle.shape, np.inf)
+    return inverse.T if is_lower else inverse
+
+
+def times_upper(rows: Array, triangle: Array) -> Array:
+    """``rows @ triangle.T``, at half the cost."""
+    stored, is_lower = _for_lapack(triangle)
+    return blas.dtrmm(1.0, stored, rows.T, lower=is_lower, trans_a=is_lower).T
+
+
+def norm_bound(triangle: Array) -> float:
+    """The fourth root of ``Σ σ⁴``, which is far closer to the largest σ than ``√Σ σ²`` is."""
+    stored, is_lower = _for_lapack(triangle)
+    half_of_square = lapack.dlauum(stored, lower=is_lower)[0]
+    return float(2**0.5 * np.linalg.norm(half_of_square)) ** 0.5
+
+
+def _for_lapack(triangle: Array) -> tuple[Array, bool]:
+    """In Fortran order with no copy, and whether that has made it the lower triangle."""
+    return (triangle, False) if triangle.flags.f_contiguous else (triangle.T, True)
 
 
 def row_dots(a: Array, b: Array) -> Array:

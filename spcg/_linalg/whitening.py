@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import EPS, Array
 from .cholesky import Cholesky
-from .triangle import column_norms, inverse_norm, ratio, row_norms, solve_upper
+from .triangle import column_norms, inverse_norm, invert_upper, ratio, row_norms, solve_upper, times_upper
 
 NOISE = 64 * EPS  # a pivot below this, for unit columns, is rounding error
 MOST_GROWTH = 64.0  # of rounding errors, on the way from A to Z
@@ -36,7 +36,7 @@ class Whitening(NamedTuple):
 
         ranked = np.flatnonzero(norms)[1:]
         ranked = ranked[np.argsort(pivots[ranked])]
-        cut = min(8 / limit, 0.3)
+        cut = min(4 / limit, 0.3)
         count = int(np.count_nonzero(pivots[ranked] < cut))
         while True:
             weak = np.sort(ranked[:count])
@@ -93,7 +93,7 @@ class Whitening(NamedTuple):
 
     def inverse(self) -> Array:
         """The weak columns of ``U⁻¹``."""
-        corner = solve_upper(self._among_weak(), np.eye(len(self.weak)))
+        corner = invert_upper(self._among_weak())
         columns = -self.terms.T @ corner
         columns[self.weak] = corner
         return columns
@@ -104,7 +104,7 @@ class Whitening(NamedTuple):
 
 def _regress(unit: Array, weak: Array, limit: float) -> Array | None:
     """The terms for columns of Z with unit length, unless Z's condition exceeds ``limit``."""
-    whitened = unit.copy(order="F")
+    whitened = unit.copy(order="K")
     whitened[:, weak] = 0.0
     whitened[weak, weak] = 1.0
     if not inverse_norm(whitened) <= limit:
@@ -129,7 +129,7 @@ class WhitenedFactor(NamedTuple):
         weak = whitening.weak
         if not len(weak):
             cholesky = Cholesky.of(gram, epsilon)
-            triangle = np.multiply(cholesky.triangle, cholesky.norms, order="F")
+            triangle = cholesky.triangle * cholesky.norms
             return cls(triangle, cholesky.norms, cholesky, whitening, 1.0)
 
         lengths = np.sqrt(gram.diagonal())
@@ -141,8 +141,8 @@ class WhitenedFactor(NamedTuple):
             ulps = EPS * sizes[:, None] * whitening.inverse()
             gram[np.ix_(weak, weak)] += ulps.T @ ulps
         cholesky = Cholesky.of(gram, epsilon)
-        triangle = np.multiply(cholesky.triangle, cholesky.norms, order="F")
-        triangle[:, weak] += (whitening.terms @ triangle.T).T
+        triangle = cholesky.triangle * cholesky.norms
+        triangle[:, weak] += times_upper(whitening.terms, triangle).T
         norms = column_norms(triangle)
         return cls(triangle, norms, cholesky, whitening, float(ratio(sizes, norms).max()))
 

@@ -20,7 +20,9 @@ _READ = 0.75e-9  # an element of X in a fused product
 _SPARSE_READ = 2.5e-9  # a stored entry
 _SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 4.0}  # relative to memory
 _FILL = 0.2e-9  # adding an element to a tile
-_GRAM_FLOP = 1 / 40e9  # in double precision
+_GRAM_FLOP = 1 / 70e9  # in double precision
+_TERM = 1 / 28e9  # of whitening, for each row
+_CORRELATED = 1.7  # what a pilot or a folded tile costs more if it needs whitening, on average
 _PAIR = 0.5e-9  # a product of two sparse entries
 _FACTOR_ELEMENT = 40e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
@@ -85,7 +87,7 @@ def spare_terms(d: int, tol: float, nnz: int | None, storage: str) -> float:
     """The terms of whitening in a row that cost as much as the read that they may save."""
     if tol > _REFINED_TOL or nnz is not None:
         return 0.0
-    return d * _READ * _SLOW_READ[storage] / (2 * _GRAM_FLOP)
+    return d * _READ * _SLOW_READ[storage] / _TERM
 
 
 def patience(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
@@ -151,8 +153,10 @@ def _read_time(n: int, d: int, nnz: int | None, storage: str) -> float:
 
 def _time(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
     read = _read_time(n, d, nnz, storage)
-    per_row = d * d * _GRAM_FLOP / (1 + plan.single)
-    exact_row = per_row if nnz is None else min(per_row, (nnz / n) ** 2 * _PAIR)
-    gram = n * (exact_row if plan.fold == 1 else per_row / plan.fold) + (nnz or n * d) * _FILL
+    dense_row = d * d * _GRAM_FLOP
+    exact_row = dense_row if nnz is None else min(dense_row, (nnz / n) ** 2 * _PAIR)
+    row = exact_row / (1 + plan.single) if plan.fold == 1 else _CORRELATED * dense_row / plan.fold
+    gram = n * row + (nnz or n * d) * _FILL
+    pilot = plan.preconditioner_size * _CORRELATED * exact_row
     factors = (2 + len(plan.sizes)) * (d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP)
-    return reads(n, d, tol, plan) * read + gram + plan.preconditioner_size * exact_row + factors
+    return reads(n, d, tol, plan) * read + gram + pilot + factors

@@ -9,7 +9,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from .._linalg.triangle import column_norms, singular_values, solve_upper
+from .._linalg.triangle import column_norms, invert_upper, singular_values
 from .._runtime import blas
 from .._types import Array
 
@@ -30,7 +30,7 @@ class CovarianceFactors(TypedDict):
 
 
 def whitener(triangle: Array, basis: Array | None) -> Array:
-    inverse = solve_upper(triangle, np.eye(len(triangle)))
+    inverse = invert_upper(triangle)
     return inverse if basis is None else basis @ inverse
 
 
@@ -57,7 +57,7 @@ def standard_errors(factors: CovarianceFactors) -> Array:
     """Shape (unknowns, targets), with the intercept first."""
     with blas.limited(1) if len(factors["triangle"]) <= _NARROW else nullcontext():
         norms, unit, weighted = _sandwich(factors)
-    relative = np.sqrt(np.maximum((weighted * unit).sum(axis=2), 0.0))
+    relative = np.sqrt(np.maximum(np.einsum("kij,ij->ki", weighted, unit), 0.0))
     return (relative * norms * factors["sigma"][:, None]).T
 
 

@@ -43,8 +43,9 @@ typedef struct {
     {                                                             \
         const vec scale = HELD(scales), offset = HELD(offsets);   \
         vec z[4];                                                 \
-        prefetch(ahead);                                          \
-        if (LANES == 8 && !from_single)                           \
+        if (!vectors) /* short rows have been fetched already */  \
+            prefetch(ahead);                                      \
+        if (!vectors && LANES == 8 && !from_single)               \
             prefetch(ahead + CACHE_LINE);                         \
         ahead += 2 * LANES * (uintptr_t)item_bytes(from_single);  \
         UNROLL for (int r = 0; r < 4; r++)                        \

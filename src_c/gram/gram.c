@@ -65,7 +65,9 @@ static int open_substitution(gram_state *gram, const workspace *ws, const tile *
         map.weak[at] = w;
         is_weak[at / LANES] = 1;
     }
-    const int is_open = KERNEL(whitening_open)(&gram->whitening, t, is_weak, mapped_term, &map);
+    const int64_t targets = gram->fold == 1 ? ws->count : 0;
+    const int is_open =
+        KERNEL(whitening_open)(&gram->whitening, t, targets, is_weak, mapped_term, &map);
     release(memory);
     return is_open;
 }
@@ -88,15 +90,7 @@ static int open_whitening(gram_state *gram, const workspace *ws)
     const int is_apart = has_pairs(gram, ws->block);
     if (is_apart && !open_weak_tile(gram, ws->block))
         return 0;
-    const tile *t = is_apart ? &gram->weak_tile : &gram->tile;
-    if (gram->fold == 1) {
-        gram->residuals = allocate(8 * ws->count * (SPCG_RUN + 2 * t->pitch));
-        if (!gram->residuals)
-            return 0;
-        gram->weak_gradients = gram->residuals + ws->count * SPCG_RUN;
-        gram->weak_carries = gram->weak_gradients + ws->count * t->pitch;
-    }
-    return open_substitution(gram, ws, t);
+    return open_substitution(gram, ws, is_apart ? &gram->weak_tile : &gram->tile);
 }
 
 int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *request)
@@ -114,7 +108,7 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
     const int64_t crossed = has_pairs(gram, block) ? block->x.cols + 2 : 0;
     gram->scales = allocate(6 * 8 * pitch);
     gram->crossed = allocate(8 * crossed * crossed_pitch(width));
-    gram->lines = allocate(8 * MOST_STEPS);
+    gram->lines = allocate(8 * MOST_FETCHES);
     if (!gram->scales || !gram->crossed || !gram->lines)
         return 0;
     gram->border = gram->scales + pitch;
@@ -135,10 +129,8 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
 
 void KERNEL(gram_close)(gram_state *gram)
 {
-    void *owned[] = {gram->stage,           gram->scales,      gram->crossed,
-                     gram->lines,           gram->residuals,   gram->entries.columns,
-                     gram->weak.positions,  gram->weak.shares, gram->weak.crossed,
-                     gram->weak.live};
+    void *owned[] = {gram->stage, gram->scales, gram->crossed, gram->lines, gram->entries.columns,
+                     gram->weak.positions, gram->weak.shares, gram->weak.crossed, gram->weak.live};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         release(owned[i]);
     KERNEL(tile_close)(&gram->tile);
@@ -190,9 +182,9 @@ static void add_ones(gram_state *gram, const workspace *ws, int64_t start, int64
 /* Keeps the panel's residuals from row `at` on, for the gradients of the whitened columns. */
 static void keep_residuals(gram_state *gram, const workspace *ws, int64_t at, int64_t height)
 {
-    for (int64_t k = 0; gram->residuals && k < ws->count; k++) {
+    for (int64_t k = 0; k < gram->whitening.targets; k++) {
         const double *t = ws->residuals + k * ws->height, *factors = gram->factors;
-        double *restrict to = gram->residuals + k * SPCG_RUN + at;
+        double *restrict to = gram->whitening.residuals + k * SPCG_RUN + at;
         for (int64_t i = 0; i < height; i++)
             to[i] = t[i] * factors[i];
         for (int64_t i = height; i % 8; i++)
@@ -261,14 +253,18 @@ static void multiply_by_ones(gram_state *gram)
     }
 }
 
-static void whiten_tile(gram_state *gram, const workspace *ws)
+static void multiply_out(gram_state *gram, const workspace *ws)
 {
-    KERNEL(whiten)(&gram->tile, &gram->whitening, ws->block->intercept ? gram->ones : NULL);
-    for (int64_t b = 0; gram->residuals && b < gram->whitening.count; b++) {
-        const weak_block *block = gram->whitening.blocks + b;
-        for (int64_t v = 0; v < block->vectors; v++)
-            add_weak_gradients(gram, &gram->tile, ws->count, block->first + v * LANES);
-    }
+    tile *t = &gram->tile;
+    const int whitens = gram->request->weak_count && !gram->weak.positions;
+    const int64_t steps =
+        KERNEL(multiply_steps)(t) + (whitens ? KERNEL(whiten_steps)(t, &gram->whitening) : 0);
+    fetcher ahead = fetcher_of(gram->lines, list_lines(gram->lines, ws, gram->next), steps);
+    if (whitens)
+        KERNEL(whiten)(t, &gram->whitening, ws->block->intercept ? gram->ones : NULL, &ahead);
+    if (ws->block->intercept)
+        multiply_by_ones(gram);
+    KERNEL(tile_multiply)(t, &ahead);
 }
 
 static void flush_tile(gram_state *gram, const workspace *ws)
@@ -310,11 +306,7 @@ void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last)
     KERNEL(tile_pad)(t);
     for (int64_t i = t->rows; i % 8; i++)
         gram->ones[i] = 0.0;
-    if (!gram->weak.positions)
-        whiten_tile(gram, ws);
-    if (block->intercept)
-        multiply_by_ones(gram);
-    KERNEL(tile_multiply)(t, gram->lines, list_lines(gram->lines, ws, gram->next));
+    multiply_out(gram, ws);
     if (gram->fold > 1)
         memset(gram->ones, 0, sizeof gram->ones);
 
@@ -332,10 +324,10 @@ void KERNEL(gram_write_gradients)(const gram_state *gram, const workspace *ws, d
     const spcg_gram *request = gram->request;
     const spcg_block *block = ws->block;
     const int64_t pitch = gram->weak.positions ? gram->weak_tile.pitch : gram->tile.pitch;
-    for (int64_t k = 0; gram->residuals && k < ws->count; k++)
+    for (int64_t k = 0; k < gram->whitening.targets; k++)
         for (int64_t w = 0; w < request->weak_count; w++) {
             const int64_t at = k * pitch + weak_slot(gram, ws, w), col = request->weak[w];
-            const double scaled = gram->weak_gradients[at] + gram->weak_carries[at];
+            const double scaled = gram->whitening.total[at] + gram->whitening.carry[at];
             const double weighted = scaled / request->weight_scale / request->scales[col];
             gradients[k * (block->intercept + block->x.cols) + block->intercept + col] =
                 weighted / request->weight_scale;

@@ -4,7 +4,7 @@
 #define SPCG_GRAM_H
 
 #include "product/panel.h"
-#include "tile.h"
+#include "whiten.h"
 
 /* The entries of one sparse row. */
 typedef struct {
@@ -44,8 +44,6 @@ typedef struct {
     tile_whitening whitening;
     tile weak_tile;
     weak_rows weak;
-    double *residuals; /* count x SPCG_RUN: t, weighted like the tile's rows */
-    double *weak_gradients, *weak_carries; /* count x pitch, of the tile that has them */
 } gram_state;
 
 /* Needs the vectors loaded. Returns 0 when out of memory. Close it in either case. */
@@ -73,19 +71,6 @@ INLINE double term_of(const gram_state *gram, const spcg_block *block, int64_t w
 {
     const int64_t lead = block->intercept;
     return lead + col < 0 ? 0.0 : gram->request->terms[w * (lead + block->x.cols) + lead + col];
-}
-
-/* Adds the products of the residuals with the vector of columns at `col`. */
-INLINE void add_weak_gradients(gram_state *gram, const tile *t, int64_t count, int64_t col)
-{
-    for (int64_t k = 0; k < count; k++) {
-        const int64_t at = k * t->pitch + col;
-        const vec term = KERNEL(tile_dot)(t, col, gram->residuals + k * SPCG_RUN);
-        const vec total = load(gram->weak_gradients + at), sum = total + term;
-        const vec lost = ROUNDING_OF_SUM(total, term, sum);
-        store(gram->weak_carries + at, load(gram->weak_carries + at) + lost);
-        store(gram->weak_gradients + at, sum);
-    }
 }
 
 #endif

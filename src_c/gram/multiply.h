@@ -24,7 +24,7 @@ INLINE void NAME(multiply_block)(const tile *t, int64_t i, int64_t j, fetcher *a
     const REAL *const end = left + round_up(t->rows, STEP_ROWS) * down;
     fetcher fetching = *ahead;
     while (left < end) {
-        fetch_share(&fetching);
+        fetch_share(&fetching, 1);
         const REAL *const step_end = left + STEP_ROWS * down;
         OPAQUE(left); /* or GCC unrolls the loop below, and runs out of registers */
         do {
@@ -73,20 +73,14 @@ INLINE void NAME(multiply_group)(const tile *t, int64_t top, int64_t bottom, int
     }
 }
 
-static void NAME(multiply)(const tile *t, const uintptr_t *addresses, int64_t count)
+static void NAME(multiply)(const tile *t, fetcher *ahead)
 {
-    const int64_t vectors = (t->width + WIDE - 1) / WIDE, height = round_up(t->rows, STEP_ROWS);
-    int64_t blocks = 0;
-    for (int64_t end = vectors; end > 0; end -= BLOCK_VECTORS)
-        blocks += (min64(t->width, end * WIDE) + BLOCK_ROWS - 1) / BLOCK_ROWS;
-    const int64_t pace = (count << PACE_BITS) / (blocks * height / STEP_ROWS);
-    fetcher ahead = {addresses, 0, min64(pace, MOST_PACE)};
-
+    const int64_t vectors = (t->width + WIDE - 1) / WIDE;
     const int64_t band = BAND_BYTES / (SPCG_RUN * (int64_t)sizeof(REAL));
     for (int64_t top = 0; top < t->width; top += band) {
         const int64_t bottom = min64(top + band, t->width);
         for (int64_t end = vectors; end * WIDE > top; end -= BLOCK_VECTORS)
-            NAME(multiply_group)(t, top, bottom, max64(end - BLOCK_VECTORS, 0), end, &ahead);
+            NAME(multiply_group)(t, top, bottom, max64(end - BLOCK_VECTORS, 0), end, ahead);
     }
 }
 

@@ -7,22 +7,7 @@ enum {
     BAND_BYTES = 256 << 10, /* of columns that stay in L2 while the others go by */
     STRIP_AHEAD = 256,      /* bytes */
     LINE_ROWS = LANES == 8 ? 1 : 2, /* of a strip, in a cache line */
-    PACE_BITS = 16,
-    MOST_PACE = 2 << PACE_BITS,
 };
-
-/* Goes through a list of addresses at an even pace, so that memory works while we multiply. */
-typedef struct {
-    const uintptr_t *addresses;
-    int64_t due, pace; /* addresses, in fixed point */
-} fetcher;
-
-INLINE void fetch_share(fetcher *f)
-{
-    for (f->due += f->pace; f->due >= 1 << PACE_BITS; f->due -= 1 << PACE_BITS, f->addresses++)
-        UNROLL for (uintptr_t at = 0; at < STEP_BYTES; at += CACHE_LINE)
-            prefetch(*f->addresses + at);
-}
 
 INLINE int are_zero(const tile *t, int64_t begin, int64_t end)
 {
@@ -67,14 +52,23 @@ void KERNEL(tile_pad)(tile *t)
             store_at(t->data, tile_index(t, row, col, t->single), t->single, (vec){0});
 }
 
-void KERNEL(tile_multiply)(tile *t, const uintptr_t *addresses, int64_t count)
+int64_t KERNEL(multiply_steps)(const tile *t)
+{
+    const int64_t lanes = lanes_of(t->single);
+    int64_t blocks = 0;
+    for (int64_t end = (t->width + lanes - 1) / lanes; end > 0; end -= BLOCK_VECTORS)
+        blocks += (min64(t->width, end * lanes) + BLOCK_ROWS - 1) / BLOCK_ROWS;
+    return blocks * round_up(t->rows, STEP_ROWS) / STEP_ROWS;
+}
+
+void KERNEL(tile_multiply)(tile *t, fetcher *ahead)
 {
     if (t->syrk) {
         int width = (int)t->width, rows = (int)t->rows, pitch = (int)t->pitch;
         void *one = t->single ? (void *)&(float){1.0f} : (void *)&(double){1.0};
         t->syrk("L", "N", &width, &rows, one, t->data, &pitch, one, t->sum, &pitch);
     } else if (t->width) {
-        (t->single ? multiply_floats : multiply_doubles)(t, addresses, count);
+        (t->single ? multiply_floats : multiply_doubles)(t, ahead);
     }
 }
 

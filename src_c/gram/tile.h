@@ -8,14 +8,35 @@
 enum {
     BLOCK_ROWS = LANES == 8 ? 8 : 4, /* by BLOCK_VECTORS: the sums that the registers hold */
     BLOCK_VECTORS = LANES == 2 ? 2 : 3,
-    STEP_ROWS = 8,                      /* of the tile, between prefetches */
-    STEP_BYTES = 4 * CACHE_LINE,        /* that each of them fetches */
-    SPARE_ROWS = 4,
-    STRIP_ROWS = SPCG_RUN + SPARE_ROWS,  /* the spare ones keep strips off each other's cache sets */
-    /* With wide vectors a tile is stored in strips, each one vector wide, so that the loops below
-     * read it in order. Narrow vectors lose to BLAS, which needs it stored by rows. */
+    STEP_ROWS = 8,  /* of the tile, times a block: the unit of work between prefetches */
+    SPARE_ROWS = 4, /* they also keep strips off each other's cache sets */
+    STRIP_ROWS = SPCG_RUN + SPARE_ROWS,
+    /* With wide vectors a tile is stored in strips, each one vector wide, so that our loops read
+     * it in order. Narrow vectors lose to BLAS, which needs it stored by rows. */
     IN_STRIPS = LANES > 2,
+    FETCH_BYTES = 4 * CACHE_LINE,
+    PACE_BITS = 16,
 };
+
+/* Goes through a list of addresses at an even pace, so that memory works while we multiply. */
+typedef struct {
+    const uintptr_t *addresses; /* of FETCH_BYTES each */
+    int64_t due, pace;          /* in fixed point; the pace is for each step */
+} fetcher;
+
+INLINE fetcher fetcher_of(const uintptr_t *addresses, int64_t count, int64_t steps)
+{
+    return (fetcher){addresses, 0, min64((count << PACE_BITS) / max64(steps, 1), 2 << PACE_BITS)};
+}
+
+INLINE void fetch_share(fetcher *f, int64_t steps)
+{
+    for (f->due += steps * f->pace; f->due >= 1 << PACE_BITS; f->due -= 1 << PACE_BITS) {
+        UNROLL for (uintptr_t at = 0; at < FETCH_BYTES; at += CACHE_LINE)
+            prefetch(*f->addresses + at);
+        f->addresses++;
+    }
+}
 
 typedef struct {
     int single;
@@ -49,33 +70,10 @@ int KERNEL(tile_open)(tile *t, int64_t columns, int single, spcg_syrk *const *sy
 void KERNEL(tile_close)(tile *t);
 /* Zeroes the rows up to a multiple of eight, which the loops below rely on. */
 void KERNEL(tile_pad)(tile *t);
-/* sum += tile' tile. Meanwhile prefetches STEP_BYTES from each of `count` addresses. */
-void KERNEL(tile_multiply)(tile *t, const uintptr_t *addresses, int64_t count);
+/* sum += tile' tile */
+void KERNEL(tile_multiply)(tile *t, fetcher *ahead);
+int64_t KERNEL(multiply_steps)(const tile *t);
 /* The products of `column`, which is padded like the tile, with the vector of columns at `col`. */
 vec KERNEL(tile_dot)(const tile *t, int64_t col, const double *column);
-
-/* Takes from some columns of a tile of doubles what the columns before them explain. */
-typedef struct {
-    int64_t first, vectors; /* its columns */
-    int64_t count;          /* of the columns before them that it draws on */
-    int64_t *sources;       /* where those start in the tile */
-    double *terms;  /* `vectors` vectors for the ones, each source, and each of its own columns */
-    uint32_t inner; /* a bit for each of its own columns that it draws on */
-} weak_block;
-
-typedef struct {
-    weak_block *blocks;
-    int64_t count;
-} tile_whitening;
-
-/* What column `col` of the tile takes of column `source`, or of the ones if that is -1. */
-typedef double term_reader(const void *context, int64_t source, int64_t col);
-
-/* `is_weak` has a flag for each vector of columns. Returns 0 when out of memory; close it in
- * either case. */
-int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, const uint8_t *is_weak,
-                           term_reader *term, const void *context);
-void KERNEL(whitening_close)(tile_whitening *whitening);
-void KERNEL(whiten)(tile *t, const tile_whitening *whitening, const double *ones);
 
 #endif

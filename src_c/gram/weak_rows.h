@@ -138,6 +138,7 @@ static void clear_weak_in_table(gram_state *gram, workspace *ws, int64_t start, 
 static int add_weak_rows(gram_state *gram, workspace *ws, int64_t start, int64_t height)
 {
     tile *t = &gram->weak_tile;
+    fetcher idle = fetcher_of(NULL, 0, 0);
     t->rows = height;
     for (int64_t i = 0; i < height; i++) {
         if (!list_row(gram, ws, start, i))
@@ -145,7 +146,7 @@ static int add_weak_rows(gram_state *gram, workspace *ws, int64_t start, int64_t
         gather_shares(gram, i);
     }
     KERNEL(tile_pad)(t);
-    KERNEL(whiten)(t, &gram->whitening, NULL);
+    KERNEL(whiten)(t, &gram->whitening, NULL, &idle);
 
     const int64_t live = find_live(gram);
     for (int64_t i = 0; live && i < height; i++) {
@@ -153,9 +154,7 @@ static int add_weak_rows(gram_state *gram, workspace *ws, int64_t start, int64_t
             return 0;
         add_crossed(gram, i, live);
     }
-    for (int64_t v = 0; v < live; v++)
-        add_weak_gradients(gram, t, ws->count, gram->weak.live[v]);
-    KERNEL(tile_multiply)(t, gram->lines, 0);
+    KERNEL(tile_multiply)(t, &idle);
     gram->weak.unflushed += live ? height : 0;
     if (gram->weak.unflushed >= flush_rows(ws->block))
         flush_weak_rows(gram, ws->block);

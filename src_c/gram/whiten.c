@@ -2,7 +2,9 @@
  *
  * Substitution is backward stable for each row, which a product with the inverse would not be.
  * Only the vectors that have a weak column are visited, and only the terms that are not zero. */
-#include "tile.h"
+#include "whiten.h"
+
+#include "compensated.h"
 
 enum {
     CHUNK_BYTES = 256 << 10, /* of rows that stay in L2 while all the blocks go by */
@@ -36,16 +38,24 @@ static int open_block(weak_block *block, const tile *t, term_reader *term, const
     for (int64_t c = 0; c < width; c++)
         if (read_terms(block, block->first + c, term, context, own + c * width))
             block->inner |= (uint32_t)1 << c;
+    const int64_t columns = block->count + __builtin_popcount(block->inner) + LANES;
+    block->steps = (columns * block->vectors + STEP_ROWS * BLOCK_VECTORS - 1) /
+                   (STEP_ROWS * BLOCK_VECTORS);
     return 1;
 }
 
-int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, const uint8_t *is_weak,
-                           term_reader *term, const void *context)
+int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t targets,
+                           const uint8_t *is_weak, term_reader *term, const void *context)
 {
     const int64_t vectors = t->width / LANES;
-    *whitening = (tile_whitening){.blocks = allocate(vectors * (int64_t)sizeof(weak_block))};
-    if (!whitening->blocks)
+    *whitening = (tile_whitening){.blocks = allocate(vectors * (int64_t)sizeof(weak_block)),
+                                  .targets = targets,
+                                  .residuals = allocate(8 * targets * (SPCG_RUN + 3 * t->pitch))};
+    if (!whitening->blocks || !whitening->residuals)
         return 0;
+    whitening->partial = whitening->residuals + targets * SPCG_RUN;
+    whitening->total = whitening->partial + targets * t->pitch;
+    whitening->carry = whitening->total + targets * t->pitch;
     for (int64_t v = 0; v < vectors; v++) {
         int64_t adjacent = 0;
         while (v + adjacent < vectors && is_weak[v + adjacent])
@@ -70,6 +80,7 @@ void KERNEL(whitening_close)(tile_whitening *whitening)
         release(whitening->blocks[b].terms);
     }
     release(whitening->blocks);
+    release(whitening->residuals);
 }
 
 /* z -= values * terms, for the values of BLOCK_ROWS rows that are `down` apart. */
@@ -86,8 +97,19 @@ INLINE void subtract_source(vec z[][BLOCK_VECTORS], const double *values, int64_
         }
 }
 
-INLINE void whiten_rows(const tile *t, const weak_block *block, int64_t row, const double *ones,
-                        const int vectors)
+INLINE void add_products(vec z[][BLOCK_VECTORS], const double *residuals, double *to,
+                         const int vectors)
+{
+    UNROLL for (int b = 0; b < vectors; b++) {
+        vec sums[2] = {{0}};
+        UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
+            sums[r % 2] += z[r][b] * residuals[r];
+        store(to + b * LANES, load(to + b * LANES) + (sums[0] + sums[1]));
+    }
+}
+
+INLINE void whiten_rows(const tile *t, const tile_whitening *whitening, const weak_block *block,
+                        int64_t row, const double *ones, const int vectors)
 {
     const int64_t down = tile_index(t, 1, 0, 0), across = tile_index(t, 0, LANES, 0);
     const double *rows = tile_at(t, row, 0), *terms = block->terms;
@@ -128,25 +150,45 @@ INLINE void whiten_rows(const tile *t, const weak_block *block, int64_t row, con
     UNROLL for (int r = 0; r < BLOCK_ROWS; r++)
         UNROLL for (int b = 0; b < vectors; b++)
             store(own + r * down + b * across, z[r][b]);
+    for (int64_t k = 0; k < whitening->targets; k++)
+        add_products(z, whitening->residuals + k * SPCG_RUN + row,
+                     whitening->partial + k * t->pitch + block->first, vectors);
 }
 
-static void whiten_block(const tile *t, const weak_block *block, int64_t begin, int64_t end,
-                         const double *ones)
+/* The structs come by value, as the compiler would read them again after each store. */
+INLINE void whiten_chunk(const tile t, const tile_whitening whitening, const weak_block block,
+                         int64_t begin, int64_t end, const double *ones, fetcher *ahead,
+                         const int vectors)
 {
+    fetcher fetching = *ahead;
     for (int64_t row = begin; row < end; row += BLOCK_ROWS) {
-        if (block->vectors == 1)
-            whiten_rows(t, block, row, ones, 1);
-        else if (block->vectors == 2)
-            whiten_rows(t, block, row, ones, 2);
-        else
-            whiten_rows(t, block, row, ones, BLOCK_VECTORS);
+        fetch_share(&fetching, block.steps);
+        whiten_rows(&t, &whitening, &block, row, ones, vectors);
     }
+    *ahead = fetching;
 }
 
-void KERNEL(whiten)(tile *t, const tile_whitening *whitening, const double *ones)
+int64_t KERNEL(whiten_steps)(const tile *t, const tile_whitening *whitening)
+{
+    int64_t steps = 0;
+    for (int64_t b = 0; b < whitening->count; b++)
+        steps += whitening->blocks[b].steps;
+    return steps * round_up(t->rows, BLOCK_ROWS) / BLOCK_ROWS;
+}
+
+void KERNEL(whiten)(tile *t, const tile_whitening *whitening, const double *ones, fetcher *ahead)
 {
     const int64_t chunk = max64(round_up(CHUNK_BYTES / (8 * t->pitch), 8), 32);
     for (int64_t row = 0; row < t->rows; row += chunk)
-        for (int64_t b = 0; b < whitening->count; b++)
-            whiten_block(t, whitening->blocks + b, row, min64(row + chunk, t->rows), ones);
+        for (int64_t b = 0; b < whitening->count; b++) {
+            const weak_block *block = whitening->blocks + b;
+            const int64_t end = min64(row + chunk, t->rows);
+            if (block->vectors == 1)
+                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, 1);
+            else if (block->vectors == 2)
+                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, 2);
+            else
+                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, BLOCK_VECTORS);
+        }
+    flush(whitening->partial, whitening->total, whitening->carry, whitening->targets * t->pitch);
 }

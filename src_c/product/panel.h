@@ -52,16 +52,6 @@ INLINE int drop_row(workspace *ws, int64_t i, int has_nan)
     return ws->weights[i] == 0.0;
 }
 
-/* What sum = a + b lost, exactly (Knuth's two-sum). */
-#define ROUNDING_OF_SUM(a, b, sum) (((a) - ((sum) - ((sum) - (a)))) + ((b) - ((sum) - (a))))
-
-INLINE void add_compensated(double *total, double *carry, double term)
-{
-    const double sum = *total + term;
-    *carry += ROUNDING_OF_SUM(*total, term, sum);
-    *total = sum;
-}
-
 /* Four lines, `step` bytes apart. If fewer are `left` the last is repeated, to be given a zero
  * coefficient. */
 #define FOUR_LINES(name, first, step, left)                               \

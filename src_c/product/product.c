@@ -3,6 +3,7 @@
  *
  * Rows are taken a panel at a time. The sums over a panel join the totals by compensated
  * addition, so the rounding error of a gradient does not grow with the number of rows. */
+#include "compensated.h"
 #include "gram/gram.h"
 #include "panel_columns.h"
 #include "panel_rows.h"
@@ -30,15 +31,6 @@ INLINE int panel_of_csr(workspace *ws, int64_t start, int64_t height, int single
         }
     }
     return 1;
-}
-
-static void flush(double *restrict partial, double *restrict total, double *restrict carry,
-                  int64_t length)
-{
-    for (int64_t j = 0; j < length; j++) {
-        add_compensated(total + j, carry + j, partial[j]);
-        partial[j] = 0.0;
-    }
 }
 
 /* out = the panel's entries of target k less its shift, or its weights if k is -1. */

@@ -81,36 +81,49 @@ static void check_product(const spcg_block *block)
             wanted[j] += dense[i][j] * t;
         wanted[size] += t * t;
     }
-    for (int precise = 0; precise < 2; precise++) {
-        const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .precise = precise,
-                                .gradients = actual, .squares = actual + size};
-        failed += kernels->product(block, &read) != SPCG_OK;
-        expect("product", actual, wanted, size + 1, 1e-9);
-    }
+    const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = actual,
+                            .squares = actual + size};
+    failed += kernels->product(block, &read) != SPCG_OK;
+    expect("product", actual, wanted, size + 1, 1e-9);
 }
 
-static void check_gram(const spcg_block *block, int single)
+/* Each column of x whose number is a multiple of `gap` is whitened, or none if that is 0. */
+static void check_gram(const spcg_block *block, int single, int64_t gap)
 {
     const int64_t size = block->x.cols + 1, pitch = size + 2;
     static double half[(WIDTH + 1) * (WIDTH + 1)], actual[WIDTH * WIDTH], wanted[WIDTH * WIDTH];
+    static double terms[WIDTH * WIDTH];
     double scales[WIDTH], v[WIDTH] = {0}, gradient[WIDTH], moment[WIDTH] = {0}, square;
+    int64_t weak[WIDTH], count = 0;
     for (int64_t j = 0; j < size; j++)
         scales[j] = 1.0;
+    for (int64_t col = 0; gap && col < block->x.cols; col += gap, count++) {
+        weak[count] = col;
+        for (int64_t j = 0; j < size; j++)
+            terms[count * size + j] = j <= col ? draw() / 8 : 0.0;
+    }
     memset(half, 0, sizeof half);
     memset(wanted, 0, sizeof wanted);
     const spcg_gram gram = {.half = half, .scales = scales, .weight_scale = 1.0, .fold = 1,
-                            .single = single};
+                            .single = single, .weak = weak, .weak_count = count, .terms = terms};
     const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = gradient,
                             .squares = &square, .gram = &gram};
     failed += kernels->product(block, &read) != SPCG_OK;
-    for (int64_t a = 0; a < size; a++)
-        for (int64_t b = 0; b < size; b++) {
-            actual[a * size + b] = half[a * pitch + b] + half[b * pitch + a];
-            for (int64_t i = 0; i < block->x.rows; i++) {
-                wanted[a * size + b] += dense[i][a] * dense[i][b];
-                moment[a] += b ? 0.0 : dense[i][a] * dense[i][size];
-            }
+    for (int64_t i = 0; i < block->x.rows; i++) {
+        double z[WIDTH];
+        memcpy(z, dense[i], sizeof z);
+        for (int64_t w = 0; w < count; w++)
+            for (int64_t j = 0; j <= weak[w]; j++)
+                z[1 + weak[w]] -= z[j] * terms[w * size + j];
+        for (int64_t a = 0; a < size; a++) {
+            moment[a] += z[a] * z[size];
+            for (int64_t b = 0; b < size; b++)
+                wanted[a * size + b] += z[a] * z[b];
         }
+    }
+    for (int64_t a = 0; a < size; a++)
+        for (int64_t b = 0; b < size; b++)
+            actual[a * size + b] = half[a * pitch + b] + half[b * pitch + a];
     expect("Gram matrix", actual, wanted, size * size, single ? 1e-2 : 1e-9);
     expect("gradient beside it", gradient, moment, size, 1e-9);
 }
@@ -207,8 +220,10 @@ static void check_all(void)
                 check_product(&block);
                 check_sketch(&block, 1, layout == F_ORDER);
                 check_sketch(&block, 4, layout == F_ORDER);
-                check_gram(&block, 0);
-                check_gram(&block, 1);
+                check_gram(&block, 0, 0);
+                check_gram(&block, 1, 0);
+                check_gram(&block, 0, 1);
+                check_gram(&block, 0, 19);
                 check_moments(&block);
                 check_shuffles(&block);
             }

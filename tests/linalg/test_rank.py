@@ -167,3 +167,50 @@ def test_nanosecond_timestamps_with_a_real_spread(plan):
 def test_ridge_leaves_the_rank_of_the_data(plan):
     X, rank = deficient_designs()["factors"]
     assert spcg.solve(X, gaussian(d=5)[1], ridge=1.0, plan=plan, rng=0).rank == rank
+
+
+@every_path
+@pytest.mark.filterwarnings("ignore:.*minimum-norm solution$")
+@pytest.mark.parametrize("mean", [0, 1e6])
+def test_float32_has_the_minimum_norm_of_the_same_numbers(plan, mean):
+    rng = np.random.default_rng(0)
+    base, fee = rng.integers(500, 3000, 6000), rng.integers(20, size=6000) * (rng.random(6000) < 0.2)
+    X, y = np.column_stack([base + mean, fee, base + fee + mean]), rng.standard_normal(6000)
+    fit = spcg.solve(X.astype(np.float32), y, fit_intercept=True, tol=0, plan=plan, rng=0)
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-10)[0]
+    assert_allclose(fit.coef, expected, rtol=1e-9)
+
+
+@every_path
+def test_a_rank_lost_to_float32_warns_and_a_ridge_loses_none(plan):
+    rng = np.random.default_rng(0)
+    year = rng.integers(2021, 2024, 6000) * 1.0
+    X, y = np.column_stack([year, year**2]), (year - 2022) ** 2 + rng.standard_normal(6000)
+    options = {"fit_intercept": True, "tol": 0, "plan": plan, "rng": 0}
+    with pytest.warns(spcg.RankWarning, match="as float64, the same numbers have rank 3"):
+        spcg.solve(X.astype(np.float32), y, **options)
+    single, double = (spcg.solve(X.astype(kind), y, ridge=1e-6, **options) for kind in "fd")
+    assert_allclose(single.coef, double.coef, rtol=1e-9)
+
+
+def marks(fit):
+    return [line.endswith("aliased") for line in fit.summary().splitlines()[-len(fit.coef) - 1 :]]
+
+
+@every_path
+@pytest.mark.filterwarnings("ignore::spcg.RankWarning")
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("base", [0, 39])
+def test_aliased_does_not_depend_on_units(plan, unit, base):
+    X, y = gaussian(d=1)
+    state = np.random.default_rng(1).integers(4, size=len(y))
+    population = unit * (base + np.array([0, 5, 0, 12]))[state]
+    X = np.column_stack([X, population, np.eye(4)[state][:, 1:]])
+    fit = spcg.solve(X, y, fit_intercept=True, plan=plan, rng=0)
+    assert marks(fit) == [base > 0, False, True, True, False, True]
+
+
+@pytest.mark.filterwarnings("ignore::spcg.RankWarning")
+def test_aliased_with_fewer_rows_than_columns():
+    X = np.array([[0, 0, 0, 0], [1e9, 0, 0, 0], [0, 1, 1e-9, 0]])
+    assert marks(spcg.solve(X, [1, 2, 4], fit_intercept=True)) == [False, False, True, True, True]

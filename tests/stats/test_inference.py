@@ -168,3 +168,26 @@ def test_the_summary_names_its_r_squared_and_marks_aliased_columns():
     assert rows[-1].split()[2:7] == ["nan"] * 5
     assert "about the mean of y" in text
     assert "about the mean" not in spcg.solve(X, y, fit_intercept=True).summary()
+
+
+@every_path
+def test_a_ridge_on_a_rounded_total_has_exact_standard_errors(plan):
+    rng = np.random.default_rng(0)
+    parts = rng.lognormal(3, 1, (30_000, 3))
+    X = np.column_stack([parts, parts.sum(axis=1).round(4)])
+    options = {"fit_intercept": True, "ridge": 1.0, "cov": "exact", "plan": plan, "rng": 0}
+    fit = spcg.solve(X, rng.standard_normal(len(X)), **options)
+    _, s, Vt = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    expected = np.linalg.norm(Vt.T * s / (s * s + 1), axis=1) * np.sqrt(fit.rss / (len(X) - 5))
+    assert_allclose(fit.stderr, expected, rtol=1e-8)
+
+
+@every_path
+def test_hc1_where_a_rare_baseline_has_tiny_residuals(plan):
+    rng, n = np.random.default_rng(0), 60_000
+    level, x = rng.integers(1, 6, size=n), rng.standard_normal(n)
+    level[[11, 30_011, 50_011]] = 0
+    X, y = np.column_stack([np.eye(6)[level][:, 1:], x]), (rng.random(n) < 0.1 * level) * 1.0
+    fit = spcg.solve(X, y, fit_intercept=True, cov="HC1", plan=plan, rng=0)
+    expected = sm.OLS(y, sm.add_constant(X)).fit(cov_type="HC1").bse
+    assert_allclose([fit.intercept_stderr, *fit.stderr], expected, rtol=1e-6)

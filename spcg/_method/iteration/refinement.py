@@ -72,7 +72,7 @@ class Refinement:
         error = rounding.error_of(move)
         drift = EPS * row_norms(factored.scales * move)
         if self._last_change is None:
-            drift *= rounding.growth
+            drift *= max(rounding.growth / 4, 1.0)  # its worst column's, which is seldom met
         drift += EPS * gradient_condition * np.maximum(change - residual, 0.0)
         rss_error = 8 * EPS * change**2 + (drift + error) * change
         # The RSS need be no better than the standard errors that it goes into.

@@ -10,15 +10,14 @@ from ..._data import Block, Centring, Gram, Level, Rows, Survey
 from ..._linalg.cholesky import symmetric_sum
 from ..._linalg.preconditioner import Factored, Preconditioner
 from ..._linalg.triangle import row_dots
-from ..._linalg.whitening import WhitenedFactor, Whitening
+from ..._linalg.whitening import MOST_GROWTH, WhitenedFactor, Whitening
 from ..._types import Array
 from ..iteration.system import Problem
 from . import direct
 
 _PARTS = 4
 
-# The most for `Cholesky.distortion`: in a Hessian that is called exact, and in a preconditioner.
-EXACT, ROUGH = 1e-7, 8e-3
+_ROUGH = 8e-3  # the most for `Cholesky.distortion` in a preconditioner
 
 # Outside these, a sum of squares has overflowed or lost digits; in float64, and in float32.
 _RANGE = (1e-185, 1e300), (1e-22, 1e34)
@@ -43,7 +42,7 @@ class Request(NamedTuple):
 
     @property
     def most_distortion(self) -> float:
-        return EXACT if self.is_exact else ROUGH
+        return exact_distortion(self.beta.shape[1]) if self.is_exact else _ROUGH
 
 
 class Sums(NamedTuple):
@@ -124,15 +123,23 @@ def preconditioner(sums: Sums, factor: WhitenedFactor, problem: Problem) -> Prec
 
 
 def improved_whitening(request: Request, factor: WhitenedFactor, limit: float) -> Whitening:
-    """One that keeps the condition number within ``limit``: the present one, if that does."""
-    if factor.cholesky.condition <= limit and factor.growth <= 16:
+    """One that keeps the condition number within ``limit``, with room for a sample to be off."""
+    if factor.cholesky.condition <= 0.8 * limit and factor.growth <= MOST_GROWTH / 4:
         return request.whitening
-    whitening = Whitening.for_hint(factor.triangle, limit)
+    whitening = Whitening.for_hint(factor.triangle, limit / 2)
     # Once only, in case some term is merely close to an integer.
     is_first = factor.cholesky.condition == np.inf and not len(request.whitening.weak)
     return whitening.with_whole_terms(1 / request.scales, 1e-6) if is_first else whitening
 
 
-def condition_limit(rounding: float, distortion: float) -> float:
-    """What to aim for, with room for the hint to be off."""
-    return (distortion / rounding) ** 0.5 / 3
+def exact_distortion(size: int) -> float:
+    """Leaves six digits or more in a standard error.
+
+    For many columns, the estimates of both the rounding and the condition are far too high.
+    """
+    return 1e-7 * max(size / 64, 1.0)
+
+
+def exact_condition(rounding: float, size: int) -> float:
+    """The largest with which a Gram matrix of that ``rounding`` is called exact."""
+    return (exact_distortion(size) / rounding) ** 0.5

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core import RUN
 from ..._data import Block, Gram
-from ..._data.centring import LARGEST_SCALE, Centrer
+from ..._data.centring import Centrer, inverse_power
 from ..._data.rows import TILE_ROUNDING
 from ..._linalg.preconditioner import Factored
 from ..._linalg.triangle import row_dots
@@ -28,7 +28,7 @@ from .trial import trial_solution
 _EXACT_IF_LACKING = 256
 _THREADED_FLOPS = 5e7
 _TRUSTED = 1e-3  # distortion
-_ONE_READ_CONDITION = 8.0  # within this, the first read has all of QR's digits
+_ONE_READ_CONDITION = 10.0  # within this, the first read has all of QR's digits
 
 
 class Pilot(NamedTuple):
@@ -50,7 +50,7 @@ class Pilot(NamedTuple):
         count = min(-(-self.size // RUN), available)
         sample = block._replace(runs=np.arange(count) * (available - 1) // max(count - 1, 1))
 
-        sums, factor = self._factor(sample, request, workers)
+        sums, factor = _factor(sample, request, workers)
         if factor is not None:
             request = sums.request._replace(beta=self._solve(sample, sums, factor))
         if self.model.x0 is not None:
@@ -58,35 +58,20 @@ class Pilot(NamedTuple):
         is_lacking = factor is None or not factor.norms.all()
         fold = 1 if is_lacking and beta.shape[1] <= _EXACT_IF_LACKING else self.gram.fold
         request = request._replace(gram=request.gram._replace(fold=fold, key=self.gram.key))
-        if factor is None or request.gram.single:
+        if factor is None:
             return request
+        if self.gram.single and _suits_float32(factor):
+            # Its range is narrow, so take the scales from all of the sample.
+            sizes = factor.norms[centring.intercept :] / _typical_norm(sums)
+            gram = request.gram._replace(scales=scaling.scales * inverse_power(sizes), single=True)
+            return request._replace(gram=gram)
         return request._replace(whitening=self._whitening(request, factor))
-
-    def _factor(
-        self, sample: Block, request: Request, workers: Workers
-    ) -> tuple[Sums, WhitenedFactor | None]:
-        """In float32 if that will do; or else in float64, and whitened if that is needed."""
-        if self.gram.single:
-            scales = np.where(request.gram.scales == LARGEST_SCALE, 1.0, request.gram.scales)
-            gram = request.gram._replace(scales=scales, single=True)
-            sums = _read(sample, request._replace(gram=gram), workers)
-            factor = sums.factor(TILE_ROUNDING[True])
-            if factor and factor.norms.all() and factor.cholesky.distortion <= _TRUSTED:
-                return sums, factor
-        sums = _read(sample, request, workers)
-        factor = sums.factor(TILE_ROUNDING[False])
-        if factor is None or factor.cholesky.distortion <= _TRUSTED:
-            return sums, factor
-        limit = hessian.condition_limit(factor.cholesky.rounding, hessian.EXACT)
-        whitening = hessian.improved_whitening(request, factor, limit)
-        sums = _read(sample, request._replace(whitening=whitening), workers)
-        return sums, sums.factor(TILE_ROUNDING[False])
 
     def _solve(self, sample: Block, sums: Sums, factor: WhitenedFactor) -> Array:
         request = sums.request
         penalty = self.model.penalty(len(request.gram.scales)) * (sums.rows / self.total)
         # The few rows that chose the scales have seen such a column quite differently.
-        typical = request.gram.weight_scale * sums.survey.weight**0.5
+        typical = _typical_norm(sums)
         is_rare = (factor.norms < typical / 32) | (factor.norms > typical * 32)
         factored = sums.factored(factor)
         beta = trial_solution(factored, sums.rows, penalty, is_rare)
@@ -113,12 +98,36 @@ class Pilot(NamedTuple):
     def _whitening(self, request: Request, factor: WhitenedFactor) -> Whitening:
         """As little as the Hessian needs, unless more would save the read that refines."""
         rounding = factor.cholesky.rounding * self.rounding / TILE_ROUNDING[False]
-        limit = hessian.condition_limit(rounding, request.most_distortion)
+        limit = (request.most_distortion / rounding) ** 0.5
         least = hessian.improved_whitening(request, factor, limit)
         more_terms = len(factor.norms) ** 2 / 2 - least.weak.sum()
         if request.is_exact and more_terms < self.spare_terms:
             return hessian.improved_whitening(request, factor, _ONE_READ_CONDITION)
         return least
+
+
+def _factor(
+    sample: Block, request: Request, workers: Workers
+) -> tuple[Sums, WhitenedFactor | None]:
+    """A second, whitened read of the sample resolves what rounding has hidden from the first."""
+    sums = _read(sample, request, workers)
+    factor = sums.factor(TILE_ROUNDING[False])
+    if factor is None or factor.cholesky.distortion <= _TRUSTED:
+        return sums, factor
+    limit = hessian.exact_condition(factor.cholesky.rounding, len(factor.norms))
+    whitening = hessian.improved_whitening(request, factor, limit)
+    sums = _read(sample, request._replace(whitening=whitening), workers)
+    return sums, sums.factor(TILE_ROUNDING[False])
+
+
+def _suits_float32(factor: WhitenedFactor) -> bool:
+    distortion = factor.cholesky.distortion * TILE_ROUNDING[True] / TILE_ROUNDING[False]
+    return bool(factor.norms.all() and not len(factor.whitening.weak) and distortion <= _TRUSTED)
+
+
+def _typical_norm(sums: Sums) -> float:
+    """Of a scaled column whose entries are as large as its scale expects."""
+    return float(sums.request.gram.weight_scale * sums.survey.weight**0.5)
 
 
 def _read(sample: Block, request: Request, workers: Workers) -> Sums:

@@ -54,7 +54,7 @@ class Review:
         if factor and centring.x_shift is not old.centring.x_shift:
             hint = factor.triangle.copy()
             hint[0, 1:] *= centring.x_shift == old.centring.x_shift
-            limit = hessian.condition_limit(self._rows.gram_rounding(False), hessian.EXACT)
+            limit = hessian.exact_condition(self._rows.gram_rounding(False), len(hint)) / 4
             request = request._replace(whitening=Whitening.for_hint(hint, limit))
 
         beta = old.beta
@@ -74,7 +74,7 @@ class Review:
             return request._replace(gram=self._rescaled(request.gram), whitening=Whitening())
         if old.gram.single:  # float64 alone is then likely to do
             return request
-        limit = hessian.condition_limit(factor.cholesky.rounding, hessian.EXACT)
+        limit = hessian.exact_condition(factor.cholesky.rounding, len(factor.norms))
         with self._rows.workers.lent_to_blas(self._rows.d > _WIDE):
             return request._replace(whitening=hessian.improved_whitening(old, factor, limit))
 

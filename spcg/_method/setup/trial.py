@@ -24,15 +24,16 @@ def trial_solution(factored: Factored, rows: int, penalty: Array, is_rare: Array
     variance = factored.rest / max(rows - size, 1) + 4 * EPS**2 * squares
     if penalty[-1]:
         factored = factored.damped(np.sqrt(penalty), False, 0)
-    triangle, remaining = factored.triangle, factored.projection.T.copy()
+    triangle, projection = factored.triangle, factored.projection.T
     pivots, norms = triangle.diagonal(), column_norms(triangle)
     is_doubtful = is_rare | (pivots <= _WEAK_PIVOT * norms)
     if not is_doubtful.any():
-        return solve_upper(triangle, remaining).T
+        return solve_upper(triangle, projection).T
 
     least = np.outer(is_doubtful, _SIGNIFICANT * np.sqrt(variance))
-    beta = np.zeros_like(remaining)
-    for j in np.flatnonzero(pivots > NOISE * norms)[::-1]:
-        beta[j] = remaining[j] * (abs(remaining[j]) > least[j]) / pivots[j]
-        remaining[:j] -= triangle[:j, j, None] * beta[j]
-    return np.where(np.isfinite(beta), beta, 0.0).T
+    least[pivots <= NOISE * norms] = np.inf
+    beta = np.zeros(projection.shape)
+    for j in reversed(range(size)):
+        shown = projection[j] - triangle[j] @ beta
+        beta[j] = np.where(abs(shown) > least[j], shown / pivots[j], 0.0)
+    return beta.T

@@ -51,8 +51,8 @@ def _request(problem: Problem, hint: Array, robust: bool) -> Request:
     rows, centring = problem.system.rows, problem.system.centring
     gram = scaling_for(rows, column_norms(hint)[centring.intercept :], problem.survey.weight)
     request = Request(centring, np.empty(0), gram._replace(robust=robust))
-    # Four times the rounding allows for correlated columns.
-    limit = hessian.condition_limit(4 * rows.gram_rounding(False), hessian.EXACT)
+    # With room for correlated columns, and for the scores to be worse than the design.
+    limit = hessian.exact_condition(rows.gram_rounding(False), len(hint)) / 4
     whitening = Whitening.for_hint(hint * request.scales, limit)
     return request._replace(whitening=whitening.with_whole_terms(1 / request.scales, 1e-12))
 
