@@ -23,8 +23,9 @@ kernel_sources = files(
   'table/table.c',
 )
 
-# ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised.
-kernel_args = []
+# ISO C mode turns fused multiply-add off, and errno keeps sqrt from being vectorised. It also
+# hides madvise.
+kernel_args = ['-D_DEFAULT_SOURCE']
 foreach flag : ['-ffp-contract=fast', '-fno-math-errno']
   kernel_args += compiler.get_id() == 'clang-cl' ? '/clang:' + flag : flag
 endforeach

@@ -3,8 +3,9 @@
 #define SPCG_SIMD_H
 
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
+
+#include "workspace.h"
 
 #if defined(__AVX512F__)
 #include <immintrin.h>
@@ -23,7 +24,6 @@
 #endif
 
 #define VECTOR_BYTES (8 * LANES)
-#define CACHE_LINE 64
 
 /* Forced, so that a flag passed as a constant costs nothing inside a loop. */
 #define INLINE static inline __attribute__((always_inline))
@@ -186,23 +186,5 @@ INLINE int all_finite(const double *values, int64_t count)
 /* Takes an integer, as the address may lie outside the array. */
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 INLINE void prefetch_to_l1(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 3); }
-
-/* Zeroed, on a cache line. Windows has no aligned_alloc, so the last byte of the gap that is
- * skipped holds its length. */
-INLINE void *allocate(int64_t bytes)
-{
-    uint8_t *memory = calloc((size_t)bytes + CACHE_LINE, 1);
-    if (!memory)
-        return NULL;
-    const int gap = CACHE_LINE - (int)((uintptr_t)memory % CACHE_LINE);
-    memory[gap - 1] = (uint8_t)gap;
-    return memory + gap;
-}
-
-INLINE void release(void *memory)
-{
-    if (memory)
-        free((uint8_t *)memory - ((uint8_t *)memory)[-1]);
-}
 
 #endif

@@ -12,7 +12,15 @@ import numpy as np
 
 from .._types import EPS, Array
 from .cholesky import Cholesky
-from .triangle import column_norms, inverse_norm, invert_upper, ratio, row_norms, solve_upper, times_upper
+from .triangle import (
+    column_norms,
+    inverse_norm,
+    invert_upper,
+    ratio,
+    row_norms,
+    solve_upper,
+    times_upper,
+)
 
 NOISE = 64 * EPS  # a pivot below this, for unit columns, is rounding error
 MOST_GROWTH = 64.0  # of rounding errors, on the way from A to Z

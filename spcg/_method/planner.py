@@ -24,7 +24,7 @@ _GRAM_FLOP = 1 / 70e9  # in double precision
 _TERM = 1 / 28e9  # of whitening, for each row
 _CORRELATED = 1.7  # what a pilot or a folded tile costs more if it needs whitening, on average
 _PAIR = 0.5e-9  # a product of two sparse entries
-_FACTOR_ELEMENT = 40e-9  # summing, scaling and estimating the condition of a Gram matrix
+_FACTOR_ELEMENT = 80e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
 
 # Up to so many entries in a row, a Gram matrix is too cheap for anything less than the exact one.
@@ -60,14 +60,16 @@ def choose(
     if exact or (d if nnz is None else nnz / n) <= _ALWAYS_DOUBLE:
         return best
     time = functools.partial(_time, n, d, tol, nnz, storage)
+    # Correlated columns rule float32 out, so folding competes with the mean of both precisions.
+    in_double = time(best)
     # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
     single = Schedule("fold", preconditioner_size=pilot, single=True)
-    if nnz is None and time(single) < 0.85 * time(best):
+    if nnz is None and time(single) < 0.85 * in_double:
         best = single
     if d <= _ALWAYS_EXACT or (storage == "cluster" and chunks < 4):
         return best
     folded = min(_folded(n, d, pilot, nnz is None), key=time, default=best)
-    return folded if time(folded) < 0.85 * time(best) else best
+    return folded if time(folded) < 0.9 * (time(best) + in_double) / 2 else best
 
 
 def stored(n: int, d: int, nnz: int | None, storage: str, stage1: bool) -> Schedule:

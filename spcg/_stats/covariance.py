@@ -30,7 +30,9 @@ class CovarianceFactors(TypedDict):
 
 
 def whitener(triangle: Array, basis: Array | None) -> Array:
-    inverse = invert_upper(triangle)
+    pivots = triangle.diagonal()
+    inverse = invert_upper(triangle / pivots)  # columns of very different size would overflow
+    inverse /= pivots[:, None]
     return inverse if basis is None else basis @ inverse
 
 

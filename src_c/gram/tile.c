@@ -4,7 +4,7 @@
 enum {
     BLAS_WIDTH = 200,       /* from here on, packing a tile as BLAS does pays */
     PREFETCHED_PITCH = 128, /* a wider sum does not stay in L2 */
-    BAND_BYTES = 256 << 10, /* of columns that stay in L2 while the others go by */
+    BAND_BYTES = LANES << 16, /* of columns that stay in L2 while the others go by */
     STRIP_AHEAD = 256,      /* bytes */
     LINE_ROWS = LANES == 8 ? 1 : 2, /* of a strip, in a cache line */
 };

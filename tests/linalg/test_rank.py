@@ -174,7 +174,10 @@ def test_ridge_leaves_the_rank_of_the_data(plan):
 @pytest.mark.parametrize("mean", [0, 1e6])
 def test_float32_has_the_minimum_norm_of_the_same_numbers(plan, mean):
     rng = np.random.default_rng(0)
-    base, fee = rng.integers(500, 3000, 6000), rng.integers(20, size=6000) * (rng.random(6000) < 0.2)
+    base, fee = (
+        rng.integers(500, 3000, 6000),
+        rng.integers(20, size=6000) * (rng.random(6000) < 0.2),
+    )
     X, y = np.column_stack([base + mean, fee, base + fee + mean]), rng.standard_normal(6000)
     fit = spcg.solve(X.astype(np.float32), y, fit_intercept=True, tol=0, plan=plan, rng=0)
     expected = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-10)[0]

@@ -68,7 +68,9 @@ def test_a_price_that_is_nearly_constant_within_products():
     product, is_cut = rng.integers(2, size=n), rng.random(n) < 0.003
     price = np.array([12.5, 77.25])[product] - is_cut / 128
     y = product + is_cut + 0.1 * rng.standard_normal(n)
-    fit = spcg.solve(pd.DataFrame({"p": pd.Categorical(product), "x": price}), y, fit_intercept=True)
+    fit = spcg.solve(
+        pd.DataFrame({"p": pd.Categorical(product), "x": price}), y, fit_intercept=True
+    )
     slope = -128 * lapack(np.column_stack([np.ones(n), product, is_cut]), y)[2]
     assert fit.coef[1] == pytest.approx(slope, rel=1e-10)
 
