@@ -154,7 +154,7 @@ def backward() -> None:
             ours += [backward_error(X, y, fit.coef) for fit in fits]
             reads += [fit.passes for fit in fits]
             theirs.append(backward_error(X, y, lapack(X, y)))
-        row(f"{condition:.0e}", at_most(max(ours), 2e-15), max(theirs), max(reads))
+        row(f"{condition:.0e}", at_most(max(ours), 3 * max(theirs)), max(theirs), max(reads))
 
 
 def certified() -> None:

@@ -31,7 +31,7 @@
 /* Hides a value's history. Otherwise GCC gives each address that follows from it a register. */
 #define OPAQUE(value) __asm__("" : "+r"(value))
 
-/* Ties a sum to its register. Otherwise GCC reorders an unrolled loop, and copies or spills them. */
+/* Ties a sum to its register. Otherwise GCC reorders an unrolled loop, and spills the sums. */
 #if LANES > 2
 #define IN_REGISTER(vector) __asm__ volatile("" : "+v"(vector))
 #else

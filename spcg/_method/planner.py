@@ -64,7 +64,7 @@ def choose(
     in_double = time(best)
     # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
     single = Schedule("fold", preconditioner_size=pilot, single=True)
-    if nnz is None and time(single) < 0.85 * in_double:
+    if nnz is None and time(single) < 0.95 * in_double:
         best = single
     if d <= _ALWAYS_EXACT or (storage == "cluster" and chunks < 4):
         return best

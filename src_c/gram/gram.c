@@ -63,7 +63,7 @@ static int open_substitution(gram_state *gram, const workspace *ws, const tile *
         const int64_t at = weak_slot(gram, ws, w);
         map.columns[at] = request->weak[w];
         map.weak[at] = w;
-        is_weak[at / LANES] = 1;
+        is_weak[at] = 1;
     }
     const int64_t targets = gram->fold == 1 ? ws->count : 0;
     const int is_open =
@@ -108,8 +108,9 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
     const int64_t crossed = has_pairs(gram, block) ? block->x.cols + 2 : 0;
     gram->scales = allocate(6 * 8 * pitch);
     gram->crossed = allocate(8 * crossed * crossed_pitch(width));
+    gram->pending = allocate(8 * crossed);
     gram->lines = allocate(8 * MOST_FETCHES);
-    if (!gram->scales || !gram->crossed || !gram->lines)
+    if (!gram->scales || !gram->crossed || !gram->pending || !gram->lines)
         return 0;
     gram->border = gram->scales + pitch;
     gram->offsets = gram->border + pitch;
@@ -129,8 +130,9 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
 
 void KERNEL(gram_close)(gram_state *gram)
 {
-    void *owned[] = {gram->stage, gram->scales, gram->crossed, gram->lines, gram->entries.columns,
-                     gram->weak.positions, gram->weak.shares, gram->weak.crossed, gram->weak.live};
+    void *owned[] = {gram->stage, gram->scales, gram->crossed, gram->pending, gram->lines,
+                     gram->entries.columns, gram->weak.positions, gram->weak.shares,
+                     gram->weak.crossed, gram->weak.live};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         release(owned[i]);
     KERNEL(tile_close)(&gram->tile);

@@ -36,6 +36,7 @@ typedef struct {
     double corner;
     double *offsets, *inverse_scales, *vector, *gradient; /* pitch: of the scaled columns */
     double *crossed; /* for each sparse column: products with the tile's, itself and the ones */
+    int64_t *pending; /* for each of them: the rows in the sums of its pairs */
     entry_list entries;
     uintptr_t *lines; /* of the next run, to prefetch */
     double factors[SPCG_RUN], ones[SPCG_RUN];

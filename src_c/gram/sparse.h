@@ -1,8 +1,8 @@
 /* The Gram matrix of sparse rows and of factors, at the cost of the pairs that a row has.
  *
  * Equal terms round alike, so a long sum of them errs by its length and not by the root of that.
- * The sums in `crossed` therefore start afresh every few runs. The pairs are too many for that,
- * and are compensated instead. */
+ * All sums therefore start afresh every few runs. Pairs are summed above the diagonal of `half`,
+ * and then moved below it, which leaves half + half' as it is. */
 #ifndef SPCG_GRAM_SPARSE_H
 #define SPCG_GRAM_SPARSE_H
 
@@ -13,14 +13,6 @@ INLINE int64_t crossed_pitch(int64_t width) { return width + LANES; }
 
 /* The rows between flushes, each of which costs as much as a row for every column. */
 INLINE int64_t flush_rows(const spcg_block *block) { return max64(1024, 4 * block->x.cols); }
-
-/* Since half + half' is what counts, the cell across the diagonal can hold what a sum loses. */
-INLINE void add_pair(double *half, int64_t pitch, int64_t low, int64_t high, double term)
-{
-    const double before = half[low * pitch + high], sum = before + term;
-    half[low * pitch + high] = sum;
-    half[high * pitch + low] += term - (sum - before);
-}
 
 /* Returns 0 when out of memory. */
 INLINE int reserve(entry_list *list, int64_t length)
@@ -66,7 +58,9 @@ INLINE void sort_entries(entry_list *list)
 {
     int64_t *columns = list->columns, length = min64(list->length, 1);
     double *values = list->values;
-    for (int64_t a = 1; a < list->length; a++) {
+    while (length < list->length && columns[length - 1] < columns[length])
+        length++;
+    for (int64_t a = length; a < list->length; a++) {
         const int64_t column = columns[a];
         const double value = values[a];
         int64_t at = length;
@@ -109,8 +103,10 @@ INLINE void add_pairs_of_row(gram_state *gram, const spcg_block *block, double f
         double *own = gram->crossed + column * crossed_pitch(0);
         own[0] += value * value;
         own[1] += value * factor;
+        gram->pending[column]++;
+        double *pairs = half + column * pitch;
         for (int64_t b = a + 1; b < length; b++)
-            add_pair(half, pitch, column, columns[b], value * values[b]);
+            pairs[columns[b]] += value * values[b];
     }
 }
 
@@ -154,32 +150,44 @@ INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int
             for (int64_t j = 0; j < width; j += LANES)
                 store(to + j, load(to + j) + load(tile_at(&numbers, row, j)) * factor);
             to[width] += square;
-            _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++) {
-                if (weighted)
-                    add_pair(half, pitch, place, places[g * next], square);
-                else
-                    half[place * pitch + places[g * next]] += square;
-            }
+            if (weighted && f + 1 < factors)
+                gram->pending[place]++;
+            _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++)
+                half[place * pitch + places[g * next]] += square;
         }
     }
 }
 
-/* Needs the panel's numbers in the tile, as doubles. Short loops cost more than their bodies. */
-static void add_factors(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+/* Short loops cost more than their bodies. */
+INLINE void add_levels_unrolled(gram_state *gram, const workspace *ws, int64_t start,
+                                int64_t height, int weighted)
 {
     const int64_t factors = ws->block->table.factors, width = gram->tile.width;
-    if (ws->block->w.data || gram->request->robust) {
-        add_levels(gram, ws, start, height, factors, width, 1);
-        return;
-    }
     switch (width == LANES ? factors : 0) {
-    case 1: add_levels(gram, ws, start, height, 1, LANES, 0); break;
-    case 2: add_levels(gram, ws, start, height, 2, LANES, 0); break;
-    case 3: add_levels(gram, ws, start, height, 3, LANES, 0); break;
-    case 4: add_levels(gram, ws, start, height, 4, LANES, 0); break;
-    case 5: add_levels(gram, ws, start, height, 5, LANES, 0); break;
-    case 6: add_levels(gram, ws, start, height, 6, LANES, 0); break;
-    default: add_levels(gram, ws, start, height, factors, width, 0);
+    case 1: add_levels(gram, ws, start, height, 1, LANES, weighted); break;
+    case 2: add_levels(gram, ws, start, height, 2, LANES, weighted); break;
+    case 3: add_levels(gram, ws, start, height, 3, LANES, weighted); break;
+    case 4: add_levels(gram, ws, start, height, 4, LANES, weighted); break;
+    case 5: add_levels(gram, ws, start, height, 5, LANES, weighted); break;
+    case 6: add_levels(gram, ws, start, height, 6, LANES, weighted); break;
+    default: add_levels(gram, ws, start, height, factors, width, weighted);
+    }
+}
+
+/* Needs the panel's numbers in the tile, as doubles. */
+static void add_factors(gram_state *gram, const workspace *ws, int64_t start, int64_t height)
+{
+    if (ws->block->w.data || gram->request->robust)
+        add_levels_unrolled(gram, ws, start, height, 1);
+    else
+        add_levels_unrolled(gram, ws, start, height, 0);
+}
+
+static void move_below_diagonal(double *half, int64_t pitch, int64_t row, int64_t cols)
+{
+    for (int64_t col = row + 1; col < cols; col++) {
+        half[col * pitch + row] += half[row * pitch + col];
+        half[row * pitch + col] = 0.0;
     }
 }
 
@@ -193,6 +201,10 @@ static void flush_crossed(gram_state *gram, const workspace *ws)
         for (int64_t j = 0; j < ws->dense; j++)
             half[col * pitch + place_of(block, j)] += crossed[j];
         half[col * pitch + col] += 0.5 * crossed[width];
+        if (2 * gram->pending[col] >= flush_rows(block)) {
+            move_below_diagonal(half, pitch, col, block->x.cols);
+            gram->pending[col] = 0;
+        }
         /* A dummy is its own square. */
         if (block->intercept)
             gram->request->half[1 + col] += crossed[block->indptr ? width + 1 : width];

@@ -79,7 +79,9 @@ INLINE vec dot(const tile *t, int64_t col, const double *column, int single)
         UNROLL for (int r = 0; r < 8; r++)
             sums[r] += load_at(t->data, tile_index(t, row + r, col, single), single) *
                        column[row + r];
-    return ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+    UNROLL for (int r = 0; r < 4; r++)
+        sums[r] += sums[r + 4];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 vec KERNEL(tile_dot)(const tile *t, int64_t col, const double *column)

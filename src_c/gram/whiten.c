@@ -23,25 +23,35 @@ static int read_terms(const weak_block *block, int64_t source, term_reader *term
     return is_used;
 }
 
-static int open_block(weak_block *block, const tile *t, term_reader *term, const void *context)
+static int open_block(weak_block *block, const tile *t, const uint8_t *is_weak, term_reader *term,
+                      const void *context)
 {
     const int64_t width = block->vectors * LANES;
-    block->sources = allocate(8 * block->first);
-    block->terms = allocate(8 * width * (1 + block->first + width));
+    block->sources = allocate(8 * (block->first + width));
+    block->terms = allocate(8 * width * (1 + block->first + 2 * width));
     if (!block->sources || !block->terms)
         return 0;
     read_terms(block, -1, term, context, block->terms);
-    for (int64_t source = 0; source < block->first; source++)
-        if (read_terms(block, source, term, context, block->terms + (1 + block->count) * width))
+    /* One of its own columns that stays as it is can be read from the tile, like an earlier one. */
+    for (int64_t source = 0; source < block->first + width; source++) {
+        double *to = block->terms + (1 + block->count) * width;
+        const int changes = source >= block->first && is_weak[source];
+        if (!changes && read_terms(block, source, term, context, to))
             block->sources[block->count++] = tile_index(t, 0, source, 0);
+    }
     double *own = block->terms + (1 + block->count) * width;
-    for (int64_t c = 0; c < width; c++)
-        if (read_terms(block, block->first + c, term, context, own + c * width))
+    for (int64_t c = 0, source = block->first; c < width; c++, source++)
+        if (is_weak[source] && read_terms(block, source, term, context, own + c * width))
             block->inner |= (uint32_t)1 << c;
     const int64_t columns = block->count + __builtin_popcount(block->inner) + LANES;
     block->steps = (columns * block->vectors + STEP_ROWS * BLOCK_VECTORS - 1) /
                    (STEP_ROWS * BLOCK_VECTORS);
     return 1;
+}
+
+static int has_weak(const uint8_t *is_weak, int64_t vector)
+{
+    return memchr(is_weak + vector * LANES, 1, LANES) != NULL;
 }
 
 int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t targets,
@@ -58,7 +68,7 @@ int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t tar
     whitening->carry = whitening->total + targets * t->pitch;
     for (int64_t v = 0; v < vectors; v++) {
         int64_t adjacent = 0;
-        while (v + adjacent < vectors && is_weak[v + adjacent])
+        while (v + adjacent < vectors && has_weak(is_weak, v + adjacent))
             adjacent++;
         if (!adjacent)
             continue;
@@ -66,7 +76,7 @@ int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t tar
         weak_block *block = whitening->blocks + whitening->count++;
         block->first = v * LANES;
         block->vectors = (adjacent - 1) % BLOCK_VECTORS + 1;
-        if (!open_block(block, t, term, context))
+        if (!open_block(block, t, is_weak, term, context))
             return 0;
         v += block->vectors - 1;
     }

@@ -7,10 +7,10 @@
 /* Up to BLOCK_VECTORS adjacent vectors of columns, each of which has a weak one. */
 typedef struct {
     int64_t first, vectors;
-    int64_t count;    /* of the columns before them that they draw on */
+    int64_t count;    /* of the finished columns that they draw on */
     int64_t *sources; /* where those start in the tile */
-    double *terms;    /* `vectors` vectors for the ones, each source, and each of its own columns */
-    uint32_t inner;   /* a bit for each of its own columns that it draws on */
+    double *terms;    /* `vectors` vectors for the ones, each source, and each of their columns */
+    uint32_t inner;   /* a bit for each of their own weak columns that they draw on */
     int64_t steps;    /* of work, for BLOCK_ROWS rows */
 } weak_block;
 
@@ -26,8 +26,7 @@ typedef struct {
 /* What column `col` of the tile takes of column `source`, or of the ones if that is -1. */
 typedef double term_reader(const void *context, int64_t source, int64_t col);
 
-/* `is_weak` has a flag for each vector of columns. Returns 0 when out of memory; close it in
- * either case. */
+/* `is_weak` has a flag for each column. Returns 0 when out of memory; close it in any case. */
 int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t targets,
                            const uint8_t *is_weak, term_reader *term, const void *context);
 void KERNEL(whitening_close)(tile_whitening *whitening);

@@ -12,7 +12,7 @@ from ..iteration import ledger
 from ..iteration.records import Setup
 from ..iteration.system import Problem, System
 
-_THREADED_WIDTH = 2000  # below it, BLAS's threads would spin through the next read
+_THREADED_WIDTH = 256
 
 
 def set_up(problem: Problem, sketches: int = 0) -> Setup:

@@ -100,10 +100,13 @@ class Pilot(NamedTuple):
         rounding = factor.cholesky.rounding * self.rounding / TILE_ROUNDING[False]
         limit = (request.most_distortion / rounding) ** 0.5
         least = hessian.improved_whitening(request, factor, limit)
-        more_terms = len(factor.norms) ** 2 / 2 - least.weak.sum()
-        if request.is_exact and more_terms < self.spare_terms:
+        if not (request.is_exact and self.spare_terms):
+            return least
+        if len(factor.norms) ** 2 / 2 - least.weak.sum() < self.spare_terms:
             return hessian.improved_whitening(request, factor, _ONE_READ_CONDITION)
-        return least
+        # Better terms for the same columns cost nothing.
+        is_rough = least is request.whitening and len(least.weak)
+        return Whitening.for_hint(factor.triangle, limit / 2) if is_rough else least
 
 
 def _factor(

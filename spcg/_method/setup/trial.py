@@ -24,16 +24,23 @@ def trial_solution(factored: Factored, rows: int, penalty: Array, is_rare: Array
     variance = factored.rest / max(rows - size, 1) + 4 * EPS**2 * squares
     if penalty[-1]:
         factored = factored.damped(np.sqrt(penalty), False, 0)
-    triangle, projection = factored.triangle, factored.projection.T
+    triangle = factored.triangle
     pivots, norms = triangle.diagonal(), column_norms(triangle)
     is_doubtful = is_rare | (pivots <= _WEAK_PIVOT * norms)
     if not is_doubtful.any():
-        return solve_upper(triangle, projection).T
+        return solve_upper(triangle, factored.projection.T).T
 
-    least = np.outer(is_doubtful, _SIGNIFICANT * np.sqrt(variance))
-    least[pivots <= NOISE * norms] = np.inf
-    beta = np.zeros(projection.shape)
-    for j in reversed(range(size)):
-        shown = projection[j] - triangle[j] @ beta
-        beta[j] = np.where(abs(shown) > least[j], shown / pivots[j], 0.0)
-    return beta.T
+    least = np.outer(_SIGNIFICANT * np.sqrt(variance), is_doubtful)
+    least[:, pivots <= NOISE * norms] = np.inf
+    targets = zip(factored.projection.tolist(), least.tolist(), strict=True)
+    return np.array([_substitute_back(triangle, *target) for target in targets])
+
+
+def _substitute_back(triangle: Array, projection: list[float], least: list[float]) -> Array:
+    """Leaves a coefficient at zero if it would explain no more than ``least``."""
+    beta = np.zeros(len(triangle))
+    for j in reversed(range(len(beta))):
+        explained = projection[j] - triangle[j].dot(beta)
+        if abs(explained) > least[j]:
+            beta[j] = explained / triangle[j, j]
+    return beta
