@@ -30,6 +30,7 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
     the operator. QR costs ``2rd² - 2d³/3`` and Cholesky ``rd² + d³/3``. For
     ``factorization="auto"`` this assumes that Cholesky serves. A ``"fold"`` plan costs the
     pilot's Cholesky, ``Nd`` to fold, ``Nd²/fold`` for the Hessian, and ``d³/3`` for each level.
+    Whitening, which depends on the data, is left out.
     """
     n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
     if not isinstance(plan, Plan):

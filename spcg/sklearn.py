@@ -38,7 +38,8 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     n_jobs : int, optional
         Threads. None and -1 both mean every CPU allowed, as for BLAS in ``LinearRegression``.
     rcond : float, optional
-        As in `spcg.solve`. Without a penalty, the default for float32 X is 1e-6.
+        As in `spcg.solve`. Without a penalty, the default for float32 X is 1e-6, and a
+        `spcg.RankWarning` says if that loses rank.
     max_iter : int, optional
         As in `spcg.solve`.
     copy_X, solver

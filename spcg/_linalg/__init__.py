@@ -1,1 +1,1 @@
-"""Triangles, rank and the preconditioner: arrays in, arrays out."""
+"""Triangles, whitening, rank and the preconditioner: arrays in, arrays out."""

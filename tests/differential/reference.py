@@ -32,6 +32,10 @@ class Reference:
         self.norms = norms(self.A)
         units = np.where(self.norms > 0, self.norms, 1.0)
         Q, R = scipy.linalg.qr(self.A / units, mode="economic")
+        # A factor's dummies are not centred, so they round as in a QR of [1 X].
+        is_dummy = np.isin(case.dense, [0, 1]).all(axis=0) & (self.norms > 0)
+        offsets = self.means * np.sqrt(self.weight) / units
+        self.offset = offsets[is_dummy].max(initial=1.0) ** hasattr(case.X, "columns")
         self._decide_rank(R, case.is_float32 & (not self.ridge))
         basis = self._row_space(R, units)
 
@@ -75,7 +79,9 @@ class Reference:
         self.condition = 1 / singular[-1]
         terms = np.linalg.lstsq(R[:, free], R[:, bound], rcond=1e-20)[0]
         discarded = np.linalg.norm(R[:, bound] - R[:, free] @ terms, axis=0).max(initial=0.0)
-        self.rounding = ROUNDING * (1 + np.abs(terms).max(initial=0.0)) + discarded
+        self.rounding = (
+            ROUNDING * (1 + np.abs(terms).max(initial=0.0)) * self.offset + 4 * discarded
+        )
         noise = self.rounding * self.condition
         self.are_terms_clear = not len(bound) or (
             noise < 1e-7 and not ((np.abs(terms) > noise / 100) & (np.abs(terms) < 1e-4)).any()
@@ -91,13 +97,16 @@ class Reference:
         sizes = np.abs(self.means[bound]) + np.abs(basis[bound]) @ np.abs(self.means[free])
         spreads = self.norms[bound] / np.sqrt(self.weight)
         self.intercept_gap = (np.abs(gaps) / (sizes + spreads + 1e-300)).max(initial=0.0)
-        if not self.are_terms_clear:
-            return np.eye(len(units))[:, free]
         # With the large columns as the free ones, A times the basis keeps its condition.
         largest = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: self.free]
         basis = np.linalg.solve(basis[largest].T, basis.T).T
         basis[largest] = np.eye(self.free)
-        return basis
+        if self.are_terms_clear:
+            return basis
+        # The minimum-norm subspace can be far worse conditioned than the free columns are.
+        fitted = R * units @ basis
+        self.condition = max(self.condition, 1 / scipy.linalg.svdvals(fitted / norms(fitted))[-1])
+        return np.eye(len(units))[:, free]
 
 
 def check(case: Case) -> tuple[spcg.Result, str]:

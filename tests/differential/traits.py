@@ -53,7 +53,9 @@ def years(design):
 def decays(design):
     for start in design.rng.integers(design.n - 1, size=design.rng.integers(1, 5)):
         since = np.arange(design.n) - start
-        design.numbers.append((since >= 0) * np.exp(-np.abs(since) / design.power_of_ten(0.5, 2)))
+        decay = (since >= 0) * np.exp(-np.abs(since) / design.power_of_ten(0.5, 2))
+        # If only smaller entries had weight, the coefficient would overflow.
+        design.numbers.append(decay * (decay > 1e-250))
 
 
 def bumps(design):
