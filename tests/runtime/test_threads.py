@@ -80,7 +80,7 @@ def test_small_work_outside_a_solve_wakes_no_blas_thread(monkeypatch):
     fit, seen = spcg.solve(*gaussian(1000, 10)), []
     for name, call in [
         ("dgeqrf", lambda: spcg.lstsq(*gaussian(1000, 30))),
-        ("dtrtrs", lambda: fit.stderr),
+        ("dtrtri", lambda: fit.stderr),
     ]:
         real = getattr(lapack, name)
         monkeypatch.setattr(
