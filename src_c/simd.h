@@ -28,6 +28,9 @@
 /* Forced, so that a flag passed as a constant costs nothing inside a loop. */
 #define INLINE static inline __attribute__((always_inline))
 
+/* For a loop that needs every register. Beside other loops in one function, GCC spills its sums. */
+#define NOINLINE static __attribute__((noinline))
+
 /* Hides a value's history. Otherwise GCC gives each address that follows from it a register. */
 #define OPAQUE(value) __asm__("" : "+r"(value))
 

@@ -44,7 +44,7 @@ class Whitening(NamedTuple):
 
         ranked = np.flatnonzero(norms)[1:]
         ranked = ranked[np.argsort(pivots[ranked])]
-        cut = min(4 / limit, 0.3)
+        cut = _first_cut(limit)
         count = int(np.count_nonzero(pivots[ranked] < cut))
         while True:
             weak = np.sort(ranked[:count])
@@ -61,6 +61,12 @@ class Whitening(NamedTuple):
         terms = ratio(terms, lengths) * norms[weak, None]
         has_terms = terms.any(axis=1)
         return cls(weak[has_terms], terms[has_terms])
+
+    @staticmethod
+    def expected_terms(factor: "WhitenedFactor", limit: float) -> int:
+        """About how many terms `for_hint` would give each row, at a fraction of its cost."""
+        is_weak = np.abs(factor.triangle.diagonal()) < _first_cut(limit) * factor.norms
+        return int(np.flatnonzero(is_weak).sum())
 
     def with_whole_terms(self, units: Array, tolerance: float) -> "Whitening":
         """Rounds the columns whose terms are all but integers, once A is divided by ``units``.
@@ -108,6 +114,11 @@ class Whitening(NamedTuple):
 
     def _among_weak(self) -> Array:
         return self.terms[:, self.weak].T + np.eye(len(self.weak))
+
+
+def _first_cut(limit: float) -> float:
+    """A unit column is weak if its pivot is below this."""
+    return min(4 / limit, 0.3)
 
 
 def _regress(unit: Array, weak: Array, limit: float) -> Array | None:

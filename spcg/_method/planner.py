@@ -92,6 +92,15 @@ def spare_terms(d: int, tol: float, nnz: int | None, storage: str) -> float:
     return d * _READ * _SLOW_READ[storage] / _TERM
 
 
+def float32_terms(n: int, d: int, tol: float, storage: str, plan: Schedule) -> float:
+    """The terms of whitening in a row that cost as much as float32 products save."""
+    if plan.fold > 1:
+        return 0.0
+    saved = d * d * _GRAM_FLOP / 2
+    more_reads = reads(n, d, tol, plan) - 1
+    return (saved - more_reads * _read_time(1, d, None, storage)) / _TERM
+
+
 def patience(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
     exact = Schedule("fold", preconditioner_size=d + 1)

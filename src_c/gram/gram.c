@@ -9,6 +9,9 @@ enum {
     FLUSH_TILES = 64,       /* a longer sum of equal terms would lose digits */
 };
 
+/* Whitening leaves as little as an ulp of a column, whose square float32 could not hold. */
+static const double ROUNDED_SCALE = 0x1p24;
+
 static int64_t tile_columns(const workspace *ws, int64_t fold)
 {
     const spcg_block *block = ws->block;
@@ -97,8 +100,10 @@ int KERNEL(gram_open)(gram_state *gram, const workspace *ws, const spcg_gram *re
 {
     const spcg_block *block = ws->block;
     const int64_t factors = block->table.factors;
-    const int single = request->single && !factors && !block->indptr && !request->weak_count;
+    const int allows_single = request->single && !factors && !block->indptr;
+    const int single = allows_single && !request->weak_count;
     *gram = (gram_state){.request = request, .fold = factors ? 1 : request->fold};
+    gram->rounds = IN_STRIPS && allows_single && !single;
     if (!KERNEL(tile_open)(&gram->tile, tile_columns(ws, gram->fold), single, request->syrk))
         return 0;
     const int64_t width = gram->tile.width, pitch = gram->tile.pitch;
@@ -258,21 +263,26 @@ static void multiply_by_ones(gram_state *gram)
 static void multiply_out(gram_state *gram, const workspace *ws)
 {
     tile *t = &gram->tile;
+    tile multiplied = *t;
+    multiplied.single |= gram->rounds;
     const int whitens = gram->request->weak_count && !gram->weak.positions;
-    const int64_t steps =
-        KERNEL(multiply_steps)(t) + (whitens ? KERNEL(whiten_steps)(t, &gram->whitening) : 0);
+    const int64_t whiten_steps = whitens ? KERNEL(whiten_steps)(t, &gram->whitening) : 0;
+    const int64_t steps = whiten_steps + KERNEL(multiply_steps)(&multiplied);
     fetcher ahead = fetcher_of(gram->lines, list_lines(gram->lines, ws, gram->next), steps);
     if (whitens)
         KERNEL(whiten)(t, &gram->whitening, ws->block->intercept ? gram->ones : NULL, &ahead);
     if (ws->block->intercept)
         multiply_by_ones(gram);
-    KERNEL(tile_multiply)(t, &ahead);
+    if (gram->rounds)
+        KERNEL(tile_round)(t, ROUNDED_SCALE);
+    KERNEL(tile_multiply)(&multiplied, &ahead);
 }
 
 static void flush_tile(gram_state *gram, const workspace *ws)
 {
     const spcg_block *block = ws->block;
     const tile *t = &gram->tile;
+    const double scale = gram->rounds ? 1.0 / (ROUNDED_SCALE * ROUNDED_SCALE) : 1.0;
     const int64_t cols = block->indptr && t->width ? block->x.cols : ws->dense;
     const int single = t->syrk && t->single;
     const int64_t size = item_bytes(single);
@@ -281,9 +291,9 @@ static void flush_tile(gram_state *gram, const workspace *ws)
         const int64_t at = slot(ws, a), place = place_of(block, a);
         char *row = (char *)t->sum + at * t->pitch * size;
         double *to = half_of_x(gram, block) + place * half_pitch(block);
-        to[place] += 0.5 * value_at(row, at, single);
+        to[place] += 0.5 * scale * value_at(row, at, single);
         for (int64_t b = a + 1; b < cols; b++)
-            to[place_of(block, b)] += value_at(row, slot(ws, b), single);
+            to[place_of(block, b)] += scale * value_at(row, slot(ws, b), single);
         memset(row + at * size, 0, (size_t)((t->width - at) * size));
         if (block->intercept)
             half[1 + place] += gram->border[at];

@@ -44,6 +44,7 @@ typedef struct {
     /* Whitening. The weak columns are in `tile`, or else apart in `weak_tile`. */
     tile_whitening whitening;
     tile weak_tile;
+    int rounds; /* whether `tile` is multiplied in float32, once it has been whitened */
     weak_rows weak;
 } gram_state;
 

@@ -28,7 +28,8 @@ int KERNEL(tile_open)(tile *t, int64_t columns, int single, spcg_syrk *const *sy
     const int64_t size = single ? 4 : 8;
     *t = (tile){.single = single, .width = round_up(columns, LANES)};
     t->syrk = !IN_STRIPS && t->width >= BLAS_WIDTH && syrk ? syrk[single] : NULL;
-    t->pitch = round_up(t->width, max64(lanes_of(single), BLOCK_ROWS));
+    /* Whole vectors of floats, as a tile of doubles may be rounded. */
+    t->pitch = round_up(t->width, max64(lanes_of(1), BLOCK_ROWS));
     /* Rows a power of two apart would compete for the same cache sets. */
     if (t->pitch * size % 256 == 0)
         t->pitch += CACHE_LINE / size;
@@ -50,6 +51,22 @@ void KERNEL(tile_pad)(tile *t)
     for (int64_t row = t->rows; row % 8; row++)
         for (int64_t col = 0; col < t->width; col += LANES)
             store_at(t->data, tile_index(t, row, col, t->single), t->single, (vec){0});
+}
+
+void KERNEL(tile_round)(tile *t, double scale)
+{
+    const tile from = *t;
+    const int64_t rows = round_up(from.rows, 8);
+    for (int64_t col = 0; col < from.width; col += 2 * LANES) {
+        const int has_second = col + LANES < from.width;
+        for (int64_t row = 0; row < rows; row++) {
+            const vec first = load(tile_at(&from, row, col));
+            const vec second = has_second ? load(tile_at(&from, row, col + LANES)) : (vec){0};
+            const int64_t to = tile_index(&from, row, col, 1);
+            store_at(from.data, to, 1, first * scale);
+            store_at(from.data, to + LANES, 1, second * scale);
+        }
+    }
 }
 
 int64_t KERNEL(multiply_steps)(const tile *t)

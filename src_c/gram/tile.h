@@ -70,6 +70,8 @@ int KERNEL(tile_open)(tile *t, int64_t columns, int single, spcg_syrk *const *sy
 void KERNEL(tile_close)(tile *t);
 /* Zeroes the rows up to a multiple of eight, which the loops below rely on. */
 void KERNEL(tile_pad)(tile *t);
+/* Overwrites a padded tile of doubles in strips with floats, times `scale`. */
+void KERNEL(tile_round)(tile *t, double scale);
 /* sum += tile' tile */
 void KERNEL(tile_multiply)(tile *t, fetcher *ahead);
 int64_t KERNEL(multiply_steps)(const tile *t);

@@ -9,6 +9,7 @@
 enum {
     CHUNK_BYTES = 256 << 10, /* of rows that stay in L2 while all the blocks go by */
     TERMS_AHEAD = 1024,      /* bytes */
+    DOT_OVERHEAD = 6,        /* of summing a vector's lanes and storing that, in multiply-adds */
 };
 
 /* Stores what the block takes of `source`, and returns whether that is anything. */
@@ -49,6 +50,27 @@ static int open_block(weak_block *block, const tile *t, const uint8_t *is_weak, 
     return 1;
 }
 
+/* Turns the block into a dot product, if that is cheaper. */
+static void consider_dot(weak_block *block, const uint8_t *is_weak, term_reader *term,
+                         const void *context)
+{
+    const int64_t end = block->first + block->vectors * LANES;
+    int64_t weak_count = 0, column = -1;
+    for (int64_t col = block->first; col < end; col++)
+        if (is_weak[col]) {
+            weak_count++;
+            column = col;
+        }
+    const int64_t cost = end / LANES + DOT_OVERHEAD;
+    block->lone = weak_count == 1 && cost < block->count ? column : -1;
+    if (block->lone < 0)
+        return;
+    for (int64_t source = 0; source < end; source++)
+        block->terms[source] = source < column ? term(context, source, column) : 0.0;
+    block->terms[end] = term(context, -1, column);
+    block->steps = 1 + cost / (STEP_ROWS * BLOCK_VECTORS);
+}
+
 static int has_weak(const uint8_t *is_weak, int64_t vector)
 {
     return memchr(is_weak + vector * LANES, 1, LANES) != NULL;
@@ -78,6 +100,7 @@ int KERNEL(whitening_open)(tile_whitening *whitening, const tile *t, int64_t tar
         block->vectors = (adjacent - 1) % BLOCK_VECTORS + 1;
         if (!open_block(block, t, is_weak, term, context))
             return 0;
+        consider_dot(block, is_weak, term, context);
         v += block->vectors - 1;
     }
     return 1;
@@ -165,6 +188,53 @@ INLINE void whiten_rows(const tile *t, const tile_whitening *whitening, const we
                      whitening->partial + k * t->pitch + block->first, vectors);
 }
 
+/* For eight rows, of which the tile is padded to a multiple. */
+INLINE void whiten_lone(const tile *t, const tile_whitening *whitening, const weak_block *block,
+                        int64_t row, const double *ones)
+{
+    const int64_t down = tile_index(t, 1, 0, 0), end = block->first + LANES;
+    vec sums[8] = {{0}};
+    for (int64_t col = 0; col < end; col += LANES) {
+        const double *values = tile_at(t, row, col);
+        const vec terms = load(block->terms + col);
+        UNROLL for (int r = 0; r < 8; r++)
+            sums[r] += load(values + r * down) * terms;
+    }
+    UNROLL for (int level = 1; level <= 3; level++)
+        UNROLL for (int r = 0; r < 4; r++)
+            if (1 << level <= LANES && r < 8 >> level)
+                sums[r] = add_pairs(sums[2 * r], sums[2 * r + 1]);
+
+    UNROLL for (int top = 0; top < 8; top += LANES) {
+        double *own = tile_at(t, row + top, block->lone);
+        vec z = {0};
+        UNROLL for (int r = 0; r < LANES; r++)
+            z[r] = own[r * down];
+        z -= sums[top / LANES];
+        if (ones)
+            z -= load(ones + row + top) * block->terms[end];
+        UNROLL for (int r = 0; r < LANES; r++)
+            own[r * down] = z[r];
+        for (int64_t k = 0; k < whitening->targets; k++) {
+            const vec residuals = load(whitening->residuals + k * SPCG_RUN + row + top);
+            whitening->partial[k * t->pitch + block->lone] += sum_lanes(z * residuals);
+        }
+    }
+}
+
+NOINLINE void whiten_lone_chunk(const tile t, const tile_whitening whitening,
+                                const weak_block block, int64_t begin, int64_t end,
+                                const double *ones, fetcher *ahead)
+{
+    fetcher fetching = *ahead;
+    for (int64_t row = begin; row < end; row += 8) {
+        for (int64_t top = row; top < min64(row + 8, end); top += BLOCK_ROWS)
+            fetch_share(&fetching, block.steps);
+        whiten_lone(&t, &whitening, &block, row, ones);
+    }
+    *ahead = fetching;
+}
+
 /* The structs come by value, as the compiler would read them again after each store. */
 INLINE void whiten_chunk(const tile t, const tile_whitening whitening, const weak_block block,
                          int64_t begin, int64_t end, const double *ones, fetcher *ahead,
@@ -177,6 +247,17 @@ INLINE void whiten_chunk(const tile t, const tile_whitening whitening, const wea
     }
     *ahead = fetching;
 }
+
+#define DEFINE_CHUNK(name, vectors)                                                          \
+    NOINLINE void name(const tile *t, const tile_whitening *whitening, const weak_block *block, \
+                       int64_t begin, int64_t end, const double *ones, fetcher *ahead)       \
+    {                                                                                        \
+        whiten_chunk(*t, *whitening, *block, begin, end, ones, ahead, vectors);              \
+    }
+
+DEFINE_CHUNK(whiten_one_vector, 1)
+DEFINE_CHUNK(whiten_two_vectors, 2)
+DEFINE_CHUNK(whiten_full_block, BLOCK_VECTORS)
 
 int64_t KERNEL(whiten_steps)(const tile *t, const tile_whitening *whitening)
 {
@@ -193,12 +274,14 @@ void KERNEL(whiten)(tile *t, const tile_whitening *whitening, const double *ones
         for (int64_t b = 0; b < whitening->count; b++) {
             const weak_block *block = whitening->blocks + b;
             const int64_t end = min64(row + chunk, t->rows);
-            if (block->vectors == 1)
-                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, 1);
+            if (block->lone >= 0)
+                whiten_lone_chunk(*t, *whitening, *block, row, end, ones, ahead);
+            else if (block->vectors == 1)
+                whiten_one_vector(t, whitening, block, row, end, ones, ahead);
             else if (block->vectors == 2)
-                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, 2);
+                whiten_two_vectors(t, whitening, block, row, end, ones, ahead);
             else
-                whiten_chunk(*t, *whitening, *block, row, end, ones, ahead, BLOCK_VECTORS);
+                whiten_full_block(t, whitening, block, row, end, ones, ahead);
         }
     flush(whitening->partial, whitening->total, whitening->carry, whitening->targets * t->pitch);
 }

@@ -12,6 +12,9 @@ typedef struct {
     double *terms;    /* `vectors` vectors for the ones, each source, and each of their columns */
     uint32_t inner;   /* a bit for each of their own weak columns that they draw on */
     int64_t steps;    /* of work, for BLOCK_ROWS rows */
+    /* A single weak column with many sources is a dot product instead. Its `terms` are then one
+     * for each column up to the block's last, and one for the ones. Otherwise this is -1. */
+    int64_t lone;
 } weak_block;
 
 typedef struct {

@@ -34,7 +34,7 @@ def check_whitened_read(X, dense, choice, lead, targets, is_scaled=True):
     shift = np.zeros(d) if lead else None
     centring = Centring(np.zeros(targets), np.ones(targets), bool(lead), shift)
     block = Block(as_matrix("X", X, factors=True)[0:n], y, w)
-    request = Gram(scales, 0.5, single=True, weak=weak, terms=terms)
+    request = Gram(scales, 0.5, weak=weak, terms=terms)
     gradients, _, half, _ = block.product_and_gram(centring, v, request)
 
     A, all_scales = np.column_stack([np.ones((n, lead)), dense]), np.append(np.ones(lead), scales)
@@ -71,6 +71,21 @@ def test_factors(choice, numbers):
     table["last"] = pd.Categorical(rng.integers(30, size=n))
     parts = [pd.get_dummies(table["first"]), table.iloc[:, 1:-1], pd.get_dummies(table["last"])]
     check_whitened_read(table, np.hstack(parts).astype(float), choice, 1, 2, is_scaled=False)
+
+
+@every_layout
+@pytest.mark.parametrize("d", [3, 17, 40, 131])
+def test_float32_products_keep_a_column_that_whitening_has_all_but_cancelled(layout, d):
+    rng = np.random.default_rng(0)
+    Z, y = rng.standard_normal((777, d)), rng.standard_normal((777, 1))
+    X = Z.copy()
+    X[:, -1] = X[:, 0] + 2.0**-48 * Z[:, -1]
+    Z[:, -1] = X[:, -1] - X[:, 0]
+    request = Gram(np.ones(d), 1.0, single=True, weak=np.array([d - 1]), terms=np.eye(1, d))
+    block = Block(as_matrix("X", LAYOUTS[layout](X))[0:777], y)
+    half = block.product_and_gram(Centring.identity(1), np.zeros((1, d)), request)[2]
+    norms = np.linalg.norm(Z, axis=0)
+    assert np.abs((half + half.T - Z.T @ Z) / np.outer(norms, norms)).max() < 1e-6
 
 
 @every_layout

@@ -86,6 +86,20 @@ def test_folded_tiles_are_whitened(condition):
     assert_allclose(fit.stderr, exact * np.sqrt(fit.rss / len(y)), rtol=5 * fit.stderr_error)
 
 
+@pytest.mark.parametrize("condition", [1e7, 1e12])
+@pytest.mark.parametrize("residual", [0, 1e-6, 0.5])
+def test_whitened_columns_are_multiplied_in_float32(condition, residual, monkeypatch):
+    monkeypatch.setattr("spcg._method.planner.float32_terms", lambda *_: np.inf)
+    X, y = conditioned(30_000, 48, condition, residual, seed=1)
+    fit = spcg.solve(X, y, tol=0, plan=folded(1, 2048, single=True))
+    assert fit.converged
+    # There the gradient's own rounding is too large for float32 steps, and float64 takes over.
+    assert fit.n_sketches == (2 if (condition, residual) == (1e12, 0.5) else 1)
+    assert backward_error(X, y, fit.coef) < 4e-16
+    exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
+    assert_allclose(fit.stderr, exact * np.sqrt(fit.rss / (len(y) - 48)), rtol=1e-3)
+
+
 def splines(rng, n, d):
     knots = np.r_[0, 0, 0, np.linspace(0, 1, d - 2), 1, 1, 1]
     return BSpline.design_matrix(np.linspace(0, 1, n), knots, 3).toarray()

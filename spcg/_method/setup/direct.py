@@ -31,18 +31,16 @@ def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
             "X has entries so large that their weighted sums overflow; rescale it"
         )
         raise find_fault(problem.system.rows) or overflow
-    return with_rank_and_ridge(Factored.of(augmented, size), problem)
+    with workers.lent_to_blas(size >= _THREADED_WIDTH):
+        return with_rank_and_ridge(Factored.of(augmented, size), problem)
 
 
 def with_rank_and_ridge(
     source: Factored, problem: Problem, condition: float = 0.0
 ) -> Preconditioner:
     """The one back end of every triangle."""
-    cutoff, size = problem.cutoff, source.triangle.shape[1]
-    with problem.system.rows.workers.lent_to_blas(size >= _THREADED_WIDTH):
-        return with_ridge(
-            from_factored(source, cutoff, condition), problem.model.ridge, cutoff.lead
-        )
+    factored = from_factored(source, problem.cutoff, condition)
+    return with_ridge(factored, problem.model.ridge, problem.cutoff.lead)
 
 
 def _augmented_factor(system: System, lead: int) -> Array:

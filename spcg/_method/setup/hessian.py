@@ -15,6 +15,8 @@ from ..._types import Array
 from ..iteration.system import Problem
 from . import direct
 
+WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs the next read
+
 _PARTS = 4
 
 _ROUGH = 8e-3  # the most for `Cholesky.distortion` in a preconditioner
@@ -119,7 +121,8 @@ def reduce(rows: Rows, task: Callable[..., Sums], gram: Gram, **options: Any) ->
 def preconditioner(sums: Sums, factor: WhitenedFactor, problem: Problem) -> Preconditioner:
     """The direct method's back end, on this triangle."""
     condition = 0.0 if len(factor.whitening.weak) else factor.cholesky.condition
-    return direct.with_rank_and_ridge(sums.factored(factor), problem, condition)
+    with problem.system.rows.workers.lent_to_blas(len(factor.norms) > WIDE):
+        return direct.with_rank_and_ridge(sums.factored(factor), problem, condition)
 
 
 def improved_whitening(request: Request, factor: WhitenedFactor, limit: float) -> Whitening:

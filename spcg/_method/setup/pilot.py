@@ -28,6 +28,7 @@ from .trial import trial_solution
 _EXACT_IF_LACKING = 256
 _THREADED_FLOPS = 5e7
 _TRUSTED = 1e-3  # distortion
+_FLOAT32_CONDITION = 100.0  # the most that leaves a float32 Hessian a good preconditioner
 _ONE_READ_CONDITION = 10.0  # within this, the first read has all of QR's digits
 
 
@@ -39,6 +40,7 @@ class Pilot(NamedTuple):
     gram: Gram  # the fold, key and precision that the plan asks for
     rounding: float  # `Rows.gram_rounding`, in float64
     spare_terms: float  # of whitening, for each row, that would cost less than a second read
+    float32_terms: float  # of whitening, that would cost less than float32 products save
 
     def fit(self, block: Block, workers: Workers) -> Request:
         centring, scaling = self.centrer.choose(block)
@@ -60,12 +62,32 @@ class Pilot(NamedTuple):
         request = request._replace(gram=request.gram._replace(fold=fold, key=self.gram.key))
         if factor is None:
             return request
-        if self.gram.single and _suits_float32(factor):
-            # Its range is narrow, so take the scales from all of the sample.
-            sizes = factor.norms[centring.intercept :] / _typical_norm(sums)
-            gram = request.gram._replace(scales=scaling.scales * inverse_power(sizes), single=True)
-            return request._replace(gram=gram)
+        if self.gram.single and factor.norms.all():
+            if _suits_float32(factor):
+                # Its range is narrow, so take the scales from all of the sample.
+                sizes = factor.norms[centring.intercept :] / _typical_norm(sums)
+                scales = scaling.scales * inverse_power(sizes)
+                return request._replace(gram=request.gram._replace(scales=scales, single=True))
+            if whitening := self._whitening_for_float32(request, factor):
+                gram = request.gram._replace(single=True)
+                return request._replace(gram=gram, whitening=whitening)
         return request._replace(whitening=self._whitening(request, factor))
+
+    def _whitening_for_float32(self, request: Request, factor: WhitenedFactor) -> Whitening | None:
+        """None if its further terms would cost more than float32 products save."""
+        if self.float32_terms <= 0:
+            return None
+        for_float64 = Whitening.expected_terms(factor, self._limit(request, factor) / 2)
+        most = for_float64 + self.float32_terms
+        if Whitening.expected_terms(factor, _FLOAT32_CONDITION / 2) > most:
+            return None
+        whitening = hessian.improved_whitening(request, factor, _FLOAT32_CONDITION)
+        return whitening if whitening.weak.sum() <= most else None
+
+    def _limit(self, request: Request, factor: WhitenedFactor) -> float:
+        """The largest condition number that a float64 Hessian can bear."""
+        rounding = factor.cholesky.rounding * self.rounding / TILE_ROUNDING[False]
+        return (request.most_distortion / rounding) ** 0.5
 
     def _solve(self, sample: Block, sums: Sums, factor: WhitenedFactor) -> Array:
         request = sums.request
@@ -97,8 +119,7 @@ class Pilot(NamedTuple):
 
     def _whitening(self, request: Request, factor: WhitenedFactor) -> Whitening:
         """As little as the Hessian needs, unless more would save the read that refines."""
-        rounding = factor.cholesky.rounding * self.rounding / TILE_ROUNDING[False]
-        limit = (request.most_distortion / rounding) ** 0.5
+        limit = self._limit(request, factor)
         least = hessian.improved_whitening(request, factor, limit)
         if not (request.is_exact and self.spare_terms):
             return least
@@ -125,7 +146,7 @@ def _factor(
 
 def _suits_float32(factor: WhitenedFactor) -> bool:
     distortion = factor.cholesky.distortion * TILE_ROUNDING[True] / TILE_ROUNDING[False]
-    return bool(factor.norms.all() and not len(factor.whitening.weak) and distortion <= _TRUSTED)
+    return bool(not len(factor.whitening.weak) and distortion <= _TRUSTED)
 
 
 def _typical_norm(sums: Sums) -> float:

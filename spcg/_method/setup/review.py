@@ -17,7 +17,6 @@ from . import hessian
 from .hessian import Request, Sums
 from .trial import trial_solution
 
-_WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs
 _FAR = 100.0  # standard deviations from the mean, at which a shift costs digits
 _MEAN_ROUNDING = 1e-12  # no shift can be asked to be nearer than this, relatively
 _DROWNED = 1e5  # the growth of rounding errors, from which a read says little of a column
@@ -26,7 +25,7 @@ _DROWNED = 1e5  # the growth of rounding errors, from which a read says little o
 class Review:
     def __init__(self, rows: Rows, sums: Sums) -> None:
         self._rows, self.sums = rows, sums
-        with rows.workers.lent_to_blas(rows.d > _WIDE):
+        with rows.workers.lent_to_blas(rows.d > hessian.WIDE):
             factor = sums.factor(rows.gram_rounding(sums.request.gram.single))
         self.factor = factor if factor and factor.growth < _DROWNED else None
 
@@ -75,7 +74,7 @@ class Review:
         if old.gram.single:  # float64 alone is then likely to do
             return request
         limit = hessian.exact_condition(factor.cholesky.rounding, len(factor.norms))
-        with self._rows.workers.lent_to_blas(self._rows.d > _WIDE):
+        with self._rows.workers.lent_to_blas(self._rows.d > hessian.WIDE):
             return request._replace(whitening=hessian.improved_whitening(old, factor, limit))
 
     def _rescaled(self, gram: Gram) -> Gram:

@@ -94,4 +94,5 @@ def _pilot(rows: Rows, model: Model, plan: Schedule, tol: float, gram: Gram) -> 
         gram=gram,
         rounding=rows.gram_rounding(False),
         spare_terms=planner.spare_terms(rows.d, tol, rows.nnz, rows.storage),
+        float32_terms=planner.float32_terms(rows.n, rows.d, tol, rows.storage, plan),
     )
