@@ -38,7 +38,10 @@ foreach name, needs : {'_core': [kernels], '_arrow': []}
 endforeach
 
 caches = []
-foreach folder : ['.', '_data', '_linalg', '_method', '_method/iteration', '_method/setup', '_runtime', '_stats']
+foreach folder : [
+  '.', '_data', '_inputs', '_linalg', '_method', '_method/iteration', '_method/setup', '_runtime',
+  '_stats',
+]
   caches += folder / '__pycache__'
 endforeach
 install_subdir(

@@ -6,11 +6,13 @@ RUN: int
 BASELINE: int
 MISSING: int
 CORRUPT: int
+LEVEL_IS_FITTED: int
 COLUMN_TYPES: tuple[str, ...]
 
 # Whether the weights are valid; rows with weight; rows left out; sum, largest and its row.
 _Counts: TypeAlias = tuple[bool, int, int, float, float, int]
 
+def syrk_address(name: str) -> int: ...
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...

@@ -1,9 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Bindings of the C kernels: check shapes and strides, then call without the GIL."""
 
+import functools
 import sys
-
-from scipy.linalg import cython_blas
 
 from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
@@ -18,7 +17,7 @@ cdef extern from "spcg.h" nogil:
     ctypedef enum spcg_type:
         SPCG_BITS
 
-    enum: SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
+    enum: SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT, SPCG_LEVEL_IS_FITTED
 
     ctypedef struct spcg_matrix:
         const void *data
@@ -118,6 +117,7 @@ cdef extern from "spcg.h" nogil:
 
 
 RUN, BASELINE, MISSING, CORRUPT = SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
+LEVEL_IS_FITTED = SPCG_LEVEL_IS_FITTED
 
 # In the order of spcg_type.
 COLUMN_TYPES = ("f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
@@ -129,23 +129,21 @@ cdef int available_count = spcg_instruction_sets(available)
 cdef spcg_instruction_set active = available[available_count - 1]
 
 
-cdef spcg_syrk *blas_routine(str name) except NULL:
-    """SciPy's own, so that the build needs no BLAS and the wheel carries none."""
-    capsule = cython_blas.__pyx_capi__[name]
-    return <spcg_syrk *>PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
-
-
-cdef bint syrk_works(str name) except -1:
-    """With 512-bit SVE, the ssyrk of OpenBLAS 0.3.30 does not. Our own kernel then stands in."""
+@functools.cache
+def syrk_address(name):
+    """SciPy's own, so that the build needs no BLAS. Zero if our own loops have to stand in."""
     import numpy
-    from scipy.linalg import blas
+    from scipy.linalg import blas, cython_blas
 
+    capsule = cython_blas.__pyx_capi__[name]
+    cdef const char *signature = PyCapsule_GetName(capsule)
+    if (<bytes>signature).count(b", int *") != 4:  # such as with 64-bit integers
+        return 0
+    # With 512-bit SVE, the ssyrk of OpenBLAS 0.3.30 is wrong.
     a = numpy.arange(64 * 40).reshape(64, 40) ** 2 % 11
-    return numpy.array_equal(getattr(blas, name)(1, a, lower=1), numpy.tril(a @ a.T))
-
-
-cdef spcg_syrk *dsyrk = blas_routine("dsyrk") if syrk_works("dsyrk") else NULL
-cdef spcg_syrk *ssyrk = blas_routine("ssyrk") if syrk_works("ssyrk") else NULL
+    if not numpy.array_equal(getattr(blas, name)(1, a, lower=1), numpy.tril(a @ a.T)):
+        return 0
+    return <uintptr_t>PyCapsule_GetPointer(capsule, signature)
 
 
 def instruction_sets():
@@ -341,8 +339,9 @@ cdef class BoundBlock(Holder):
         request.key = gram.key
         request.single = gram.single
         request.robust = gram.robust
-        request.syrk[0] = dsyrk
-        request.syrk[1] = ssyrk
+        if active.kernels == available[0].kernels:  # wider vectors do better than BLAS
+            request.syrk[0] = <spcg_syrk *><uintptr_t>syrk_address("dsyrk")
+            request.syrk[1] = <spcg_syrk *><uintptr_t>syrk_address("ssyrk")
         require(half is not None and half.shape[0] == half.shape[1] == self.unknowns + 2
                 and request.fold > 0 and request.scales != NULL, "bad Gram request")
         request.half = &half[0, 0]

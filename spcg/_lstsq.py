@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _solve
-from ._data import convert
+from ._inputs import adapt, as_array
 from ._linalg.preconditioner import Factored, from_factored
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
 from ._linalg.triangle import householder, inverse_norm, singular_values, solve_upper
@@ -18,6 +18,8 @@ _SMALL, _SMALL_WORK = 1 << 18, 1e7
 # OpenBLAS's threads meet at each column, and a busy CPU stalls them every time. For less work
 # than this, limiting them would take as long as the QR.
 _SERIAL_WORK = 6e5
+
+_CALLER = _solve.Caller(as_arrays=True)
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, Array]:
@@ -60,10 +62,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     >>> x.round(12), int(rank)
     (array([2., 1.]), 2)
     """
-    (shape, left), (b_shape, right) = (
-        convert.shape_and_precision("a", a),
-        convert.shape_and_precision("b", b),
-    )
+    left, right = adapt("a", a), adapt("b", b)
+    shape, b_shape = left.shape, right.shape
     if len(shape) != 2 or len(b_shape) not in (1, 2):
         raise np.linalg.LinAlgError(
             f"a must be 2-D and b 1-D or 2-D; their shapes are {shape} and {b_shape}"
@@ -76,17 +76,17 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
 
     if not (m and n):
         x, rss, rank, s = np.zeros((n, *targets)), np.zeros(targets or 1), 0, np.empty(0)
-        rss += np.square(convert.as_array("b", b), dtype=np.float64).sum(axis=0)
+        rss += np.square(as_array("b", b), dtype=np.float64).sum(axis=0)
     elif found := _small(a, b, DEFAULT_RCOND if rcond is None else rcond):
         x, rss, rank, s = found
     else:
         options = _solve.Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
-        fit = _solve.fit(a, np.zeros(m) if targets == (0,) else b, options, as_arrays=True)
+        fit = _solve.fit(a, np.zeros(m) if targets == (0,) else b, options, caller=_CALLER)
         x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
         s = fit._singular_values
         if targets == (0,):
             x, rss = np.zeros((n, 0)), np.zeros(0)
-    dtype = np.float32 if left and right else np.float64
+    dtype = np.float32 if left.is_float32 and right.is_float32 else np.float64
     residuals = rss if rank == n and m > n else np.empty(0)
     solution = np.asarray(x, dtype, order="C")
     return solution, np.asarray(residuals, dtype), np.int32(rank), np.asarray(s, dtype)

@@ -13,11 +13,13 @@ import numpy as np
 
 from . import _checks
 from ._data import Layout
-from ._data.predict import predict
+from ._data.layout import LeftOut
 from ._flops import Flops
+from ._inputs.fitted import FittedColumns
 from ._plan import Plan
 from ._stats import covariance as _covariance
 from ._stats import summary as _summary
+from ._stats.predict import Predictor
 from ._types import Array
 
 
@@ -117,6 +119,8 @@ class Result:
     _layout: Layout | None = None
     _omits: bool = False
     _stderr_error: float | Callable[[], float] = 0.0
+    _spare_columns: tuple[Hashable, ...] = ()
+    _left_out: LeftOut = ()
 
     def _find_stderr_error(self) -> float:
         """Put off, as it can cost more than the solve."""
@@ -174,15 +178,37 @@ class Result:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
 
         If the fit and ``X`` both have column names, the columns are matched by name, and the
-        levels of a factor by label. After ``nan_policy="omit"``, an incomplete row gets NaN.
+        levels of a factor by label. Columns that were named as ``y`` or ``weights`` are ignored.
+        After ``nan_policy="omit"``, an incomplete row gets NaN. So does a row with a level that
+        only the rows left out of the fit had.
         """
-        return predict(X, self.coef, self.intercept, self.feature_names, self._layout, self._omits)
+        columns = FittedColumns(
+            width=len(self.coef),
+            names=self.feature_names,
+            layout=self._layout,
+            spare=self._spare_columns,
+            left_out=self._left_out,
+            omit=self._omits,
+        )
+        advice = "after a fit with nan_policy='omit', such rows get NaN"
+        return Predictor(self.coef, self.intercept, columns, advice).predict(X)
+
+    def table(self, level: float = 0.95) -> dict[str, Any]:
+        """The `summary` as a dict of columns, which pandas, polars and Arrow all take.
+
+        They are ``name``, ``estimate``, ``stderr``, ``t``, ``p``, ``low``, ``high`` and
+        ``aliased``, and ``target`` if there are several. The intercept comes first.
+        """
+        return _summary.table(self, _checks.real("level", level, below=1.0), self._aliased)
 
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors, t, p and confidence intervals at ``level``."""
         level = _checks.real("level", level, below=1.0)
-        aliased = _covariance.aliased(self._factors, len(self.coef) + self.fit_intercept)
-        return _summary.summarise(self, level, aliased, self._factors["ridge"])
+        return _summary.summarise(self, level, self._aliased, self._factors["ridge"], self._layout)
+
+    @property
+    def _aliased(self) -> Array:
+        return _covariance.aliased(self._factors, len(self.coef) + self.fit_intercept)
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=3):

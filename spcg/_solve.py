@@ -2,17 +2,19 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from . import _checks
-from ._data import Rows, convert, inputs
+from ._data import Rows
 from ._exceptions import ConvergenceWarning, RankWarning
 from ._flops import Flops
+from ._inputs import as_array
+from ._inputs.load import Arguments, Data, load
 from ._linalg.preconditioner import from_factored
 from ._method import algorithm, limits, planner
 from ._method.iteration.monitor import Monitor
@@ -42,6 +44,7 @@ def solve(
     tol: float = 0.1,
     fit_intercept: bool = False,
     weights: Any = None,
+    categorical: Iterable[Hashable] | None = None,
     ridge: float = 0.0,
     rcond: float | None = None,
     cov: Literal["sketch", "exact", "HC1"] = "sketch",
@@ -62,16 +65,19 @@ def solve(
         An array of any real dtype and layout; a pandas, polars or Arrow table; a SciPy sparse
         matrix; a memory-mapped, HDF5 or Zarr array; or a Dask array or DataFrame. A categorical
         column stands for its dummies.
-    y : array_like, shape (N,) or (N, k)
-        Several targets share the Hessian and each read of ``X``.
+    y : array_like of shape (N,) or (N, k), str, or list of str
+        Names are of columns of the table ``X``, which are then no features. Several targets share
+        the Hessian and each read of ``X``.
     tol : float
         Bounds the distance to the exact solution β̂ in units of its own noise:
         ``‖X(coef - β̂)‖ ≤ tol·σ̂·√d``, with ``σ̂² = RSS/(N - rank)``. The default adds at most
         about 1% to the squared prediction error. ``tol=0`` is as accurate as Householder QR.
     fit_intercept : bool
         Fit an intercept, which is neither penalised nor part of the minimised norm.
-    weights : array_like, shape (N,) or (N, 1), optional
-        Not negative. A zero drops the row, whatever it holds.
+    weights : array_like of shape (N,) or (N, 1), or str, optional
+        Not negative. A zero drops the row, whatever it holds. A name is as for ``y``.
+    categorical : list of column names, optional
+        Read as factors, whatever their dtype. Their levels are sorted.
     ridge : float
         The penalty on the coefficients.
     rcond : float, optional
@@ -129,6 +135,7 @@ class Options:
     tol: float = 0.1
     fit_intercept: bool = False
     weights: Any = None
+    categorical: Any = None
     ridge: float = 0.0
     rcond: float | None = None
     cov: str = "sketch"
@@ -163,6 +170,18 @@ class Options:
             raise TypeError(f"callback must be callable; got {self.callback!r}")
 
 
+class Caller(NamedTuple):
+    """How the stand-ins for NumPy and scikit-learn differ from `solve`."""
+
+    # Match rows by position, read categories as numbers, and warn only of rank lost to float32.
+    as_arrays: bool = False
+    float32_rcond: float | None = None  # the default for such X
+    convergence_warning: type[Warning] = ConvergenceWarning
+
+
+_SOLVE = Caller()
+
+
 def default_plan(rows: Rows, options: Options) -> Plan:
     exact = options.cov != "sketch" or not rows.can_fold
     shape = rows.n, rows.d + options.fit_intercept
@@ -178,15 +197,9 @@ def fit(
     method: Method = algorithm.spcg,
     choose_plan: Callable[[Rows, Options], Plan] = default_plan,
     *,
-    as_arrays: bool = False,
-    float32_rcond: float | None = None,
+    caller: Caller = _SOLVE,
 ) -> Result:
-    """Must be called straight from the public function, for the warnings' stack level.
-
-    ``as_arrays`` is for the stand-ins of NumPy and scikit-learn. They match rows by position,
-    read categories as numbers, and warn only of a rank that is lost to float32. ``float32_rcond``
-    is their default for such X.
-    """
+    """Must be called straight from the public function, for the warnings' stack level."""
     started, seed = time.perf_counter(), _checks.seed_from(options.rng)
     workers, users_errstate = Workers(worker_count(options.workers)), np.geterr()
     history: list[Step] = []
@@ -203,13 +216,14 @@ def fit(
                 options.callback(step)
 
     with np.errstate(all="ignore"), blas.limited(1), ExitStack() as stack:
-        omit = options.nan_policy == "omit"
-        data = inputs.load(X, y, options.weights, workers, options.fit_intercept, omit, as_arrays)
+        data = load(_arguments(X, y, options, caller), workers)
         rows, unknowns = data.rows, data.rows.d + options.fit_intercept
         plan = choose_plan(rows, options)
         limits.check_plan(plan, rows, unknowns)
         plan.check(rows.n, unknowns)
-        rcond = float32_rcond if options.rcond is None and np.all(rows.coarse) else options.rcond
+        rcond = options.rcond
+        if rcond is None and np.all(rows.coarse):
+            rcond = caller.float32_rcond
         model = Model(options.fit_intercept, options.ridge, rcond, _checked_start(options.x0, rows))
         if options.progress:
             reads = planner.reads(rows.n, unknowns, options.tol, plan) + (options.cov == "HC1")
@@ -222,13 +236,27 @@ def fit(
         )
         solution = method(rows, model, plan, options.tol, seed, monitor)
         result = _result(solution, data, plan, seed, options.cov, history)
-        shortfall = _rank_shortfall(solution.setup, options, as_arrays)
+        shortfall = _rank_shortfall(solution.setup, options, caller.as_arrays)
 
     if solution.failure:
-        warnings.warn(f"not converged: {solution.failure}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"not converged: {solution.failure}", caller.convergence_warning, stacklevel=3
+        )
     if shortfall:
         warnings.warn(shortfall, RankWarning, stacklevel=3)
     return result
+
+
+def _arguments(X: Any, y: Any, options: Options, caller: Caller) -> Arguments:
+    return Arguments(
+        X=X,
+        y=y,
+        weights=options.weights,
+        categorical=options.categorical,
+        intercept=options.fit_intercept,
+        omit=options.nan_policy == "omit",
+        as_arrays=caller.as_arrays,
+    )
 
 
 def _rank_shortfall(setup: Setup, options: Options, as_arrays: bool) -> str | None:
@@ -259,7 +287,7 @@ def _shaped(matrix: Array, vector: Array, single_target: bool) -> tuple[Array, A
 def _checked_start(x0: Any, rows: Rows) -> Array | None:
     if x0 is None:
         return None
-    start = convert.as_array("x0", x0).astype(np.float64)
+    start = as_array("x0", x0).astype(np.float64)
     if start.shape not in ((rows.d,), (rows.d, rows.k)):
         raise ValueError(f"x0 must have the shape of coef, with {rows.d} rows; got {start.shape}")
     if not np.isfinite(start).all():
@@ -268,7 +296,7 @@ def _checked_start(x0: Any, rows: Rows) -> Array | None:
 
 
 def _result(
-    solution: Solution, data: inputs.Data, plan: Plan, seed: int, cov: str, history: list[Step]
+    solution: Solution, data: Data, plan: Plan, seed: int, cov: str, history: list[Step]
 ) -> Result:
     (system, _, survey), rows = solution.setup.problem, data.rows
     coef, intercept = _shaped(*to_model(system.centring, solution.beta), data.single_target)
@@ -301,4 +329,6 @@ def _result(
         _layout=rows.layout,
         _omits=rows.omit,
         _stderr_error=inference.error,
+        _spare_columns=data.spare_columns,
+        _left_out=data.left_out,
     )

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._data import Centring, LocalRows, SparseSign, convert
+from ._data import Centring, LocalRows, SparseSign
+from ._inputs import adapt, as_array
+from ._inputs.load import local_matrix
 from ._method.iteration.system import System
 from ._method.setup.hadamard import transform_in_place
 from ._runtime.machine import physical_memory, worker_count
@@ -35,7 +37,7 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     >>> spcg.kernels.fwht([1, 1, 1, -1])
     array([ 1.,  1.,  1., -1.])
     """
-    array = convert.as_array("a", a)
+    array = as_array("a", a)
     if not -array.ndim <= _checks.integer("axis", axis, -64) < array.ndim:
         raise np.exceptions.AxisError(axis, array.ndim)
     axis, length = axis % array.ndim, array.shape[axis]
@@ -101,12 +103,12 @@ def countsketch(
     if _checks.integer("nonzeros", nonzeros, 1) > m:
         raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
     key = int(np.random.SeedSequence(_checks.seed_from(rng)).generate_state(1, np.uint64)[0])
-    source = convert.as_local_matrix("X", X)
+    source = local_matrix("X", X)
     if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
         raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
     rows = LocalRows(source, None, None, Workers(worker_count(workers)))
     sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
-    return sketch[:, 0] if source.ndim == 1 else sketch
+    return sketch[:, 0] if adapt("X", X).ndim == 1 else sketch
 
 
 def normal_matvec(
@@ -134,15 +136,15 @@ def normal_matvec(
     >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
     (array([4., 6.]), 10.0)
     """
-    source, vectors = convert.as_local_matrix("X", X), convert.as_array("v", v).astype(np.float64)
+    source, vectors = local_matrix("X", X), as_array("v", v).astype(np.float64)
     n, d = source.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
         raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
     if y is not None:
-        y = convert.as_array("y", y)
+        y = as_array("y", y)
         if y.shape != (n, *vectors.shape[1:]):
             raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
-    targets = None if y is None else convert.as_matrix("y", y)
+    targets = None if y is None else local_matrix("y", y)
     rows = LocalRows(source, targets, None, Workers(worker_count(workers)))
     system = System(rows, Centring.identity(rows.k), np.zeros(d))
     with np.errstate(all="ignore"):

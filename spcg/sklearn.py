@@ -5,14 +5,18 @@ from typing import Any, Self
 import numpy as np
 
 from . import _checks, _solve
-from ._data import convert, frames
-from ._data.predict import predict
-from ._exceptions import import_extra
+from ._exceptions import ConvergenceWarning, import_extra
+from ._inputs import as_array
+from ._inputs.fitted import FittedColumns
+from ._inputs.libraries import is_table_in_memory
+from ._inputs.numpy import missing_as_nan
 from ._runtime.machine import default_workers, worker_count
+from ._stats.predict import Predictor
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")
 
+from sklearn import exceptions  # noqa: E402
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
@@ -20,6 +24,10 @@ __all__ = ["SPCGRegressor"]
 
 _SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 _FLOAT32_RCOND = 1e-6  # LinearRegression's cut-off
+
+
+class _ConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Caught by a filter for spcg's class, and by one for scikit-learn's."""
 
 
 class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -107,6 +115,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit the model. As everywhere in scikit-learn, rows are matched by position."""
         if y is None:
             raise ValueError("SPCGRegressor requires y to be passed, but the target y is None")
+        self._forget_fit()
         X, y = self._validated(X, reset=True), _vector(y, "y")
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.broadcast_to(float(sample_weight), X.shape[0])
@@ -121,19 +130,26 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for alpha, target in (
             [(alphas[0], y)] if len(set(alphas)) == 1 else zip(alphas, y.T, strict=True)
         ):
-            options, default_rcond = (
-                self._options(alpha, weights),
-                None if alpha else _FLOAT32_RCOND,
-            )
-            fits.append(_solve.fit(X, target, options, as_arrays=True, float32_rcond=default_rcond))
+            caller = _solve.Caller(True, None if alpha else _FLOAT32_RCOND, _ConvergenceWarning)
+            fits.append(_solve.fit(X, target, self._options(alpha, weights), caller=caller))
         self.result_: Any = fits[0] if len(fits) == 1 else tuple(fits)
         self.coef_ = fits[0].coef.T.copy() if len(fits) == 1 else np.array([f.coef for f in fits])
         self.intercept_ = (
             fits[0].intercept if len(fits) == 1 else np.array([f.intercept for f in fits])
         )
+        if not self.fit_intercept:
+            self.intercept_ = 0.0
         self.rank_ = fits[0].rank - self.fit_intercept
         self.n_iter_, self.solver_ = sum(fit.passes for fit in fits), fits[0].plan.method
         return self
+
+    def _forget_fit(self) -> None:
+        """So that a fit which fails leaves none behind."""
+        for name in ("result_", "coef_", "intercept_", "rank_", "n_iter_", "solver_"):
+            self.__dict__.pop(name, None)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
 
     def _options(self, alpha: float, weights: Array | None) -> _solve.Options:
         _checks.flag("copy_X", self.copy_X)
@@ -167,13 +183,14 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""
         check_is_fitted(self)
-        return predict(self._validated(X, reset=False), self.coef_.T, self.intercept_)
+        predictor = Predictor(self.coef_.T, self.intercept_, FittedColumns(self.coef_.shape[-1]))
+        return predictor.predict(self._validated(X, reset=False))
 
     def _validated(self, X: Any, reset: bool) -> Any:
         # check_array would copy a mixed frame, and spend a pass on what the solve shows anyway.
-        if frames.is_frame(X):
+        if is_table_in_memory(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        X = convert.as_array("X", X) if np.ma.is_masked(X) else X
+        X = _with_missing_checked(X, "X")
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
 
     def __sklearn_tags__(self) -> Any:
@@ -183,5 +200,13 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 def _vector(values: Any, name: str) -> Array:
-    values = convert.as_array(name, values) if np.ma.is_masked(values) else values
+    values = _with_missing_checked(values, name)
     return check_array(values, ensure_2d=False, ensure_all_finite=False, input_name=name)
+
+
+def _with_missing_checked(values: Any, name: str) -> Any:
+    """scikit-learn would read masked entries as if unmasked, and stumble over ``pandas.NA``."""
+    if np.ma.is_masked(values):
+        return as_array(name, values)
+    has_objects = isinstance(values, np.ndarray) and values.dtype == object
+    return missing_as_nan(values) if has_objects else values

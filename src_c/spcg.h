@@ -27,6 +27,9 @@ typedef enum {
 /* What a factor's code can stand for, other than a column of x. */
 enum { SPCG_BASELINE = -1, SPCG_MISSING = -2, SPCG_CORRUPT = -3 };
 
+/* Whether some row has a level, and whether some row with weight has it. */
+enum { SPCG_LEVEL_OCCURS = 1, SPCG_LEVEL_IS_FITTED = 2 };
+
 /* A column of a table. A number that is marked as missing reads as NaN. */
 typedef struct {
     const void *data;
@@ -134,7 +137,7 @@ typedef struct {
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
     /* Reads x only as far as `omit` needs, or `used`: a flag for each column and two spare
-     * ones, which is set for the levels that a row with weight has. It may be NULL. */
+     * ones, which gets the SPCG_LEVEL_ bits of each level. It may be NULL. */
     spcg_status (*survey)(const spcg_block *block, spcg_survey *survey, uint8_t *used);
     /* out = [A B] and `weights` = w, with zeros for the rows without weight. It takes the
      * `count` rows in `picks`, or the first ones if that is NULL. */

@@ -6,6 +6,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
+from spcg._inputs import Reading, adapt
+
 SHAPES = [(1, 1), (3, 2), (5, 9), (257, 3), (515, 8), (1031, 17), (700, 63), (130, 300)]
 
 
@@ -35,3 +37,7 @@ both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 def close(actual, expected):
     assert_allclose(actual, expected, rtol=0, atol=1e-13 * max(np.abs(expected).max(), 1))
+
+
+def matrix_of(X):
+    return adapt("X", X).matrix(Reading(factors=True))

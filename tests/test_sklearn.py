@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn.exceptions
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -136,3 +137,24 @@ def test_singular_values_are_those_of_linear_regression(shape, fit_intercept, al
     assert not hasattr(model, "singular_")
     expected = LinearRegression(fit_intercept=fit_intercept).fit(X, y, weights).singular_
     assert_allclose(model.fit(X, y, weights).singular_, expected, rtol=1e-6, atol=1e-13)
+
+
+def test_a_failed_fit_leaves_none_behind():
+    model = SPCGRegressor().fit([[0.0], [1.0]], [1.0, 2.0])
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit([[0.0], [1.0], [2.0]], [1.0, np.nan, 3.0])
+    with pytest.raises(sklearn.exceptions.NotFittedError):
+        model.predict([[1.0]])
+
+
+@pytest.mark.parametrize("kind", [spcg.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning])
+def test_either_library_s_filter_catches_a_lack_of_convergence(kind):
+    X, y, _ = spcg.datasets.make_problem(50_000, 8, noise=1.0, rng=0)
+    with pytest.warns(kind):
+        SPCGRegressor(max_iter=0).fit(X, y)
+
+
+def test_no_intercept_is_a_plain_zero():
+    model = SPCGRegressor(fit_intercept=False).fit([[1.0], [2.0]], [[1.0, 2.0], [2.0, 4.0]])
+    assert type(model.intercept_) is float
+    assert_allclose(model.predict([[3.0]]), [[3, 6]])

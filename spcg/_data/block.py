@@ -126,7 +126,7 @@ class Block(NamedTuple):
     def product(self, centring: Centring, vectors: Array, targets: bool) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
         sums = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring).product(readable(vectors), *sums, targets, self.runs)
+        self.bind(centring).product(readable(vectors), *sums, targets, _as_int64(self.runs))
         return sums
 
     def product_and_gram(
@@ -141,12 +141,12 @@ class Block(NamedTuple):
             terms=readable(gram.terms).ravel(),
         )
         counts = self.bind(centring).product(
-            readable(vectors), *sums, True, self.runs, None, request, half, moments
+            readable(vectors), *sums, True, _as_int64(self.runs), None, request, half, moments
         )
         return *sums, half[:size, :size], self._survey(counts, moments)
 
     def survey(self, used: Array | None = None) -> Survey:
-        """Reads x only as far as ``omit`` needs, or to flag the dummies that are ``used``."""
+        """Reads x only as far as ``omit`` needs, or to flag the dummies in ``used``."""
         moments = np.empty((self.y.shape[1], 4))
         counts = self.bind(Centring.identity(len(moments))).survey(moments, used)
         return self._survey(counts, moments)
@@ -167,7 +167,7 @@ class Block(NamedTuple):
         rows = len(self.y if picks is None else picks)
         width = centring.intercept + self.x.shape[1] + self.y.shape[1]
         out, weights = np.empty((rows, width), order=order), np.empty(rows)
-        self.bind(centring).expand(out, weights, picks)
+        self.bind(centring).expand(out, weights, _as_int64(picks))
         return out, weights
 
     def augmented(self, centring: Centring, order: str = "F") -> Array:
@@ -187,6 +187,11 @@ class Block(NamedTuple):
             return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
         padded = width + (-width % 8) if width > 48 else width
         return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
+
+
+def _as_int64(indices: Array | None) -> Array | None:
+    """The default integer of NumPy 1 has 32 bits on Windows."""
+    return None if indices is None else np.require(indices, np.int64, ["C", "A"])
 
 
 def _on_cache_lines(rows: int, cols: int, first: int) -> Array:

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._types import Array
 from .block import Block, Centring, Gram, Survey
-from .faults import find_fault
-from .inputs import NO_ROWS
+from .faults import find_fault, no_rows_error
 from .rows import Rows
 
 _SAMPLE = 31
@@ -97,7 +96,7 @@ def checked(survey: Survey, rows: Rows) -> Survey:
         extreme = ValueError("y or the weights are too extreme in size to be summed; rescale them")
         raise find_fault(rows) or extreme
     if not survey.rows:
-        raise ValueError(NO_ROWS)
+        raise no_rows_error(rows)
     return survey
 
 

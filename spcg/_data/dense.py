@@ -10,11 +10,11 @@ class Dense(Matrix):
     """Floats are read in place, with any strides. All else is converted a block at a time."""
 
     def __init__(self, array: Any) -> None:
-        self._array, self.ndim = array, len(array.shape)
-        self.shape = int(array.shape[0]), int(array.shape[1]) if self.ndim == 2 else 1
+        self._array = array
+        self.shape = int(array.shape[0]), int(array.shape[1]) if len(array.shape) == 2 else 1
         self.in_place = kernels_can_read(array)
         self.coarse = is_coarse(array.dtype)
 
     def __getitem__(self, span: slice) -> Array:
         rows = readable(self._array[span])
-        return rows if self.ndim == 2 else rows[:, None]
+        return rows if rows.ndim == 2 else rows[:, None]

@@ -1,4 +1,4 @@
-"""Finds the entry that made a sum over the data NaN or infinite."""
+"""Finds the entry that made a sum over the data NaN or infinite, or left it without rows."""
 
 from typing import Any
 
@@ -8,8 +8,6 @@ from .._types import Array
 from .block import Block, Centring
 from .rows import Rows
 
-_OMIT = "; nan_policy='omit' leaves such rows out"
-
 
 def find_fault(rows: Rows) -> ValueError | None:
     """The error for the first bad entry in a row that counts. Costs a read of X."""
@@ -17,16 +15,33 @@ def find_fault(rows: Rows) -> ValueError | None:
     if found is None:
         return None
     argument, row, column, value = found
+    advice = rows.advice_on_missing
     if argument == "weights":
         return ValueError(f"weights must be finite and not negative; row {row} is {value}")
     if argument == "X" and np.isnan(value) and (null := rows.null_at(row)):
         where = "X" if null[0] in (None, "") else f"X column {null[0]!r}"
-        return ValueError(f"{where} has a missing value (NaN or null) at row {row}{_OMIT}")
+        return ValueError(f"{where} has a missing value (NaN or null) at row {row}; {advice}")
     where = f"row {row}" if argument == "y" and rows.k == 1 else f"row {row}, column {column}"
-    where += f" ({rows.names[column]!r})" if rows.names and argument == "X" else ""
+    names = rows.names if argument == "X" else rows.target_names
+    where += f" ({names[column]!r})" if names else ""
     if np.isnan(value):
-        return ValueError(f"{argument} contains NaN (a missing value) at {where}{_OMIT}")
+        return ValueError(f"{argument} contains NaN (a missing value) at {where}; {advice}")
     return ValueError(f"{argument} contains infinity at {where}")
+
+
+def no_rows_error(rows: Rows) -> ValueError:
+    """Names the column that leaves out the most rows."""
+    counts = rows.count_missing() if rows.omit else np.zeros(1)
+    if not counts.any():
+        return ValueError("no row is left to fit: the weights are all zero")
+    features = [name for name, _, _ in rows.layout] if rows.layout else rows.names or range(rows.d)
+    targets = rows.target_names or range(rows.k)
+    columns = [f"X column {name!r}" for name in features]
+    columns += [f"y column {name!r}" for name in targets] if targets != range(1) else ["y"]
+    worst = [*columns, "the weight"][int(counts.argmax())]
+    return ValueError(
+        f"no row is left to fit: {worst} is missing in {counts.max():,} of the {rows.n:,} rows"
+    )
 
 
 def _first_fault(block: Block) -> tuple[str, int, int, float] | None:

@@ -3,7 +3,7 @@
 import functools
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import numpy as np
@@ -14,14 +14,6 @@ from .._runtime import blas
 from .._runtime.threads import slices
 
 _FAN_IN = 16
-
-
-class Chunks(NamedTuple):
-    """Of one collection. A chunk of an array has a list of keys, one for each group of columns."""
-
-    keys: list[Any]
-    heights: list[int]
-    tasks: Mapping[Hashable, Any]
 
 
 class Opaque:
@@ -35,16 +27,12 @@ class Opaque:
             return self._function(*arguments)
 
 
-def is_lazy_frame(value: Any) -> bool:
-    return hasattr(value, "to_dask_array")
-
-
-def has_length(lazy: Any) -> bool:
-    return not is_lazy_frame(lazy) and not np.isnan(lazy.shape[0])
-
-
 def new_key() -> str:
     return f"spcg-{uuid.uuid4().hex}"
+
+
+def _listed(value: Any) -> list[Any]:
+    return [value]
 
 
 class Graph:
@@ -52,21 +40,9 @@ class Graph:
         self._tasks: dict[Hashable, Any] = {}
         self._alive: list[Any] = []  # keys only name persisted data; these keep it on the workers
 
-    def adopt(self, lazy: Any) -> Chunks:
-        """Computes the collection once if its length is unknown."""
-        if is_lazy_frame(lazy):
-            parts = lazy.to_delayed()
-            keys, tasks = [part.key for part in parts], dict(parts[0].dask)
-        else:
-            keys = [key if isinstance(key, list) else [key] for key in lazy.__dask_keys__()]
-            tasks = dict(lazy.__dask_graph__())
+    def add(self, tasks: Mapping[Hashable, Any], collection: Any) -> None:
         self._tasks |= tasks
-        self._alive.append(lazy)
-        if has_length(lazy):
-            return Chunks(keys, [int(height) for height in lazy.chunks[0]], tasks)
-        # From these very partitions: Dask may cut another selection of the columns otherwise.
-        height = Opaque(lambda part: [len(part[0] if isinstance(part, list) else part)])
-        return Chunks(keys, self.compute([(height, key) for key in keys], list.__add__), tasks)
+        self._alive.append(collection)
 
     def send(self, values: Iterable[Any]) -> list[Hashable]:
         """Persisted, or each read would send them to the workers again."""
@@ -76,10 +52,13 @@ class Graph:
             self._tasks |= dict(part.dask)
         return [part.key for part in sent]
 
+    def compute_each(self, tasks: Sequence[Any]) -> list[Any]:
+        return self.compute([(_listed, task) for task in tasks], list.__add__)
+
     def compute(
         self,
         tasks: Sequence[Any],
-        combine: Callable[[Any, Any], Any] = max,
+        combine: Callable[[Any, Any], Any],
         needed: Mapping[Hashable, Any] | None = None,
         on_done: Callable[[int], None] | None = None,
     ) -> Any:

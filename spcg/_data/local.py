@@ -58,6 +58,10 @@ class LocalRows(Rows):
     def null_at(self, row: int) -> tuple[Any] | None:
         return self._x.null_at(row)
 
+    def count_missing(self) -> Array:
+        of_weights = self._w.count_missing() if self._w else np.zeros(1, int)
+        return np.concatenate([self._x.count_missing(), self._y.count_missing(), of_weights])
+
     def _targets(self, span: slice) -> tuple[Array, Array | None]:
         return self._y.numbers(span), None if self._w is None else self._w.numbers(span)[:, 0]
 

@@ -44,13 +44,11 @@ class Matrix(ABC):
     """Real numbers that this process can read by ranges of rows. A vector is one column."""
 
     shape: tuple[int, int]
-    ndim: int = 2  # as it was given
     storage: Storage = "memory"
     in_place: bool = True  # whether a range of rows takes no memory of its own
     nnz: int | None = None  # stored entries, if most are left out
     coarse: bool | Array = False  # `is_coarse`, for each column
     dummies: Array | None = None  # marks the columns that stand for the levels of factors
-    names: Names | None = None
     layout: Layout | None = None  # set if there are factors
 
     @abstractmethod
@@ -71,6 +69,11 @@ class Matrix(ABC):
 
     def cut(self, height: int) -> list[slice]:
         return [s for part in self.segments() for s in slices(part.stop, height, part.start)]
+
+    def count_missing(self) -> Array:
+        """For each column, with a factor as one."""
+        blocks = self.blocks(8 * self.shape[1], 0)
+        return np.sum([np.isnan(self.numbers(span)).sum(axis=0) for span in blocks], axis=0)
 
     def null_at(self, row: int) -> tuple[Hashable] | None:
         """The name of a column that marks this row as missing by other means than NaN."""

@@ -62,6 +62,8 @@ class Rows(ABC):
     dummies: Array | None = None
     layout: Layout | None = None
     names: Names | None = None
+    target_names: Names | None = None
+    advice_on_missing: str = "drop or fill such rows"
     chunks: int = 1  # on a cluster
     rows_read: int = 0  # so far
     on_read: Callable[[int], None] | None = None  # hears of each block's rows
@@ -105,6 +107,10 @@ class Rows(ABC):
     @abstractmethod
     def null_at(self, row: int) -> tuple[Any] | None:
         """See `Matrix.null_at`."""
+
+    @abstractmethod
+    def count_missing(self) -> Array:
+        """For each column of X, with a factor as one; then for each target, and the weights."""
 
     @property
     def can_fold(self) -> bool:

@@ -1,8 +1,8 @@
 """A table: separate columns, each in chunks. A factor stands for dummies that are never formed."""
 
 import bisect
-from collections.abc import Callable, Hashable, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Hashable
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from .. import _core
 from .._types import Array
 from .block import Block, Centring
-from .matrix import MAX_SPARSE_COLUMNS, Layout, Matrix, is_coarse
+from .matrix import Layout, Matrix, is_coarse, readable
 
 
 class Chunk(NamedTuple):
@@ -22,8 +22,20 @@ class Chunk(NamedTuple):
     valid: Array | None = None  # Arrow's bitmap
     first_bit: int = 0
     missing: Array | None = None  # pandas' mask
-    labels: Sequence[Hashable] = ()  # of a factor's codes; None is missing
-    below_zero: int = _core.CORRUPT  # what the code -1 means
+    level_of_code: Array = np.empty(0, np.int32)  # from code -1 on; or else MISSING or CORRUPT
+
+    @property
+    def is_plain_float(self) -> bool:
+        return self._is_plain("f")
+
+    @property
+    def is_plain_integer(self) -> bool:
+        return self._is_plain("iu") and not len(self.level_of_code)
+
+    def _is_plain(self, kinds: str) -> bool:
+        """Whether ``values`` are the rows as they are."""
+        is_marked = self.packed or self.valid is not None or self.missing is not None
+        return not (is_marked or callable(self.values)) and self.values.dtype.kind in kinds
 
 
 class Column(NamedTuple):
@@ -42,7 +54,7 @@ class TableRows(NamedTuple):
 
 
 class Table(Matrix):
-    """Without a ``layout``, each level of each factor has a dummy."""
+    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing."""
 
     def __init__(self, columns: list[Column], rows: int, layout: Layout | None = None) -> None:
         self.columns = columns
@@ -51,6 +63,7 @@ class Table(Matrix):
         self._firsts = [0, *accumulate(widths)]
         self._layout, self.shape = layout, (rows, self._firsts[-1])
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
+        self._all_edges = sorted({0, rows, *chain.from_iterable(self._edges)})
         self._places: dict[tuple[int, int], Array] = {}
         held = (chunk.values for column in columns for chunk in column.chunks)
         self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
@@ -62,16 +75,13 @@ class Table(Matrix):
             self.dummies = np.repeat([column.levels is not None for column in columns], widths)
 
     def segments(self) -> list[slice]:
-        edges = {0, self.shape[0], *(edge for edges in self._edges for edge in edges)}
-        return [slice(*pair) for pair in pairwise(sorted(edges))]
+        return [slice(*pair) for pair in pairwise(self._all_edges)]
 
     def __getitem__(self, span: slice) -> TableRows:
         numbers: list[Any] = []
         factors: list[Any] = []
-        for j, (column, edges) in enumerate(zip(self.columns, self._edges, strict=True)):
-            index = bisect.bisect(edges, span.start) - 1
-            chunk = column.chunks[index]
-            own = slice(span.start - edges[index], span.stop - edges[index])
+        for j, column in enumerate(self.columns):
+            chunk, own = self._chunk_at(j, span)
             if callable(chunk.values):
                 values = chunk.values(own)
             else:
@@ -85,62 +95,59 @@ class Table(Matrix):
         shape = span.stop - span.start, self.shape[1]
         return TableRows((_core.BoundTable(*shape, numbers, factors), 0, shape[0]), shape)
 
+    def _chunk_at(self, j: int, span: slice) -> tuple[Chunk, slice]:
+        """The chunk of column j that has these rows, and where they are in it."""
+        edges = self._edges[j]
+        index = bisect.bisect(edges, span.start) - 1
+        first = edges[index]
+        return self.columns[j].chunks[index], slice(span.start - first, span.stop - first)
+
     def _places_of(self, j: int, chunk: Chunk) -> Array:
-        """The dummy of each code. Labels that the layout lacks belong to no row that counts."""
-        if (key := (j, id(chunk.labels))) not in self._places:
+        """The dummy of each code."""
+        if (key := (j, id(chunk.level_of_code))) not in self._places:
+            self._places[key] = self._places_of_levels(j)[chunk.level_of_code]
+        return self._places[key]
+
+    def _places_of_levels(self, j: int) -> Array:
+        """The last entries serve the negative markers, which stay as they are."""
+        if (key := (j, 0)) not in self._places:
+            own = self.columns[j].levels or ()
             _, levels, drops = self._layout[j]
-            place = {label: self._firsts[j] + i for i, label in enumerate((levels or ())[drops:])}
-            place[None] = _core.MISSING
-            places = (place.get(label, _core.BASELINE) for label in chunk.labels)
-            self._places[key] = np.array([chunk.below_zero, *places], np.int32)
+            places = np.arange(len(levels or ())) + (self._firsts[j] - drops)
+            places[:drops] = _core.BASELINE
+            if levels is not own and levels != own:
+                place = dict(zip(levels or (), places.tolist(), strict=True))
+                places = np.array([place.get(label, _core.MISSING) for label in own], int)
+            self._places[key] = np.append(places, np.arange(_core.CORRUPT, 0)).astype(np.int32)
         return self._places[key]
 
     def numbers(self, span: slice) -> Array:
-        edges = {edge for edges in self._edges for edge in edges if span.start < edge < span.stop}
-        parts = [slice(*pair) for pair in pairwise([span.start, *sorted(edges), span.stop])]
-        blocks = [Block.of(self[part]).expand(Centring.identity(0))[0] for part in parts]
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        edges = self._all_edges
+        inner = edges[bisect.bisect(edges, span.start) : bisect.bisect_left(edges, span.stop)]
+        parts = [self._numbers(slice(*pair)) for pair in pairwise([span.start, *inner, span.stop])]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _numbers(self, span: slice) -> Array:
+        if len(self.columns) == 1:
+            chunk, own = self._chunk_at(0, span)
+            if chunk.is_plain_float or chunk.is_plain_integer:
+                return readable(chunk.values[own, None])  # type: ignore[index]
+        return Block.of(self[span]).expand(Centring.identity(0))[0]
+
+    def count_missing(self) -> Array:
+        alone = (self._alone(column) for column in self.columns)
+        return np.concatenate([Matrix.count_missing(table) for table in alone])
 
     def null_at(self, row: int) -> tuple[Hashable] | None:
         for column in self.columns:
-            is_marked = any(
-                c.valid is not None or c.missing is not None or callable(c.values)
-                for c in column.chunks
-            )
-            if is_marked or column.levels is not None:
-                alone = column._replace(levels=None if column.levels is None else (0,))
-                if np.isnan(Table([alone], self.shape[0]).numbers(slice(row, row + 1))).any():
-                    return (column.name,)
+            is_marked = not all(chunk.is_plain_float for chunk in column.chunks)
+            if is_marked and np.isnan(self._alone(column).numbers(slice(row, row + 1))).any():
+                return (column.name,)
         return None
 
-
-def levels_in_use(layout: Layout, used: Array) -> list[tuple[Hashable, ...] | None]:
-    """``used`` has a flag for each column of a table in which every level has one."""
-    flags = iter(used.tolist())
-    kept = [[label for label in ((0,) if c[1] is None else c[1]) if next(flags)] for c in layout]
-    return [None if c[1] is None else tuple(k) for c, k in zip(layout, kept, strict=True)]
-
-
-def fitted_layout(layout: Layout, used: Array, intercept: bool) -> Layout:
-    """Each factor drops its first level, except the first factor of a fit with no intercept."""
-    fitted, spans_ones = [], intercept
-    for (name, *_), levels in zip(layout, levels_in_use(layout, used), strict=True):
-        fitted.append((name, levels, bool(levels) and spans_ones))
-        spans_ones |= levels is not None
-    width = sum(1 if levels is None else len(levels) - drops for _, levels, drops in fitted)
-    if width > MAX_SPARSE_COLUMNS:
-        name, levels, _ = max(fitted, key=lambda column: len(column[1] or ()))
-        raise ValueError(
-            f"X expands to {width:,} columns, but the limit is {MAX_SPARSE_COLUMNS:,}. Its column "
-            f"{name!r} has the most levels, {len(levels or ()):,}: merge its rare ones, or drop it"
-        )
-    if not width:
-        raise ValueError("X has no column to fit: each of its factors has only one level in use")
-    return tuple(fitted)
-
-
-def expanded_names(layout: Layout) -> tuple[Hashable, ...]:
-    names: list[Hashable] = []
-    for name, levels, drops in layout:
-        names += [name] if levels is None else [f"{name}[{label}]" for label in levels[drops:]]
-    return tuple(names)
+    def _alone(self, column: Column) -> "Table":
+        """One column, in which a factor has all its levels merged."""
+        if column.levels is not None:
+            merged = [c._replace(level_of_code=c.level_of_code.clip(max=0)) for c in column.chunks]
+            column = Column(column.name, merged, (0,))
+        return Table([column], self.shape[0])

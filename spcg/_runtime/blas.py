@@ -38,11 +38,12 @@ def _libraries(per_thread: bool) -> list[Any]:
 
 
 def _set(limits: Iterable[tuple[Any, int]]) -> None:
-    # Setting OpenBLAS's limit shuts all other threads out, until this one leaves a limiter.
+    # threadpoolctl 3.7 lets one thread own OpenBLAS's limit, until that leaves a limiter, and
+    # ignores the other threads. A solve needs the limit on any thread, and restores it.
     if changes := [(lib, threads) for lib, threads in limits if lib.get_num_threads() != threads]:
         with controller().select(user_api=[]).limit():
             for library, threads in changes:
-                library.set_num_threads(threads)
+                getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
 
 
 def _apply() -> None:

@@ -72,22 +72,36 @@ def physical_memory() -> float:
 
 def available_memory() -> float:
     """What the system could still give, within any container's limit."""
-    limits = _cgroup_settings("", "memory.max")
-    limits += _cgroup_settings("memory", "memory.limit_in_bytes")
     free = [line for line in _read(Path("/proc/meminfo")).splitlines() if "MemAvailable" in line]
-    known = [int(text) for text in limits if text.isdecimal()]
-    return min([physical_memory(), *known, *(1024 * int(line.split()[1]) for line in free)])
+    rooms = [_room(folder, "memory.max", "memory.current") for folder in _cgroups("")]
+    older = "memory.limit_in_bytes", "memory.usage_in_bytes"
+    rooms += [_room(folder, *older) for folder in _cgroups("memory")]
+    return min([physical_memory(), *rooms, *(1024 * int(line.split()[1]) for line in free)])
 
 
-def _cgroup_settings(controller: str, name: str) -> list[str]:
-    """From this process's control group and its parents. Version 2 names no controller."""
+def _room(folder: Path, limit_file: str, usage_file: str) -> float:
+    """What a control group has left. Its cache of files would be given up, and so counts too."""
+    limit, usage = _read(folder / limit_file), _read(folder / usage_file)
+    if not limit.isdecimal():
+        return math.inf
+    statistics = dict(line.split()[:2] for line in _read(folder / "memory.stat").splitlines())
+    kinds = "active_file", "inactive_file"
+    cached = sum(int(statistics.get(f"total_{k}", statistics.get(k, 0))) for k in kinds)
+    return max(int(limit) - max(int(usage or 0) - cached, 0), 0)
+
+
+def _cgroups(controller: str) -> list[Path]:
+    """This process's control group and its parents. Version 2 names no controller."""
     group = Path("/")
     for line in _read(_MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
         if controller in controllers.split(","):
             group = Path(path)
-    folders = (_CGROUPS.joinpath(controller, *path.parts[1:]) for path in (group, *group.parents))
-    return [text for folder in folders if (text := _read(folder / name))]
+    return [_CGROUPS.joinpath(controller, *path.parts[1:]) for path in (group, *group.parents)]
+
+
+def _cgroup_settings(controller: str, name: str) -> list[str]:
+    return [text for folder in _cgroups(controller) if (text := _read(folder / name))]
 
 
 def _read(path: Path) -> str:

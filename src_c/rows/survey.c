@@ -101,12 +101,15 @@ spcg_status KERNEL(survey)(const spcg_block *block, spcg_survey *survey, uint8_t
             return SPCG_BAD_INDEX;
         survey->omitted += omitted;
         KERNEL(add_to_survey)(block, row, count, w, survey);
+        uint8_t bits[BATCH];
+        for (int64_t i = 0; used && i < count; i++)
+            bits[i] = SPCG_LEVEL_OCCURS | (w[i] != 0.0 ? SPCG_LEVEL_IS_FITTED : 0);
         for (int64_t f = 0; used && f < block->table.factors; f++) {
             if (!KERNEL(read_codes)(block, row, f, count, places))
                 return SPCG_BAD_INDEX;
             for (int64_t i = 0; i < count; i++)
-                if (w[i] != 0.0)
-                    used[places[i]] = 1;
+                if (used[places[i]] < bits[i])
+                    used[places[i]] = bits[i];
         }
     }
     return SPCG_OK;

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from layouts import close
+from layouts import close, matrix_of
 from numpy.testing import assert_array_equal
 from support import every_path
 
 import spcg
 from spcg._data import Block, Centring, Gram, LocalRows, SparseSign
-from spcg._data.convert import as_matrix
 from spcg._runtime.threads import Workers
 
 TYPES = ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "?"]
@@ -27,11 +26,11 @@ def test_every_type_with_nulls_at_any_offset(dtype, skip):
     expected = np.where(missing, np.nan, values.astype(float))
     for column in (pa.array(values, mask=missing), pd.Series(pd.array(values)).mask(missing)):
         assert_array_equal(
-            as_matrix("X", column[skip:]).numbers(slice(5, 280))[:, 0],
+            matrix_of(column[skip:]).numbers(slice(5, 280))[:, 0],
             expected[skip + 5 : skip + 280],
         )
     assert_array_equal(
-        as_matrix("X", pd.Series(values)[::-2]).numbers(slice(0, 99))[:, 0],
+        matrix_of(pd.Series(values)[::-2]).numbers(slice(0, 99))[:, 0],
         values[::-2][:99].astype(float),
     )
 
@@ -49,7 +48,7 @@ def test_factors_match_their_dummies(numbers, n):
     v, d = rng.standard_normal((2, A.shape[1])), A.shape[1] - 1
     centring, x = (
         Centring(np.zeros(2), np.ones(2), True, np.zeros(d)),
-        as_matrix("X", frame, factors=True),
+        matrix_of(frame),
     )
     gradients, _, half, _ = Block(x[0:n], y, w).product_and_gram(centring, v, Gram(np.ones(d), 1.0))
     close(half + half.T, A.T * w @ A)
@@ -59,7 +58,7 @@ def test_factors_match_their_dummies(numbers, n):
     operator, alone = SparseSign(3, 40, 2), Workers(1)
     S = LocalRows.of_arrays(np.eye(n), None, alone).sketch(operator, Centring.identity(0))
     close(
-        LocalRows(x, as_matrix("y", y), None, alone).sketch(operator, centring),
+        LocalRows(x, matrix_of(y), None, alone).sketch(operator, centring),
         S @ np.hstack([A, y]),
     )
 

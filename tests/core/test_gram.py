@@ -4,15 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout
+from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spcg._data import Block, Centring, Gram
-from spcg._data.convert import as_matrix
 
 
 def block_of(X, *others, **options):
-    return Block(as_matrix("X", X)[0 : X.shape[0]], *others, **options)
+    return Block(matrix_of(X)[0 : X.shape[0]], *others, **options)
 
 
 @every_layout

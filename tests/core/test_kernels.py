@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout
+from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spcg
 from spcg._data import Block, Centring, LocalRows, SparseSign
-from spcg._data.convert import as_matrix
 from spcg._runtime.threads import Workers
 from spcg.kernels import countsketch, fwht, normal_matvec
 
@@ -51,7 +50,7 @@ def test_kernels_centre_and_weight_as_they_read(layout, dtype):
         centring = Centring(np.array([1.0, -2.0]), np.array([0.5, 4.0]), True, shift)
         A = np.column_stack([np.ones(n), X - shift])
         B = (y - centring.y_shift) * centring.y_scale
-        x = as_matrix("X", LAYOUTS[layout](X))
+        x = matrix_of(LAYOUTS[layout](X))
 
         gradients, squares = Block(x[0:n], y, w).product(centring, v, True)
         close(gradients.T, A.T @ (w[:, None] * (B - A @ v.T)))
@@ -60,9 +59,7 @@ def test_kernels_centre_and_weight_as_they_read(layout, dtype):
         operator, alone = SparseSign(3, 40, 2), Workers(1)
         identity = LocalRows.of_arrays(np.eye(n), None, alone)
         S = identity.sketch(operator, Centring.identity(0))
-        sketch = LocalRows(x, as_matrix("y", y), as_matrix("w", w), alone).sketch(
-            operator, centring
-        )
+        sketch = LocalRows(x, matrix_of(y), matrix_of(w), alone).sketch(operator, centring)
         close(sketch, S @ (np.sqrt(w)[:, None] * np.hstack([A, B])))
 
 

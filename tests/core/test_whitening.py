@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse
-from layouts import LAYOUTS, both_precisions, close, every_layout
+from layouts import LAYOUTS, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_array_equal
 
 from spcg._data import Block, Centring, Gram
-from spcg._data.convert import as_matrix
 
 WEAK = {
     "all": lambda d: np.arange(d),
@@ -33,7 +32,7 @@ def check_whitened_read(X, dense, choice, lead, targets, is_scaled=True):
 
     shift = np.zeros(d) if lead else None
     centring = Centring(np.zeros(targets), np.ones(targets), bool(lead), shift)
-    block = Block(as_matrix("X", X, factors=True)[0:n], y, w)
+    block = Block(matrix_of(X)[0:n], y, w)
     request = Gram(scales, 0.5, weak=weak, terms=terms)
     gradients, _, half, _ = block.product_and_gram(centring, v, request)
 
@@ -82,7 +81,7 @@ def test_float32_products_keep_a_column_that_whitening_has_all_but_cancelled(lay
     X[:, -1] = X[:, 0] + 2.0**-48 * Z[:, -1]
     Z[:, -1] = X[:, -1] - X[:, 0]
     request = Gram(np.ones(d), 1.0, single=True, weak=np.array([d - 1]), terms=np.eye(1, d))
-    block = Block(as_matrix("X", LAYOUTS[layout](X))[0:777], y)
+    block = Block(matrix_of(LAYOUTS[layout](X))[0:777], y)
     half = block.product_and_gram(Centring.identity(1), np.zeros((1, d)), request)[2]
     norms = np.linalg.norm(Z, axis=0)
     assert np.abs((half + half.T - Z.T @ Z) / np.outer(norms, norms)).max() < 1e-6
@@ -93,7 +92,7 @@ def test_a_folded_tile_is_whitened_but_its_gradient_is_not(layout):
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal((1100, 19)), rng.standard_normal((1100, 1))
     U = np.eye(19) + np.triu(rng.standard_normal((19, 19)), 1) / 4
-    block = Block(as_matrix("X", LAYOUTS[layout](X))[0:1100], y)
+    block = Block(matrix_of(LAYOUTS[layout](X))[0:1100], y)
     plain = Gram(np.ones(19), 1.0, 3, 7)
     whitened = plain._replace(weak=np.arange(19), terms=(U - np.eye(19)).T)
     (gradient, _, first, _), (same, _, second, _) = (
@@ -115,7 +114,7 @@ def test_sums_of_equal_terms_do_not_drift(storage):
         X = np.tile(row, (n, 1))
         X = scipy.sparse.csr_array(X) if storage == "csr" else X
     d = len(row)
-    block = Block(as_matrix("X", X, factors=True)[0:n], np.zeros((n, 1)), np.full(n, 0.1))
+    block = Block(matrix_of(X)[0:n], np.zeros((n, 1)), np.full(n, 0.1))
     centring = Centring(np.zeros(1), np.ones(1), True, np.zeros(d))
     half = block.product_and_gram(centring, np.zeros((1, d + 1)), Gram(np.ones(d), 1.0))[2]
     np.testing.assert_allclose(half + half.T, 0.1 * n * np.outer([1, *row], [1, *row]), rtol=4e-14)

@@ -240,5 +240,97 @@ def test_known_categories_and_missing_rows():
     assert_allclose([fit.coef, fit.stderr], [expected.coef, expected.stderr])
     kept = frame[frame.k != 3][["a", "k"]]
     assert_allclose(fit.predict(kept).compute(), expected.predict(kept.compute()))
-    with pytest.raises(ValueError, match=r"'k' has unknown categories.*categorize"):
-        spcg.solve(frame.assign(k=frame.k.cat.as_unknown())[["a", "k"]], frame.y)
+
+
+@pytest.mark.parametrize("reorder", REORDERINGS)
+def test_columns_by_name_cannot_be_mispaired(reorder):
+    frame = REORDERINGS[reorder](dd.from_pandas(table(), npartitions=5))
+    assert_allclose(spcg.solve(frame[["y", *COLUMNS, "w"]], "y", weights="w").coef, [1, 2, 3])
+
+
+@pytest.mark.parametrize("method", ["tasks", "disk"])
+@pytest.mark.parametrize("reorder", ["set_index", "sort_values", "shuffle"])
+def test_arrays_from_separate_shuffles_are_refused(reorder, method, tmp_path):
+    dd.from_pandas(table(), npartitions=4).to_parquet(tmp_path)
+    frame = getattr(dd.read_parquet(tmp_path), reorder)("k", shuffle_method=method)
+    with pytest.raises(ValueError, match=r"cannot be paired.*the name of one of its columns"):
+        spcg.solve(frame[COLUMNS].values, frame.y.values)
+    assert_allclose(spcg.solve(frame[COLUMNS], frame.y).coef, [1, 2, 3])
+    both = frame[[*COLUMNS, "y"]].to_dask_array()
+    assert_allclose(spcg.solve(both[:, :3], both[:, 3]).coef, [1, 2, 3])
+
+
+def test_plain_arrays_pair_by_position_after_indexing():
+    rows, order = table(), np.random.default_rng(0).permutation(30_000)
+    X, y = da.from_array(rows[COLUMNS].to_numpy(), (7000, 2)), da.from_array(rows.y.to_numpy(), 999)
+    assert_allclose(spcg.solve(X[order].rechunk((5000, 3)), y[order]).coef, [1, 2, 3])
+
+
+def test_a_common_past_is_computed_once():
+    def noisy(part):
+        part = part.assign(a=np.random.default_rng().random(len(part)))
+        return part.assign(y=part.a + 2 * part.b + 3 * part.c)
+
+    frame = dd.from_pandas(table(), npartitions=4).map_partitions(noisy)
+    assert_allclose(spcg.solve(frame[COLUMNS], frame.y).coef, [1, 2, 3])
+
+
+def test_a_filtered_x_is_not_aligned_with_y():
+    rows = table()
+    frame = dd.from_map(lambda i: rows[i : i + 10_000].reset_index(drop=True), [0, 10_000])
+    with pytest.raises(ValueError, match="y has 20000 rows, but X has"):
+        spcg.solve(frame[frame.a > 0][COLUMNS].reset_index(drop=True), frame.y)
+
+
+def test_partitions_are_read_by_name_and_checked():
+    rows = table()[[*COLUMNS, "y"]]
+
+    def lazy(change):
+        frame = dd.from_pandas(rows, npartitions=3)
+        return frame.map_partitions(change, meta=rows[:0], enforce_metadata=False)
+
+    backwards = lazy(lambda part: part.iloc[:, ::-1])
+    fit = spcg.solve(backwards, "y")
+    assert_allclose(fit.coef, [1, 2, 3])
+    assert_allclose(fit.predict(backwards).compute(), rows.y, atol=1e-12)
+    with pytest.raises(ValueError, match=r"other columns.*unexpected \['z'\]"):
+        spcg.solve(lazy(lambda part: part.assign(z=1.0)), "y")
+    with pytest.raises(TypeError, match="'b' is categorical in a partition"):
+        spcg.solve(lazy(lambda part: part.assign(b=(part.b > 0).astype("category"))), "y")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda b: np.hstack([b, b]), "24 columns, but Dask declares 12"),
+        (lambda b: b[1:], "999 rows"),
+    ],
+)
+def test_chunks_of_another_shape_than_declared(change, message):
+    X, y = gaussian()
+    with pytest.raises(ValueError, match=message):
+        spcg.solve(da.from_array(X, (1000, 12)).map_blocks(change), y)
+
+
+@pytest.mark.usefixtures("on_cluster")
+def test_levels_are_found_in_the_partitions(tmp_path):
+    rows = table().assign(k=lambda t: np.sort(t.k % 3).astype(str), y=lambda t: t.y + t.w)
+    expected = spcg.solve(rows[["a", "k"]], rows.y, categorical=["k"])
+    frame = dd.from_pandas(rows, npartitions=4)
+    frame.astype({"k": "category"}).to_parquet(tmp_path)
+    for lazy in (
+        frame.categorize(),
+        frame.astype({"k": "category"}),
+        dd.read_parquet(tmp_path, dtype_backend="pyarrow"),
+    ):
+        fit = spcg.solve(lazy[["a", "k"]], lazy.y)
+        assert fit.feature_names == expected.feature_names
+        assert_allclose(fit.coef, expected.coef)
+
+
+def test_predictions_can_be_assigned_to_a_frame_with_empty_partitions():
+    rows = table().assign(day=range(30_000))
+    fit, frame = spcg.solve(rows[COLUMNS], rows.y), dd.from_pandas(rows, npartitions=4)
+    recent = frame[frame.day >= 20_000]
+    recent["fitted"] = fit.predict(recent[COLUMNS])
+    assert_allclose(recent.compute().fitted, rows.y[20_000:], atol=1e-12)

@@ -191,5 +191,5 @@ def test_too_many_levels_are_refused_before_any_large_allocation():
 
 
 def test_text_says_how_to_convert_it():
-    with pytest.raises(TypeError, match=r"column 'g'.*astype\('category'\)"):
+    with pytest.raises(TypeError, match=r"column 'g'.*categorical=\['g'\]"):
         spcg.solve(pd.DataFrame({"g": ["1", "2"]}), [1, 2])

@@ -7,11 +7,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray
+from layouts import matrix_of
 from numpy.testing import assert_allclose
 from support import every_repeatable_path, gaussian
 
 import spcg
-from spcg._data.convert import as_matrix
 
 libraries = pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
 
@@ -86,7 +86,7 @@ def test_a_different_index_is_refused():
 @pytest.mark.parametrize("order", "CF")
 def test_a_frame_over_one_array_is_read_in_place(order):
     X = np.array(gaussian()[0], order=order)
-    view = as_matrix("X", pd.DataFrame(X, copy=False))[:]
+    view = matrix_of(pd.DataFrame(X, copy=False))[:]
     assert np.shares_memory(view, X)
     assert np.array_equal(view, X)
 

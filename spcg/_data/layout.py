@@ -1,0 +1,95 @@
+"""Which levels of a table's factors get a dummy, and what those are called."""
+
+from collections.abc import Hashable
+from itertools import compress
+from typing import TypeAlias
+
+import numpy as np
+
+from .._core import LEVEL_IS_FITTED
+from .._types import Array
+from .block import Block
+from .faults import no_rows_error
+from .matrix import MAX_SPARSE_COLUMNS, Layout, Names
+from .rows import Rows
+
+# For each column of a table, some of its levels. None for a column of numbers.
+Levels: TypeAlias = list[tuple[Hashable, ...] | None]
+
+# For each column, the levels that only rows without weight have. Empty if there are none at all.
+LeftOut: TypeAlias = tuple[tuple[Hashable, ...], ...]
+
+
+def survey_levels(rows: Rows) -> tuple[Levels, LeftOut]:
+    """The levels that some fitted row has, and those that only other rows have."""
+    assert rows.layout
+    if not rows.d:
+        raise ValueError(f"X has only missing values: column {rows.layout[0][0]!r} has no level")
+    flags = level_flags(rows)
+    if not flags[-1]:
+        raise no_rows_error(rows)
+    is_fitted = (flags & LEVEL_IS_FITTED).astype(bool)
+    is_left_out = flags.astype(bool) & ~is_fitted
+    in_use = flagged_levels(rows.layout, is_fitted)
+    if not is_left_out[: rows.d].any():
+        return in_use, ()
+    return in_use, tuple(levels or () for levels in flagged_levels(rows.layout, is_left_out))
+
+
+def level_flags(rows: Rows) -> Array:
+    """The kernel's flags for each column. The last entry says whether any row has weight."""
+    return rows.reduce(_flags_in, np.bitwise_or, result_bytes=rows.d)
+
+
+def _flags_in(block: Block) -> Array:
+    flags = np.zeros(block.x.shape[1] + 2, np.uint8)
+    survey = block.survey(flags)
+    flags[-1] = survey.rows > 0 or not survey.valid
+    return flags
+
+
+def flagged_levels(layout: Layout, flags: Array) -> Levels:
+    """``flags`` has an entry for each column of a table in which every level has one."""
+    found: Levels = []
+    first = 0
+    for _, levels, _ in layout:
+        width = 1 if levels is None else len(levels)
+        own = flags[first : first + width]
+        found.append(levels if levels is None or own.all() else tuple(compress(levels, own)))
+        first += width
+    return found
+
+
+def fitted_layout(layout: Layout, in_use: Levels, intercept: bool) -> Layout:
+    """Each factor drops its first level, except the first factor of a fit with no intercept."""
+    fitted = []
+    spans_ones = intercept
+    for (name, _, _), levels in zip(layout, in_use, strict=True):
+        fitted.append((name, levels, bool(levels) and spans_ones))
+        spans_ones |= levels is not None
+    width = sum(1 if levels is None else len(levels) - drops for _, levels, drops in fitted)
+    if width > MAX_SPARSE_COLUMNS:
+        name, levels, _ = max(fitted, key=lambda column: len(column[1] or ()))
+        raise ValueError(
+            f"X expands to {width:,} columns, but the limit is {MAX_SPARSE_COLUMNS:,}. Its column "
+            f"{name!r} has the most levels, {len(levels or ()):,}: merge its rare ones, or drop it"
+        )
+    if not width:
+        listed = ", ".join(repr(name) for name, _, _ in fitted)
+        raise ValueError(f"X has no column to fit: only one level is in use in {listed}")
+    return tuple(fitted)
+
+
+def expanded_names(layout: Layout) -> Names:
+    names: list[Hashable] = []
+    for position, (name, levels, drops) in enumerate(layout):
+        if levels is None:
+            names.append(name)
+        else:
+            shown = factor_name(name, position)
+            names += [f"{shown}[{label}]" for label in levels[drops:]]
+    return tuple(names)
+
+
+def factor_name(name: Hashable, position: int) -> str:
+    return f"x{position}" if name in (None, "") else str(name)

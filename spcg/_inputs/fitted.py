@@ -1,0 +1,118 @@
+"""Matches a new X to the columns and levels of a fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import LEVEL_IS_FITTED
+from .._data import Rows
+from .._data.layout import LeftOut, factor_name, flagged_levels, level_flags
+from .._data.matrix import Layout, Matrix, Names
+from .._data.table import Table
+from .._types import Array
+from .frame import Frame
+from .levels import labels_of
+from .roles import positions_by_name
+from .source import Reading, Source, are_real
+
+_DIFFER = "the columns of X differ from the fit's"
+
+
+class FittedColumns(NamedTuple):
+    width: int  # the number of coefficients
+    names: Names | None = None  # of the features, unless there is a layout
+    layout: Layout | None = None
+    spare: Names = ()  # that were y or the weights, and are ignored
+    left_out: LeftOut = ()
+    omit: bool = False
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(omit=self.omit)
+
+    def features(self, source: Source) -> Source:
+        """Of a table, the columns that were fitted, in the fit's order."""
+        fitted = self._fitted_names()
+        if not (source.is_table and source.names and fitted):
+            return source
+        self._check_vector(source, len(fitted))
+        if fitted in ((None,), ("",)) and source.width == 1:
+            return source
+        positions = positions_by_name(fitted, source.names, _DIFFER, self.spare)
+        return source.select("X", positions)
+
+    def order_in(self, source: Source) -> slice | Array:
+        """Which coefficient each column of numbers has. An xarray may have them in any order."""
+        self._check_vector(source, self.width)
+        order: slice | Array = slice(None)
+        if self.names and source.names and not source.is_table:
+            order = np.argsort(positions_by_name(self.names, source.names, _DIFFER))
+        if source.width != self.width:
+            advice = ". Pass a table, as the fit has factors" if self.layout else ""
+            raise ValueError(f"X has {source.width} columns, but the fit has {self.width}{advice}")
+        return order
+
+    def tables(self, source: Source) -> tuple[Table, Table]:
+        """The table with its own levels, and with the fit's. A level that it lacks is missing."""
+        assert self.layout
+        assert isinstance(source, Frame)
+        self._check_vector(source, len(self.layout))
+        factors = frozenset(j for j, (_, levels, _) in enumerate(self.layout) if levels is not None)
+        columns = source.columns(Reading(categorical=factors))
+        # Older pickles have the labels as their library gave them.
+        layout = tuple((n, levels and labels_of(levels), drops) for n, levels, drops in self.layout)
+        return Table(columns, source.shape[0]), Table(columns, source.shape[0], layout)
+
+    def refuse_unknown_levels(self, rows: Rows) -> None:
+        """Looks only at the rows that count."""
+        if not (rows.layout and self.layout):
+            return
+        found = flagged_levels(rows.layout, level_flags(rows) & LEVEL_IS_FITTED)
+        for j, (name, levels, _) in enumerate(self.layout):
+            known = labels_of(levels or ()) + (self.left_out[j] if self.left_out else ())
+            if unknown := set(found[j] or ()).difference(known):
+                shown = ", ".join(sorted(map(repr, unknown))[:5])
+                raise ValueError(
+                    f"X column {factor_name(name, j)!r} has levels that the fit has not seen: "
+                    f"{shown}"
+                )
+
+    def dummy_check(self, source: Source) -> Callable[[Matrix], None] | None:
+        """For an array that is as wide as the fitted table, and may so be that table's values."""
+        if self.layout and source.width == len(self.layout) and not source.names:
+            return self._refuse_labels
+        return None
+
+    def _refuse_labels(self, x: Matrix) -> None:
+        assert self.layout
+        # A factor of 0 and 1 is its own dummy, and text cannot be in an array of numbers.
+        doubtful = {
+            j: np.array(levels, float)
+            for j, (_, levels, drops) in enumerate(self.layout)
+            if levels and are_real(levels) and not (drops and levels == (0, 1))
+        }
+        if not (doubtful and x.shape[0]) or x.nnz is not None:
+            return
+        for j, labels in doubtful.items():
+            values = np.concatenate([np.unique(x.numbers(s)[:, j]) for s in x.cut(1 << 14)])
+            values = values[~np.isnan(values)]
+            if np.isin(values, labels).all() or ((values < 0) | (values > 1)).any():
+                name = factor_name(self.layout[j][0], j)
+                raise ValueError(
+                    f"X is a plain array, whose column {j} may hold the labels of the factor "
+                    f"{name!r} and not its dummy. Pass a table with the fit's column names"
+                )
+
+    def _fitted_names(self) -> Names | None:
+        return tuple(name for name, _, _ in self.layout) if self.layout else self.names
+
+    @staticmethod
+    def _check_vector(source: Source, width: int) -> None:
+        if source.ndim not in (1, 2):
+            raise ValueError(f"X must be 1-D or 2-D; its shape is {source.shape}")
+        if source.ndim == 1 and width != 1:
+            raise ValueError(
+                f"X is 1-D, and so one column, but the fit has {width}. For a single row, pass "
+                "an array or a table that has one row"
+            )

@@ -1,0 +1,75 @@
+"""What the adapter of each library offers."""
+
+import numbers
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.matrix import Matrix, Names
+
+
+class Reading(NamedTuple):
+    """How to read an argument."""
+
+    factors: bool = False  # if not, a categorical column is the numbers that label its levels
+    categorical: frozenset[int] = frozenset()  # columns that are factors, whatever their dtype
+    omit: bool = False  # masked entries are missing values, and no error
+
+
+class Source(ABC):
+    """One argument of a call, such as X."""
+
+    argument: str  # its name, for messages
+    shape: tuple[Any, ...]  # a lazy length is NaN
+    names: Names | None = None  # of the columns
+    index: Any = None  # the labels of the rows, as a pandas index
+    is_table: bool = False  # each column has a name and a dtype of its own
+    is_sparse: bool = False
+    is_lazy: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def width(self) -> int:
+        return int(self.shape[1]) if self.ndim > 1 else 1
+
+    @property
+    def is_float32(self) -> bool:
+        return bool(np.all(self.matrix(Reading()).coarse))
+
+    @abstractmethod
+    def matrix(self, reading: Reading) -> Matrix:
+        """Its numbers. For a lazy source, a matrix of the same columns and no rows."""
+
+    def select(self, argument: str, positions: int | Sequence[int]) -> "Source":
+        """Some columns of a table, as the argument of that name. A single position gives 1-D."""
+        raise NotImplementedError
+
+
+def is_a(value: object, module: str, *classes: str) -> bool:
+    """Never imports: an object from a library that is not loaded cannot exist."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
+
+
+def is_real_type(kind: type) -> bool:
+    is_duration = issubclass(kind, np.timedelta64)  # which NumPy counts among the integers
+    return issubclass(kind, numbers.Real | Decimal | np.bool_) and not is_duration
+
+
+def are_real(entries: Any) -> bool:
+    return all(map(is_real_type, set(map(type, entries))))
+
+
+def check_same_index(name: str, index: Any, index_of_x: Any) -> None:
+    if index is not None and index_of_x is not None and not index.equals(index_of_x):
+        raise ValueError(
+            f"the index of {name} differs from the index of X. Align them, as with "
+            f"{name}.loc[X.index], or pass {name}.values to match the rows by position"
+        )

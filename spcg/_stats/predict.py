@@ -1,0 +1,77 @@
+"""``X @ coef + intercept`` for any X that `solve` takes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data import Block, LocalRows
+from .._data.faults import find_fault
+from .._data.layout import expanded_names
+from .._data.matrix import Matrix
+from .._inputs import Source, adapt
+from .._inputs.fitted import FittedColumns
+from .._runtime.machine import default_workers
+from .._runtime.threads import Workers
+from .._types import Array
+
+
+class Predictor(NamedTuple):
+    coef: Array
+    intercept: float | Array
+    columns: FittedColumns
+    advice_on_missing: str = "drop or fill such rows"
+
+    def predict(self, X: Any) -> Any:
+        source: Any = adapt("X", X)
+        if not source.is_lazy:
+            return self._in_memory(source)
+        if source.is_table:
+            self._in_memory(source.sample)  # so that wrong columns are refused at once
+            return source.map_rows(self._in_memory, self.coef.shape[1:])
+        coef = self.coef[self.columns.order_in(source)]
+        return source.times(coef, self.columns.dummy_check(source)) + self.intercept
+
+    def _in_memory(self, source: Source) -> Array:
+        columns = self.columns
+        source = columns.features(source)
+        x: Matrix
+        as_given: Matrix
+        if columns.layout and source.is_table:
+            as_given, x = columns.tables(source)
+            coef = self.coef
+        else:
+            coef = self.coef[columns.order_in(source)]
+            as_given = x = source.matrix(columns.reading)
+            if check := columns.dummy_check(source):
+                check(x)
+
+        fits = _fits(x, coef.reshape(len(coef), -1))
+        if not np.isfinite(fits).all():
+            self._explain(as_given, source)
+        fits += self.intercept
+        return fits if coef.ndim == 2 else fits[:, 0]
+
+    def _explain(self, x: Matrix, source: Source) -> None:
+        """Raises, unless each NaN is for a row of a kind that the fit left out."""
+        if not x.shape[1]:
+            if self.columns.omit:
+                return
+            raise ValueError(f"X has only missing values; {self.advice_on_missing}")
+        rows = LocalRows(x, None, None, Workers(default_workers()), self.columns.omit)
+        rows.names = expanded_names(x.layout) if x.layout else source.names
+        rows.advice_on_missing = self.advice_on_missing
+        self.columns.refuse_unknown_levels(rows)
+        if fault := find_fault(rows):
+            raise fault
+
+
+def _fits(x: Matrix, coef: Array) -> Array:
+    fits = np.empty((x.shape[0], coef.shape[1]))
+    negated = np.ascontiguousarray(-coef.T)
+
+    def fill(block: Block) -> None:
+        block.negated_fits(negated, fits[block.start : block.start + block.height])
+
+    if len(fits):
+        LocalRows(x, None, None, Workers(default_workers())).reduce(fill, lambda a, b: None)
+    return fits
