@@ -83,6 +83,29 @@ def flights() -> None:
         row(f"{name}, extra memory (MB)", at_most(harness.peak_bytes(calls[name]) / 1e6, 16))
 
 
+def mixed_table(numbers: int, levels: tuple[int, ...]) -> tuple[pd.DataFrame, np.ndarray]:
+    """300,000 rows of correlated numbers and skewed factors, the first of which is sorted."""
+    rng, n = np.random.default_rng(0), 300_000
+    X = rng.standard_normal((n, numbers)) + rng.standard_t(4, (n, 1))
+    table = pd.DataFrame(X).add_prefix("x")
+    for j, count in enumerate(levels):
+        codes = (count * rng.random(n) ** 2).astype(int)
+        table[f"f{j}"] = pd.Categorical(np.sort(codes) if j == 0 else codes)
+    return table, X.sum(axis=1) + table.f0.cat.codes.to_numpy() % 3 + rng.standard_normal(n)
+
+
+def general() -> None:
+    """Other tables of 300,000 rows, against tabmat."""
+    header("numbers", "levels", "spcg (s)", "tabmat (s)", "speed-up")
+    for numbers, levels in [(3, (12,)), (4, (12, 50)), (10, (5, 20, 100)), (20, (3,) * 8 + (200,))]:
+        table, y = mixed_table(numbers, levels)
+        dummies = pd.get_dummies(table, drop_first=True, dtype=float).assign(one=1.0)
+        exact = Judge(dummies.to_numpy(), y, {}).exact[:3]
+        calls = {"spcg": partial(by_spcg, table, y), "tabmat": partial(by_tabmat, table, y)}
+        t = race(calls, lambda name, fit, x=exact: require(np.allclose(fit[0], x), name), rounds=9)
+        row(numbers, levels, t["spcg"], t["tabmat"], at_least(t["tabmat"] / t["spcg"], 3))
+
+
 def columns() -> None:
     """Separate columns and missing rows at 2^21 × 32, relative to a Fortran-order array."""
     rng, (X, y) = np.random.default_rng(0), harness.regression(2**21, 32)
@@ -112,4 +135,4 @@ def columns() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, [flights, columns])
+    harness.run_sections(__doc__, [flights, general, columns])

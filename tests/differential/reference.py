@@ -20,6 +20,8 @@ def norms(columns):
 
 
 class Reference:
+    has_subspace = True
+
     def __init__(self, case: Case) -> None:
         options, n = case.options, len(case.y)
         self.lead, self.ridge = int(options["fit_intercept"]), options["ridge"]
@@ -99,7 +101,11 @@ class Reference:
         self.intercept_gap = (np.abs(gaps) / (sizes + spreads + 1e-300)).max(initial=0.0)
         # With the large columns as the free ones, A times the basis keeps its condition.
         largest = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: self.free]
-        basis = np.linalg.solve(basis[largest].T, basis.T).T
+        try:
+            basis = np.linalg.solve(basis[largest].T, basis.T).T
+        except np.linalg.LinAlgError:  # the columns differ in size by more than float64 resolves
+            self.has_subspace = False
+            return np.eye(len(units))[:, free]
         basis[largest] = np.eye(self.free)
         if self.are_terms_clear:
             return basis
@@ -122,7 +128,7 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     if not exact.is_rank_clear:
         return fit, "nothing, as a singular value is near the cut-off"
     assert fit.rank == exact.rank, f"rank {fit.rank}, not {exact.rank}"
-    if exact.ridge and not exact.are_terms_clear:
+    if not exact.has_subspace or (exact.ridge and not exact.are_terms_clear):
         return fit, "the rank"
     distance = _check_fitted_values(case, fit, exact)
     if not exact.are_terms_clear:
