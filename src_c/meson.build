@@ -17,8 +17,8 @@ kernel_sources = files(
   'kernels.c',
   'product/product.c',
   'rows/screen.c',
-  'sketch/shuffle.c',
   'sketch/sketch.c',
+  'sketch/srht.c',
   'rows/survey.c',
   'table/table.c',
 )
