@@ -232,8 +232,55 @@ def sketches() -> None:
         "fht-cpu": lambda: fht_cpu.fht(arrays["fht-cpu"]),
     }
     t = race(calls, check, rounds=7)
-    row("FWHT, 64 vectors of 2^20", t["rows"], t["fht-cpu"], at_least(t["fht-cpu"] / t["rows"], 1))
+    row(
+        "FWHT, 64 vectors of 2^20", t["rows"], t["fht-cpu"], at_least(t["fht-cpu"] / t["rows"], 1.3)
+    )
     row("down columns / vectors", t["columns"], t["rows"], at_most(t["columns"] / t["rows"], 1.5))
+
+
+def paper() -> None:
+    """The paper's plans and its transform, in units of a read of the same X."""
+    header("shape", "a read (s)", "SRHT", "CountSketch", "FWHT", "SRHT's memory over X")
+    for n, d, dtype, order in [
+        (2**20, 64, "float64", "C"),
+        (2**21, 40, "float64", "C"),
+        (1_000_003, 64, "float64", "C"),
+        (2**20, 64, "float64", "F"),
+        (2**20, 64, "float32", "C"),
+    ]:
+        X, y, _ = spcg.datasets.make_problem(n, d, rng=0)
+        X = np.asarray(X, dtype, order)
+        t = race_paper(X, y)
+        srht = coef_of(X, y, plan=spcg.Plan.paper(n, d), rng=0)
+        row(
+            f"{shape_name(n, d)}, {dtype}, {order}",
+            t["read"],
+            at_most(t["srht"] / t["read"], 22),
+            at_most(t["countsketch"] / t["read"], 13),
+            at_most(t["fwht"] / t["read"], 4.5) if "fwht" in t else "",
+            at_most(harness.peak_bytes(srht) / X.nbytes, 1.1),
+        )
+
+
+def race_paper(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    (n, d), judge = X.shape, Judge(np.asarray(X, float), y, {"srht": 0.1, "countsketch": 0.1})
+    calls = {"read": lambda: spcg.kernels.normal_matvec(X, np.zeros(d), y)[0]}
+    for sketch in judge.limits:
+        calls[sketch] = coef_of(X, y, plan=spcg.Plan.paper(n, d, sketch), rng=0)
+    work, sums = X.copy("K"), X.sum(axis=0, dtype=float)
+    if n & (n - 1) == 0:
+        calls["fwht"] = lambda: spcg.kernels.fwht(work, out=work)[0]
+
+    def check(name: str, answer: np.ndarray) -> None:
+        if name == "read":
+            require(np.allclose(answer, judge.gram @ judge.exact, rtol=1e-6), name)
+        elif name == "fwht":  # its own inverse, whose first row is the sums
+            rows = X[0], sums / n**0.5
+            require(any(np.allclose(answer, known, 1e-2, 1e-3) for known in rows), name)
+        else:
+            judge(name, answer)
+
+    return race(calls, check, rounds=7)
 
 
 def estimator() -> None:
@@ -247,5 +294,5 @@ def estimator() -> None:
 
 
 if __name__ == "__main__":
-    sections = [normal, variants, lstsq, sketches, estimator]
+    sections = [normal, variants, lstsq, sketches, paper, estimator]
     harness.run_sections(__doc__, sections)

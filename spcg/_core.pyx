@@ -95,6 +95,11 @@ cdef extern from "spcg.h" nogil:
         int64_t slabs, length, width, strip
         double scale
 
+    ctypedef struct spcg_mixing:
+        double *out
+        uint64_t key
+        int bits
+
     ctypedef struct spcg_kernels:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status sketch(
@@ -104,9 +109,10 @@ cdef extern from "spcg.h" nogil:
             const spcg_block *, const int64_t *, int64_t, spcg_output, double *) nogil
         void fwht_double(const spcg_fwht_stage *, int64_t, int64_t) nogil
         void fwht_float(const spcg_fwht_stage *, int64_t, int64_t) nogil
-        void scatter(const double *, int64_t, int64_t, int64_t, uint64_t, int, double *) nogil
-        void gather(
-            const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *) nogil
+        void gather(const spcg_block *, const spcg_mixing *, int64_t, int64_t) nogil
+        spcg_status scatter(const spcg_block *, const spcg_mixing *) nogil
+        int64_t choose_rows(uint64_t, int64_t, int64_t, int64_t *, int64_t *) nogil
+        void swap_rows(double *, int64_t, const int64_t *, const int64_t *, int64_t) nogil
 
     ctypedef struct spcg_instruction_set:
         const char *name
@@ -434,20 +440,31 @@ cdef class BoundBlock(Holder):
             status = active.kernels.sketch(&self.block, &op, output, part, parts, clear)
         check(status)
 
+    cdef spcg_mixing mixing(self, uint64_t key, double[:, ::1] out) except *:
+        require(out.shape[1] == self.width
+                and self.block.first_row <= out.shape[0] - self.block.x.rows, "bad mixing")
+        return spcg_mixing(&out[0, 0], key, exact_log2(out.shape[0]))
+
+    def gather(self, uint64_t key, double[:, ::1] out not None, int64_t begin, int64_t end):
+        cdef spcg_mixing mixing = self.mixing(key, out)
+        require(self.block.indptr == NULL and self.block.table.columns == NULL
+                and self.block.x.col_stride == 1 and self.block.first_row == 0,
+                "only contiguous rows can be gathered")
+        require(0 <= begin <= end <= out.shape[0], "bad range of rows")
+        with nogil:
+            active.kernels.gather(&self.block, &mixing, begin, end)
+
+    def scatter(self, uint64_t key, double[:, ::1] out not None):
+        cdef spcg_mixing mixing = self.mixing(key, out)
+        cdef spcg_status status
+        with nogil:
+            status = active.kernels.scatter(&self.block, &mixing)
+        check(status)
+
 
 cdef tuple counts_of(const spcg_survey *survey):
     return (survey.valid, survey.positive, survey.omitted, survey.sum, survey.largest,
             survey.largest_row)
-
-
-def scatter(const double[:, ::1] source not None, int64_t first_row, uint64_t key,
-            double[:, ::1] out not None):
-    cdef int bits = exact_log2(out.shape[0])
-    require(out.shape[1] == source.shape[1]
-            and 0 <= first_row <= out.shape[0] - source.shape[0], "bad scatter")
-    with nogil:
-        active.kernels.scatter(
-            &source[0, 0], source.shape[0], source.shape[1], first_row, key, bits, &out[0, 0])
 
 
 cdef int exact_log2(object length) except -1:
@@ -455,14 +472,25 @@ cdef int exact_log2(object length) except -1:
     return length.bit_length() - 1
 
 
-def gather(const double[:, ::1] source not None, uint64_t key, double scale,
-           double[:, ::1] out not None, int64_t begin, int64_t end):
-    cdef int bits = exact_log2(source.shape[0])
-    require(0 <= begin <= end <= out.shape[0] <= source.shape[0]
-            and out.shape[1] == source.shape[1], "bad gather")
+def choose_rows(uint64_t key, int64_t rows, int64_t count, int64_t[:, ::1] pairs not None):
+    """Returns how many columns of ``pairs`` it has filled, each with two rows to swap."""
+    cdef int64_t filled
+    require(0 <= count <= rows and pairs.shape[0] == 2
+            and pairs.shape[1] > min(count, rows - count), "bad choice of rows")
     with nogil:
-        active.kernels.gather(
-            &source[0, 0], source.shape[1], key, bits, scale, begin, end, &out[0, 0])
+        filled = active.kernels.choose_rows(key, rows, count, &pairs[0, 0], &pairs[1, 0])
+    return filled
+
+
+def swap_rows(double[:, ::1] matrix not None, const int64_t[::1] first not None,
+              const int64_t[::1] second not None):
+    cdef int64_t i, count = first.shape[0], rows = matrix.shape[0]
+    require(second.shape[0] == count and matrix.shape[1] > 0, "bad swaps")
+    for i in range(count):
+        if not (0 <= first[i] < rows and 0 <= second[i] < rows):
+            raise ValueError("no such row")
+    with nogil:
+        active.kernels.swap_rows(&matrix[0, 0], matrix.shape[1], &first[0], &second[0], count)
 
 
 def fwht_stage(flat, length, width, strip, double scale, int64_t begin, int64_t end):

@@ -9,4 +9,6 @@ const spcg_kernels KERNEL(kernels) = {
     .fwht_float = KERNEL(fwht_float),
     .scatter = KERNEL(scatter),
     .gather = KERNEL(gather),
+    .choose_rows = KERNEL(choose_rows),
+    .swap_rows = KERNEL(swap_rows),
 };

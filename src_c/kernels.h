@@ -15,8 +15,10 @@ spcg_status KERNEL(survey)(const spcg_block *, spcg_survey *, uint8_t *);
 spcg_status KERNEL(expand)(const spcg_block *, const int64_t *, int64_t, spcg_output, double *);
 void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);
 void KERNEL(fwht_float)(const spcg_fwht_stage *, int64_t, int64_t);
-void KERNEL(scatter)(const double *, int64_t, int64_t, int64_t, uint64_t, int, double *);
-void KERNEL(gather)(const double *, int64_t, uint64_t, int, double, int64_t, int64_t, double *);
+void KERNEL(gather)(const spcg_block *, const spcg_mixing *, int64_t, int64_t);
+spcg_status KERNEL(scatter)(const spcg_block *, const spcg_mixing *);
+int64_t KERNEL(choose_rows)(uint64_t, int64_t, int64_t, int64_t *, int64_t *);
+void KERNEL(swap_rows)(double *, int64_t, const int64_t *, const int64_t *, int64_t);
 
 /* The parts that the kernels share. */
 
@@ -25,6 +27,9 @@ void KERNEL(read_number)(const spcg_column *column, int64_t row, int64_t count, 
                          double *out);
 int KERNEL(read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
                        int32_t *out);
+/* expand.c */
+spcg_status KERNEL(expand_run)(const spcg_block *block, int64_t row, int64_t count,
+                               spcg_output out, double *weights);
 /* screen.c */
 int64_t KERNEL(screen_targets)(const spcg_block *block, int64_t row, int64_t count, double *w);
 int64_t KERNEL(screen)(const spcg_block *block, int64_t row, int64_t count, double *w);

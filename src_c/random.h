@@ -32,4 +32,18 @@ INLINE int64_t random_place(uint64_t key, int bits, int64_t index)
     return (int64_t)(high << low_bits | low);
 }
 
+/* The inverse of random_place. */
+INLINE int64_t random_source(uint64_t key, int bits, int64_t place)
+{
+    const int low_bits = bits / 2;
+    const uint64_t low_mask = ((uint64_t)1 << low_bits) - 1;
+    const uint64_t high_mask = ((uint64_t)1 << (bits - low_bits)) - 1;
+    uint64_t low = (uint64_t)place & low_mask, high = (uint64_t)place >> low_bits;
+    for (uint64_t round = 6; round > 0; round -= 2) {
+        low ^= random_bits(key, 8 * high + round - 1) & low_mask;
+        high ^= random_bits(key, 8 * low + round - 2) & high_mask;
+    }
+    return (int64_t)(high << low_bits | low);
+}
+
 #endif

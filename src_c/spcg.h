@@ -130,6 +130,14 @@ typedef struct {
     double scale;
 } spcg_fwht_stage;
 
+/* out = D P sqrt(W) [A B] in C order, with random signs D and a random permutation P, after the
+ * rows are padded with zeros to 2^bits. */
+typedef struct {
+    double *out;
+    uint64_t key;
+    int bits;
+} spcg_mixing;
+
 typedef struct {
     spcg_status (*product)(const spcg_block *block, const spcg_read *read);
     /* out += S sqrt(W) [A B], on one of `parts` disjoint sets of rows of out.
@@ -146,12 +154,16 @@ typedef struct {
     /* Strips [begin, end) of a stage, numbered slab by slab. */
     void (*fwht_double)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
     void (*fwht_float)(const spcg_fwht_stage *stage, int64_t begin, int64_t end);
-    /* out = D P source, for contiguous rows from number `first_row`; out has 2^bits rows. */
-    void (*scatter)(const double *source, int64_t rows, int64_t cols, int64_t first_row,
-                    uint64_t key, int bits, double *out);
-    /* Rows [begin, end) of out = scale * (a random permutation of the 2^bits rows of source). */
-    void (*gather)(const double *source, int64_t cols, uint64_t key, int bits, double scale,
-                   int64_t begin, int64_t end, double *out);
+    /* Rows [begin, end) of the mixing, for a block of all the rows, each contiguous in x. */
+    void (*gather)(const spcg_block *block, const spcg_mixing *mixing, int64_t begin, int64_t end);
+    /* The rows of the mixing that come from any block. The padding is left as it is. */
+    spcg_status (*scatter)(const spcg_block *block, const spcg_mixing *mixing);
+    /* Chooses `count` of so many rows uniformly. Lists those before number `count` that are not
+     * chosen, and as many later ones that are. Each list needs room for one entry more. */
+    int64_t (*choose_rows)(uint64_t key, int64_t rows, int64_t count, int64_t *holes,
+                           int64_t *strays);
+    void (*swap_rows)(double *matrix, int64_t width, const int64_t *first, const int64_t *second,
+                      int64_t count);
 } spcg_kernels;
 
 typedef struct {

@@ -6,7 +6,8 @@ import scipy.sparse
 import spcg
 from spcg._data import Centring, Gram, LocalRows
 from spcg._linalg.whitening import Whitening
-from spcg._method.setup import hessian
+from spcg._method.iteration.system import System
+from spcg._method.setup import hessian, sketches
 from spcg._runtime import blas
 from spcg._runtime.threads import Workers
 
@@ -48,6 +49,12 @@ class Dense:
 
     def time_sparse_sign(self, d, dtype, order, workers):
         spcg.kernels.countsketch(self.X, 2048, nonzeros=4, rng=0, workers=workers)
+
+    def time_srht_set_up(self, d, dtype, order, workers):
+        rows = LocalRows.of_arrays(self.X, self.y, Workers(workers))
+        plan = spcg.Plan("srht", (rows.n // 4, rows.n // 2), 1, rows.n // 8)
+        system = System(rows, Centring.identity(1), np.zeros(d))
+        sketches.draw(system, plan, np.random.SeedSequence(0))
 
     def time_fwht(self, d, dtype, order, workers):
         spcg.kernels.fwht(self.X, out=self.X, workers=workers)

@@ -7,8 +7,10 @@ import numpy as np
 
 from .. import _core
 from .._runtime.threads import slices
-from .._types import Array
+from .._types import MIB, Array
 from .matrix import readable
+
+_CACHED_BYTES = 16 * MIB
 
 
 class Centring(NamedTuple):
@@ -185,7 +187,9 @@ class Block(NamedTuple):
         if by_columns:
             # Columns a power of two apart would compete for the same cache sets.
             return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
-        padded = width + (-width % 8) if width > 48 else width
+        # Whole cache lines speed up the additions, but lengthen each read from memory.
+        is_padded = width > 48 and 8 * rows * width <= _CACHED_BYTES
+        padded = width + (-width % 8) if is_padded else width
         return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
 
 

@@ -160,6 +160,15 @@ class LocalRows(Rows):
         holding = [span for span in spans if row < 0 or span.start <= row < span.stop]
         return task(self._block(max(holding, key=lambda s: s.stop - s.start)), self.workers)
 
+    def read_at_random(self) -> Block | None:
+        if not self._is_one_block or self._converts_targets:
+            return None
+        block = self._block(slice(0, self.n))
+        if not (isinstance(block.x, np.ndarray) and block.x.strides[1] == block.x.itemsize):
+            return None
+        self._count(self.n)
+        return block
+
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
         """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
         if self._x.in_place and not self._converts_targets:

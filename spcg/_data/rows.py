@@ -112,6 +112,10 @@ class Rows(ABC):
     def count_missing(self) -> Array:
         """For each column of X, with a factor as one; then for each target, and the weights."""
 
+    def read_at_random(self) -> Block | None:
+        """All the rows, if each can be fetched by itself at little cost. Counts as a read."""
+        return None
+
     @property
     def can_fold(self) -> bool:
         """Factors are never folded, as their exact Hessian costs less."""

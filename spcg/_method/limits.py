@@ -15,7 +15,7 @@ def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
         )
     held = 4 * min(rows.n, unknowns)
     if plan.sketch == "srht":
-        held += plan.preconditioner_size + padded_length(rows.n) + plan.largest_size
+        held += plan.preconditioner_size + padded_length(rows.n)
     elif plan.sketch != "fold":
         held += plan.preconditioner_size + sum(plan.sizes)
     needed = 8 * held * (unknowns + rows.k)

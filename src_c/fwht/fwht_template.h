@@ -19,6 +19,7 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
         f(10, h), f(11, h), f(12, h), f(13, h), f(14, h), f(15, h)
 #endif
 #define PARTNER(lane, h) (((lane) ^ (h)) % REAL_LANES)
+#define NUMBER(lane, h) (lane)
 #define SIGN(lane, h) ((lane) & (h) ? -1 : 1)
 #define LEVEL_IN_REGISTER(v, h)                                   \
     if ((h) < REAL_LANES)                                         \
@@ -45,6 +46,7 @@ enum {
     MAX_LEVELS = LANES == 8 ? 4 : 3, /* in one pass, as the registers allow */
     MAX_RADIX = 1 << MAX_LEVELS,
     SCRATCH_BYTES = 16 << 10,
+    LONG_RUN = 16 * REAL_LANES, /* from here on, whole cache lines repay two partial vectors */
 };
 
 /* Rows of a strip, `pitch` elements apart. */
@@ -53,16 +55,23 @@ typedef struct {
     int64_t pitch;
 } rows;
 
+/* Walks through the next strip, which is fetched a little at a time. */
+typedef struct {
+    uintptr_t at, step;
+    uintptr_t run_end, run_bytes, pitch_bytes;
+} fetcher;
+
 /* What a pass does besides its butterflies. */
 typedef struct {
     int within_vectors; /* the levels inside each vector, for a contiguous transform */
     REAL scale;
-    uintptr_t *ahead; /* the next strip, fetched a little at a time */
-    uintptr_t ahead_step;
+    fetcher *ahead;
 } extras;
 
+/* With `lanes`, the others stay as they are in `to`. */
 INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64_t to_step,
-                            REAL scale, const int radix, const int within_vectors)
+                            REAL scale, const int radix, const int within_vectors,
+                            const real_mask *lanes)
 {
     real_vec v[MAX_RADIX];
     UNROLL for (int r = 0; r < radix; r++) {
@@ -82,7 +91,12 @@ INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64
     }
     BUTTERFLIES(real_vec, v, radix)
     UNROLL for (int r = 0; r < radix; r++) {
-        const real_vec value = v[r] * scale;
+        real_vec value = v[r] * scale;
+        if (lanes) {
+            real_mask old;
+            memcpy(&old, to, sizeof old);
+            value = (real_vec)(((real_mask)value & *lanes) | (old & ~*lanes));
+        }
         memcpy(to, &value, sizeof value);
         to += to_step;
         if (!within_vectors)
@@ -101,40 +115,60 @@ INLINE void combine_scalars(const REAL *from, int64_t from_step, REAL *to, int64
         to[r * to_step] = s[r] * scale;
 }
 
-INLINE uintptr_t prefetch_for(uintptr_t ahead, uintptr_t step, const int radix)
+INLINE void prefetch_for(fetcher *ahead, const int radix)
 {
-    UNROLL for (int r = 0; r < radix; r += 2, ahead += step)
-        prefetch(ahead);
-    return ahead;
+    UNROLL for (int r = 0; r < radix; r += 2, ahead->at += ahead->step)
+        prefetch(ahead->at);
+    if (ahead->at >= ahead->run_end) {
+        ahead->run_end += ahead->pitch_bytes;
+        ahead->at = ahead->run_end - ahead->run_bytes;
+    }
 }
 
 /* The levels that pair rows `gap`, 2 * gap, ... apart, below radix * gap. */
 INLINE void pass_of(rows from, rows to, int64_t length, int64_t width, int64_t gap, extras extra,
                     const int radix)
 {
-    uintptr_t ahead = *extra.ahead;
+    fetcher ahead = *extra.ahead;
     if (extra.within_vectors) {
         for (int64_t at = 0; at < length * REAL_LANES; at += radix * REAL_LANES) {
-            ahead = prefetch_for(ahead, extra.ahead_step, radix);
+            prefetch_for(&ahead, radix);
             combine_vectors(from.data + at, REAL_LANES, to.data + at, REAL_LANES, extra.scale,
-                            radix, 1);
+                            radix, 1, NULL);
         }
         *extra.ahead = ahead;
         return;
     }
     const int64_t merged = from.pitch == width && to.pitch == width ? gap : 1;
     const int64_t count = merged * width, from_step = gap * from.pitch, to_step = gap * to.pitch;
+    const real_mask numbers = {EACH_LANE(NUMBER, 0)};
     for (int64_t group = 0; group < length; group += radix * gap)
         for (int64_t row = group; row < group + gap; row += merged) {
             const REAL *source = from.data + row * from.pitch;
             REAL *target = to.data + row * to.pitch;
-            int64_t j = 0;
-            for (; j + REAL_LANES <= count; j += REAL_LANES) {
-                ahead = prefetch_for(ahead, extra.ahead_step, radix);
-                combine_vectors(source + j, from_step, target + j, to_step, extra.scale, radix, 0);
+            if (count < REAL_LANES) {
+                for (int64_t j = 0; j < count; j++)
+                    combine_scalars(source + j, from_step, target + j, to_step, extra.scale, radix);
+                continue;
             }
-            for (; j < count; j++)
-                combine_scalars(source + j, from_step, target + j, to_step, extra.scale, radix);
+            const int64_t unaligned = (int64_t)(-(uintptr_t)target % VECTOR_BYTES / sizeof(REAL));
+            const int64_t head = count >= LONG_RUN ? unaligned : 0;
+            const int64_t tail = (count - head) % REAL_LANES, last = count - REAL_LANES;
+            /* In this order, no load has to wait for a store that it overlaps. */
+            if (tail) {
+                const real_mask lanes = numbers >= (REAL_BITS)(REAL_LANES - tail);
+                combine_vectors(source + last, from_step, target + last, to_step, extra.scale,
+                                radix, 0, &lanes);
+            }
+            for (int64_t j = head; j <= last; j += REAL_LANES) {
+                prefetch_for(&ahead, radix);
+                combine_vectors(source + j, from_step, target + j, to_step, extra.scale, radix, 0,
+                                NULL);
+            }
+            if (head) {
+                const real_mask lanes = numbers < (REAL_BITS)head;
+                combine_vectors(source, from_step, target, to_step, extra.scale, radix, 0, &lanes);
+            }
         }
     *extra.ahead = ahead;
 }
@@ -198,14 +232,19 @@ void FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
     const int within_vectors = stage->width == 1 && stage->length >= REAL_LANES;
     const int64_t length = within_vectors ? stage->length / REAL_LANES : stage->length;
     const int64_t pitch = within_vectors ? REAL_LANES : stage->width;
-    const int step = strips == 1 ? 2 * VECTOR_BYTES / passes_for(length) : 0;
+    /* In a single pass, the hardware fetches well enough. */
+    const int passes = passes_for(length);
+    const uintptr_t step = strips > 1 && passes == 1 ? 0 : 2 * VECTOR_BYTES / passes;
+    const uintptr_t run_bytes = sizeof(REAL) * (strips == 1 ? slab_size : stage->strip);
+    const uintptr_t pitch_bytes = sizeof(REAL) * (strips == 1 ? slab_size : stage->width);
 
     for (int64_t index = begin; index < end; index++) {
         const int64_t col = index % strips * stage->strip;
         const int64_t width = within_vectors ? pitch : min64(stage->strip, stage->width - col);
         const rows array = {(REAL *)stage->data + index / strips * slab_size + col, pitch};
-        uintptr_t ahead = (uintptr_t)(array.data + (strips == 1 ? slab_size : 0));
-        const extras extra = {within_vectors, (REAL)stage->scale, &ahead, (uintptr_t)step};
+        const uintptr_t next = (uintptr_t)array.data + run_bytes;
+        fetcher ahead = {next, step, next + run_bytes, run_bytes, pitch_bytes};
+        const extras extra = {within_vectors, (REAL)stage->scale, &ahead};
         transform(array, scratch, length, width, extra);
     }
 }

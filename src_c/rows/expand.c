@@ -6,7 +6,10 @@ enum { BATCH = 128 };
 INLINE void put_column(const double *values, int64_t count, double scale, double *out,
                        int64_t stride)
 {
-    for (int64_t i = 0; i < count; i++)
+    int64_t i = 0;
+    for (; stride == 1 && i + LANES <= count; i += LANES)
+        store(out + i, load(values + i) * scale);
+    for (; i < count; i++)
         out[i * stride] = values[i] * scale;
 }
 
@@ -80,17 +83,31 @@ static int put_rows(const spcg_block *block, csr_reader *csr, int64_t row, int64
     return 1;
 }
 
-spcg_status KERNEL(expand)(const spcg_block *block, const int64_t *picks, int64_t count,
-                           spcg_output out, double *weights)
+static spcg_status expand_from(const spcg_block *block, int64_t row, const int64_t *picks,
+                               int64_t count, spcg_output out, double *weights)
 {
     csr_reader csr;
     spcg_status status = csr_open(&csr, block) ? SPCG_OK : SPCG_NO_MEMORY;
     const int64_t step = picks ? 1 : BATCH;
     for (int64_t i = 0; status == SPCG_OK && i < count; i += step) {
         const spcg_output to = {out.data + i * out.row_stride, out.row_stride, out.col_stride};
-        if (!put_rows(block, &csr, picks ? picks[i] : i, min64(step, count - i), to, weights + i))
+        const int64_t first = picks ? picks[i] : row + i;
+        if (!put_rows(block, &csr, first, min64(step, count - i), to, weights + i))
             status = SPCG_BAD_INDEX;
     }
     csr_close(&csr);
     return status;
+}
+
+spcg_status KERNEL(expand)(const spcg_block *block, const int64_t *picks, int64_t count,
+                           spcg_output out, double *weights)
+{
+    return expand_from(block, 0, picks, count, out, weights);
+}
+
+/* Like expand, for `count` rows from `row` on. */
+spcg_status KERNEL(expand_run)(const spcg_block *block, int64_t row, int64_t count,
+                               spcg_output out, double *weights)
+{
+    return expand_from(block, row, NULL, count, out, weights);
 }

@@ -168,24 +168,25 @@ static void check_moments(const spcg_block *block)
 }
 
 /* Signs and permutations keep the product of any column with the first. */
-static void check_shuffles(const spcg_block *block)
+static void check_mixing(const spcg_block *block, int layout)
 {
     const int64_t width = block->x.cols + 2;
-    double *mixed = calloc(2 * PADDED * WIDTH, sizeof(double)), *sample = mixed + PADDED * WIDTH;
+    double *mixed = calloc(2 * PADDED * WIDTH, sizeof(double)), *gathered = mixed + PADDED * WIDTH;
     double actual[WIDTH] = {0}, wanted[WIDTH] = {0};
-    double weights[MOST_ROWS];
-    const spcg_output rows = {sample, width, 1};
-    failed += kernels->expand(block, NULL, block->x.rows, rows, weights) != SPCG_OK;
-    for (int64_t i = 0; i < block->x.rows * width; i++)
-        sample[i] *= sqrt(weights[i / width]);
-    kernels->scatter(sample, block->x.rows, width, 0, 1, 11, mixed);
-    kernels->gather(mixed, width, 2, 11, 1.0, 0, PADDED, sample);
+    failed += kernels->scatter(block, &(spcg_mixing){mixed, 1, 11}) != SPCG_OK;
+    if (layout == C_ORDER) {
+        kernels->gather(block, &(spcg_mixing){gathered, 1, 11}, 0, PADDED);
+        expect("gather", gathered, mixed, PADDED * width, 0.0);
+    }
+    static int64_t holes[PADDED], strays[PADDED];
+    const int64_t swaps = kernels->choose_rows(2, PADDED, 700, holes, strays);
+    kernels->swap_rows(mixed, width, holes, strays, swaps);
     for (int64_t i = 0; i < PADDED; i++)
         for (int64_t j = 0; j < width; j++) {
-            actual[j] += sample[i * width] * sample[i * width + j];
+            actual[j] += mixed[i * width] * mixed[i * width + j];
             wanted[j] += i < block->x.rows ? dense[i][0] * dense[i][j] : 0.0;
         }
-    expect("expand, scatter and gather", actual, wanted, width, 1e-10);
+    expect("scatter and swaps", actual, wanted, width, 1e-10);
     free(mixed);
 }
 
@@ -225,7 +226,7 @@ static void check_all(void)
                 check_gram(&block, 0, 1);
                 check_gram(&block, 0, 19);
                 check_moments(&block);
-                check_shuffles(&block);
+                check_mixing(&block, layout);
             }
     for (int64_t length = 1; length <= PADDED; length *= 2) {
         check_fwht(length, 1, 1);

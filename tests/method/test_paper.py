@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 from support import ErrorMeter, gaussian, lapack, sketched
 
@@ -14,6 +15,7 @@ from spcg import Plan, baselines, cost, theory
 from spcg._data import Block, Centring, LocalRows
 from spcg._method.iteration.system import System
 from spcg._method.setup import sketches as _sketches
+from spcg._method.setup import srht
 from spcg._runtime.threads import Workers
 from spcg.datasets import make_problem
 
@@ -55,6 +57,37 @@ def test_every_level_is_its_operator_times_the_data(kind):
     assert_allclose(sketches.for_preconditioner, independent @ both, atol=1e-12)
 
 
+@pytest.mark.parametrize("n", [4096, 5000])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_srht_gives_the_same_bits_whether_it_gathers_or_scatters(n, dtype):
+    X, y = gaussian(n, 19)
+    X, weights = (X + 100).astype(dtype), np.random.default_rng(0).integers(3, size=n) * 0.7
+    X[5, 3] = y[8] = weights[11] = np.nan
+    X[weights == 0] = np.inf
+    options = {"weights": weights, "nan_policy": "omit", "fit_intercept": True, "rng": 0}
+    plan = Plan("srht", (), 1, 2048)
+    first, *others = (
+        baselines.sketch_and_solve(given, y, plan=plan, workers=workers, **options).coef
+        for given in (X, np.asfortranarray(X), np.repeat(X, 2, axis=1)[:, ::2])
+        for workers in (1, 3)
+    )
+    assert_allclose(first, spcg.solve(X, y, **options).coef, atol=0.2)
+    for other in others:
+        assert_array_equal(other, first)
+
+
+def test_the_srht_samples_every_nested_pair_of_sets_equally_often():
+    counts = collections.Counter()
+    for seed in range(6000):
+        rows = np.arange(5.0)[:, None]
+        keys = np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
+        srht.nest_samples(rows, (1, 3), keys, Workers(1))
+        assert sorted(rows.flat) == [0, 1, 2, 3, 4]
+        counts[rows[0, 0], frozenset(rows[:3, 0])] += 1
+    assert len(counts) == 30
+    assert scipy.stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
 def test_a_smaller_countsketch_adds_pairs_of_buckets():
     (small, large), _ = operators(400, Plan("countsketch", (50, 100), 1, 20))
     fold = small @ large.T / 4
@@ -70,7 +103,7 @@ def test_the_srht_stays_within_its_memory_and_shares_its_levels():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 1.6 * (1 << 15) * 64 * 8
+    assert peak < 1.1 * (1 << 15) * 64 * 8
     assert all(np.shares_memory(rows, levels[-1][0]) for rows, _ in levels)
 
 
@@ -111,9 +144,9 @@ def test_ids_reports_divergence():
     X, y = gaussian(1024, 2)
     error = ErrorMeter(X, y)
     with pytest.warns(spcg.ConvergenceWarning, match="diverged") as caught:
-        fits = [baselines.ids(X, y, plan=Plan.paper(1024, 2), rng=seed) for seed in range(40)]
+        fits = [baselines.ids(X, y, plan=Plan.paper(1024, 2), rng=seed) for seed in range(100)]
     failed = [fit for fit in fits if not fit.converged]
-    assert 0 < len(failed) == len(caught) < 20
+    assert 0 < len(failed) == len(caught) < 50
     assert all(error(fit.coef) <= 0.1 for fit in fits if fit.converged)
 
 

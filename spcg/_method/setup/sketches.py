@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _core
-from ..._data import Block, Centring, LocalRows, SparseSign
-from ..._types import MIB, Array
+from ..._data import Centring, LocalRows, SparseSign
+from ..._types import Array
 from ..iteration import ledger
 from ..iteration.system import System
 from ..schedule import Schedule
-from .hadamard import transform_in_place
+from . import srht
 
 
 class Sketches(NamedTuple):
@@ -62,27 +61,8 @@ def _sparse(system: System, plan: Schedule, keys: list[int]) -> Sketches:
 
 
 def _hadamard(system: System, plan: Schedule, keys: list[int]) -> Sketches:
-    """One transform. Its rows are sampled once, in random order, so each level is a prefix."""
-    rows, workers = system.rows, system.rows.workers
-    padded, width = ledger.padded_length(rows.n), system.unknowns + rows.k
-    mixed = np.zeros((padded, width))
-
-    def scatter(block: Block) -> None:
-        for piece in block.pieces(max(MIB // (32 * width), 1)):
-            _core.scatter(piece.augmented(system.centring, "C"), piece.start, keys[0], mixed)
-
-    rows.reduce(scatter, lambda a, b: None)
-    transform_in_place(mixed.reshape(-1), padded, width, workers)
-
-    def sample(size: int, key: int, scale: float) -> Array:
-        out = np.empty((size, width))
-        spans = workers.split(size, 8 * width, 16 * MIB)
-        workers.run(lambda s: _core.gather(mixed, key, scale, out, s.start, s.stop), spans)
-        return out
-
-    largest = sample(max(plan.sizes, default=1), keys[1], 1.0)
-    r = plan.preconditioner_size
-    return Sketches(
-        [(largest[:m], padded / m) for m in plan.sizes],
-        sample(r, keys[2], (padded / r) ** 0.5),
-    )
+    """One transform, from which each level is a sample of the next."""
+    mixed = srht.transformed(system, keys[0])
+    for_preconditioner = srht.sample(mixed, plan.preconditioner_size, keys[1])
+    srht.nest_samples(mixed, plan.sizes, keys[2:], system.rows.workers)
+    return Sketches([(mixed[:m], len(mixed) / m) for m in plan.sizes], for_preconditioner)
