@@ -37,13 +37,14 @@ foreach name, needs : {'_core': [kernels], '_arrow': []}
   )
 endforeach
 
-caches = []
-foreach folder : [
-  '.', '_data', '_inputs', '_linalg', '_method', '_method/iteration', '_method/setup', '_runtime',
-  '_stats',
-]
-  caches += folder / '__pycache__'
-endforeach
+# Listed when the build is set up, as Meson has no pattern for a folder's name.
+list_caches = '''
+import os, sys
+for folder, _, _ in os.walk(sys.argv[1]):
+    print(os.path.relpath(os.path.join(folder, "__pycache__"), sys.argv[1]))
+'''
+package = meson.current_source_dir() / 'spcg'
+caches = run_command(py, '-c', list_caches, package, check: true).stdout().split()
 install_subdir(
   'spcg',
   install_dir: py.get_install_dir(),

@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 
 import harness
+import numpy as np
 from harness import header, row
 
 sys.path.append(str(harness.ROOT / "tests" / "differential"))
@@ -21,11 +22,12 @@ def run(seed: int) -> tuple[str, int | None]:
         with harness.BLAS.limit(limits=1):
             fit, compared = check(case)
     except Exception as failure:
-        options = {name: value for name, value in case.options.items() if name != "weights"}
+        options = {name: value for name, value in case.options.items() if np.ndim(value) == 0}
         print(f"{case.description}, {options}\n    {failure!r}", flush=True)
         return "FAILED", None
     is_exact = fit.plan.sketch == "fold" and fit.plan.fold == 1
-    return compared, fit.passes if is_exact and case.options["cov"] != "HC1" else None
+    is_plain = case.options["cov"] in ("sketch", "exact") and not case.eliminates
+    return compared, fit.passes if is_exact and is_plain else None
 
 
 if __name__ == "__main__":
@@ -39,7 +41,7 @@ if __name__ == "__main__":
     header("compared", "problems")
     for item in Counter(compared).most_common():
         row(*item)
-    header("reads of an exact plan, without HC1", "problems")
+    header("reads of an exact plan, with classical errors and no eliminated factor", "problems")
     for item in sorted(Counter(filter(None, reads)).items()):
         row(*item)
     harness.require("FAILED" not in compared, "spcg differs from LAPACK")

@@ -90,6 +90,17 @@ cdef extern from "spcg.h" nogil:
         const spcg_gram *gram
         spcg_survey *survey
 
+    ctypedef struct spcg_groups:
+        const int32_t *of_row
+        int64_t count
+
+    ctypedef struct spcg_group_sums:
+        double *recent
+        double *settled
+        uint8_t *counts
+        const double *multipliers
+        double scale
+
     ctypedef struct spcg_fwht_stage:
         void *data
         int64_t slabs, length, width, strip
@@ -104,7 +115,15 @@ cdef extern from "spcg.h" nogil:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
-        spcg_status survey(const spcg_block *, spcg_survey *, uint8_t *) nogil
+        spcg_status survey(const spcg_block *, spcg_survey *) nogil
+        int64_t screen(const spcg_block *, int64_t, int64_t, double *) nogil
+        bint read_codes(const spcg_block *, int64_t, int64_t, int64_t, int32_t *) nogil
+        spcg_status flag_levels(const spcg_block *, uint8_t *, int *) nogil
+        spcg_status sum_by_group(
+            const spcg_block *, spcg_groups, const spcg_group_sums *, int64_t, int64_t) nogil
+        spcg_status subtract_by_group(
+            const spcg_block *, spcg_groups, const double *, double *, double *) nogil
+        bint is_nested(spcg_groups, const int32_t *, const double *, int64_t, int32_t *) nogil
         spcg_status expand(
             const spcg_block *, const int64_t *, int64_t, spcg_output, double *) nogil
         void fwht_double(const spcg_fwht_stage *, int64_t, int64_t) nogil
@@ -270,9 +289,10 @@ cdef class BoundTable(Holder):
         held = self.hold_contiguous(place, b"il")
         require(held.single and held.rows > 0, "a factor's places must be int32")
         column.places, column.levels = <const int32_t *>held.data, held.rows - 1
+        cdef bint is_in_range = True
         for i in range(held.rows):
-            require(SPCG_CORRUPT <= column.places[i] < self.cols, "a level is out of place")
-        return 0
+            is_in_range &= SPCG_CORRUPT <= column.places[i] < self.cols
+        return require(is_in_range, "a level is out of place")
 
     def __dealloc__(self):
         free(self.columns)
@@ -404,18 +424,75 @@ cdef class BoundBlock(Holder):
         check(status)
         return None if moments is None else counts_of(&survey)
 
-    def survey(self, double[:, ::1] moments not None, uint8_t[::1] used=None):
+    def survey(self, double[:, ::1] moments not None):
         cdef spcg_survey survey
         cdef spcg_status status
-        cdef uint8_t *flags = NULL
         self.aim(&survey, moments)
-        if used is not None:
-            require(used.shape[0] == self.block.x.cols + 2, "the flags have the wrong length")
-            flags = &used[0]
         with nogil:
-            status = active.kernels.survey(&self.block, &survey, flags)
+            status = active.kernels.survey(&self.block, &survey)
         check(status)
         return counts_of(&survey)
+
+    def screen(self, double[::1] weights not None):
+        cdef int64_t omitted, rows = self.block.x.rows
+        require(weights.shape[0] == rows, "the weights have the wrong length")
+        with nogil:
+            omitted = active.kernels.screen(&self.block, 0, rows, &weights[0])
+        check(SPCG_BAD_INDEX if omitted < 0 else SPCG_OK)
+
+    def read_codes(self, int64_t factor, int32_t[::1] out not None):
+        cdef int64_t rows = self.block.x.rows
+        cdef bint is_sound
+        require(0 <= factor < self.block.table.factors and out.shape[0] == rows, "bad codes")
+        with nogil:
+            is_sound = active.kernels.read_codes(&self.block, 0, factor, rows, &out[0])
+        check(SPCG_OK if is_sound else SPCG_BAD_INDEX)
+
+    def flag_levels(self, uint8_t[::1] flags not None):
+        """Returns whether any row has weight."""
+        cdef spcg_status status
+        cdef int has_weight
+        require(self.block.table.factors > 0, "only factors have levels")
+        require(flags.shape[0] == self.block.x.cols + 2, "the flags have the wrong length")
+        with nogil:
+            status = active.kernels.flag_levels(&self.block, &flags[0], &has_weight)
+        check(status)
+        return bool(has_weight)
+
+    cdef spcg_groups groups(self, const int32_t[::1] of_row, const double[:, ::1] table) except *:
+        require(of_row.shape[0] == self.block.x.rows, "the groups and X differ in length")
+        require(table.shape[1] == self.width, "the groups' rows have the wrong width")
+        return spcg_groups(&of_row[0], table.shape[0])
+
+    def sum_by_group(self, const int32_t[::1] of_row not None, const double[::1] multipliers,
+                     double scale, double[:, ::1] recent not None, double[:, ::1] settled,
+                     uint8_t[::1] counts not None, int64_t part, int64_t parts):
+        cdef spcg_groups groups = self.groups(of_row, recent)
+        cdef spcg_group_sums sums = spcg_group_sums(&recent[0, 0], NULL, &counts[0], NULL, scale)
+        cdef spcg_status status
+        exact_log2(parts)
+        require(0 <= part < parts and counts.shape[0] == groups.count, "bad sums by group")
+        if settled is not None:
+            require(self.groups(of_row, settled).count == groups.count, "bad sums by group")
+            sums.settled = &settled[0, 0]
+        if multipliers is not None:
+            require(multipliers.shape[0] == self.block.x.rows, "bad multipliers")
+            sums.multipliers = &multipliers[0]
+        with nogil:
+            status = active.kernels.sum_by_group(&self.block, groups, &sums, part, parts)
+        check(status)
+
+    def subtract_by_group(self, const int32_t[::1] of_row not None,
+                          const double[:, ::1] means not None, double[:, ::1] out not None,
+                          double[::1] weights not None):
+        cdef spcg_groups groups = self.groups(of_row, means)
+        cdef spcg_status status
+        require(out.shape[0] == weights.shape[0] == self.block.x.rows
+                and out.shape[1] == self.width, "the output has the wrong shape")
+        with nogil:
+            status = active.kernels.subtract_by_group(
+                &self.block, groups, &means[0, 0], &out[0, 0], &weights[0])
+        check(status)
 
     def expand(self, out, double[::1] weights not None, const int64_t[::1] picks=None):
         cdef int64_t i, count = weights.shape[0]
@@ -470,6 +547,17 @@ cdef tuple counts_of(const spcg_survey *survey):
 cdef int exact_log2(object length) except -1:
     require(length > 0 and length & (length - 1) == 0, "the length must be a power of two")
     return length.bit_length() - 1
+
+
+def is_nested(const int32_t[::1] inner not None, const int32_t[::1] outer not None,
+              const double[::1] weights not None, int32_t[::1] outer_of not None):
+    cdef int64_t rows = inner.shape[0]
+    cdef spcg_groups groups = spcg_groups(&inner[0], outer_of.shape[0])
+    cdef bint found
+    require(outer.shape[0] == weights.shape[0] == rows, "the groups differ in length")
+    with nogil:
+        found = active.kernels.is_nested(groups, &outer[0], &weights[0], rows, &outer_of[0])
+    return found
 
 
 def choose_rows(uint64_t key, int64_t rows, int64_t count, int64_t[:, ::1] pairs not None):

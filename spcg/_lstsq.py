@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _solve
+from . import _checks
+from ._fit import run
+from ._fit.options import Caller, Options
 from ._inputs import adapt, as_array
 from ._linalg.preconditioner import Factored, from_factored
 from ._linalg.rank import DEFAULT_RCOND, Cutoff
@@ -19,7 +21,7 @@ _SMALL, _SMALL_WORK = 1 << 18, 1e7
 # than this, limiting them would take as long as the QR.
 _SERIAL_WORK = 6e5
 
-_CALLER = _solve.Caller(as_arrays=True)
+_CALLER = Caller(as_arrays=True)
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, Array]:
@@ -80,8 +82,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     elif found := _small(a, b, DEFAULT_RCOND if rcond is None else rcond):
         x, rss, rank, s = found
     else:
-        options = _solve.Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
-        fit = _solve.fit(a, np.zeros(m) if targets == (0,) else b, options, caller=_CALLER)
+        options = Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
+        fit = run.fit(a, np.zeros(m) if targets == (0,) else b, options, caller=_CALLER)
         x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
         s = fit._singular_values
         if targets == (0,):

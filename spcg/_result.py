@@ -14,10 +14,12 @@ import numpy as np
 from . import _checks
 from ._data import Layout
 from ._data.layout import LeftOut
+from ._data.names import expanded_names
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
 from ._stats import covariance as _covariance
+from ._stats import eliminated as _eliminated
 from ._stats import summary as _summary
 from ._stats.predict import Predictor
 from ._types import Array
@@ -91,7 +93,10 @@ class Result:
     feature_names, target_names : tuple or None
         The columns of ``X`` and ``y``, if they had names. A dummy's is like ``carrier[UA]``.
     cov_type : str
-        ``"sketch"``, ``"exact"`` or ``"HC1"``. It is ``"exact"`` whenever that came free.
+        ``"sketch"``, ``"exact"``, ``"HC1"`` or ``"cluster"``. It is ``"exact"`` whenever that came
+        free.
+    n_clusters : int or None
+        With ``cov="cluster"``, how many the fitted rows are in.
     stderr_error : float
         The typical relative error of `stderr`. Each of them is within five times this.
     """
@@ -114,13 +119,15 @@ class Result:
     feature_names: tuple[Hashable, ...] | None
     target_names: tuple[Hashable, ...] | None
     cov_type: str
-    _factors: _covariance.CovarianceFactors
+    _factors: Any  # `CovarianceFactors`, or `EliminatedFactors`
     n_omitted: int = 0
     _layout: Layout | None = None
     _omits: bool = False
     _stderr_error: float | Callable[[], float] = 0.0
     _spare_columns: tuple[Hashable, ...] = ()
     _left_out: LeftOut = ()
+    _eliminated: int | None = None  # the position of that factor in the layout
+    n_clusters: int | None = None
 
     def _find_stderr_error(self) -> float:
         """Put off, as it can cost more than the solve."""
@@ -138,9 +145,14 @@ class Result:
         """Whether an intercept was fitted."""
         return self._factors["x_shift"] is not None
 
+    @property
+    def _covariance_form(self) -> Any:
+        """The module that can read `_factors`."""
+        return _covariance if self._eliminated is None else _eliminated
+
     @cached_property
     def _standard_errors(self) -> Array:
-        errors = _covariance.standard_errors(self._factors)
+        errors = self._covariance_form.standard_errors(self._factors)
         return errors if self.coef.ndim == 2 else errors[:, 0]
 
     @cached_property
@@ -160,9 +172,12 @@ class Result:
 
     @cached_property
     def cov(self) -> Array:
-        """The covariance of `coef`: shape (d, d), or (k, d, d) for several targets."""
+        """The covariance of `coef`: shape (d, d), or (k, d, d) for several targets.
+
+        A ValueError for a table with more than 10,000 columns as dummies.
+        """
         lead = int(self.fit_intercept)
-        matrices = _covariance.covariance(self._factors)[:, lead:, lead:]
+        matrices = self._covariance_form.covariance(self._factors)[:, lead:, lead:]
         return matrices if self.coef.ndim == 2 else matrices[0]
 
     @property
@@ -178,13 +193,13 @@ class Result:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
 
         If the fit and ``X`` both have column names, the columns are matched by name, and the
-        levels of a factor by label. Columns that were named as ``y`` or ``weights`` are ignored.
+        levels of a factor by label. Columns that were named for other arguments are ignored.
         After ``nan_policy="omit"``, an incomplete row gets NaN. So does a row with a level that
         only the rows left out of the fit had.
         """
         columns = FittedColumns(
             width=len(self.coef),
-            names=self.feature_names,
+            names=None if self._layout else self.feature_names,
             layout=self._layout,
             spare=self._spare_columns,
             left_out=self._left_out,
@@ -199,16 +214,21 @@ class Result:
         They are ``name``, ``estimate``, ``stderr``, ``t``, ``p``, ``low``, ``high`` and
         ``aliased``, and ``target`` if there are several. The intercept comes first.
         """
-        return _summary.table(self, _checks.real("level", level, below=1.0), self._aliased)
+        return self._report(level).table()
 
     def summary(self, level: float = 0.95) -> str:
         """A table of estimates, standard errors, t, p and confidence intervals at ``level``."""
-        level = _checks.real("level", level, below=1.0)
-        return _summary.summarise(self, level, self._aliased, self._factors["ridge"], self._layout)
+        return self._report(level).summary()
 
-    @property
-    def _aliased(self) -> Array:
-        return _covariance.aliased(self._factors, len(self.coef) + self.fit_intercept)
+    def _report(self, level: float) -> _summary.Report:
+        return _summary.Report(
+            fit=self,
+            level=_checks.real("level", level, below=1.0),
+            aliased=_covariance.aliased(self._factors, len(self.coef) + self.fit_intercept),
+            ridge=self._factors["ridge"],
+            layout=self._layout or (),
+            eliminated=self._eliminated,
+        )
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=3):
@@ -224,3 +244,22 @@ class Result:
                 "plan": self.plan,
             }
             return "Result(\n" + "".join(f"    {k}={v},\n" for k, v in shown.items()) + ")"
+
+
+class _FeatureNames:
+    """Names the dummies when that is first asked for, as there can be millions."""
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is None:
+            return self
+        stored = vars(result)
+        if stored["feature_names"] is None and result._layout:
+            stored["feature_names"] = expanded_names(result._layout)
+        return stored["feature_names"]
+
+    def __set__(self, result: Any, names: tuple[Hashable, ...] | None) -> None:
+        vars(result)["feature_names"] = names
+
+
+# Only now, or `dataclass` would take it for the field's default.
+Result.feature_names = _FeatureNames()  # type: ignore[assignment]

@@ -12,11 +12,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec
 
-from . import _solve
 from ._data import Rows
+from ._fit.options import Options
+from ._fit.run import fit
 from ._method import algorithm, rivals
+from ._method.iteration.system import Model
 from ._plan import Plan
 from ._result import Result
+from ._solve import solve
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
 
@@ -35,7 +38,7 @@ def _called_like(
     return decorate
 
 
-@_called_like(_solve.solve)
+@_called_like(solve)
 def pcg(X: Any, y: Any, **options: Any) -> Result:
     """PCG on the full data: Stage II alone.
 
@@ -46,10 +49,10 @@ def pcg(X: Any, y: Any, **options: Any) -> Result:
     >>> fit.converged, fit.flops.stage1
     (True, 0)
     """
-    return _solve.fit(X, y, _solve.Options(**options), algorithm.spcg, _without_stage1)
+    return fit(X, y, Options(**options), algorithm.spcg, _without_stage1)
 
 
-@_called_like(_solve.solve)
+@_called_like(solve)
 def ids(X: Any, y: Any, **options: Any) -> Result:
     """Iterative double sketching (Wang, Ouyang and Xu, 2022).
 
@@ -58,41 +61,43 @@ def ids(X: Any, y: Any, **options: Any) -> Result:
     sketch, which gives ``converged=False`` and a `spcg.ConvergenceWarning`. A step's
     ``error_estimate`` is that of the iterate it started from.
     """
-    return _solve.fit(X, y, _solve.Options(**options), rivals.ids, _one_step_each)
+    return fit(X, y, Options(**options), rivals.ids, _one_step_each)
 
 
-@_called_like(_solve.solve)
+@_called_like(solve)
 def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
     """Solve the plan's largest sketch, and stop.
 
     A second read of ``X`` gives ``rss`` and ``error_estimate``. ``converged`` says whether the
     answer happens to be within ``tol``. It is not expected to be, so there is no warning.
     """
-    return _solve.fit(X, y, _solve.Options(**options), rivals.sketch_and_solve, _largest_only)
+    return fit(X, y, Options(**options), rivals.sketch_and_solve, _largest_only)
 
 
-@_called_like(_solve.solve)
+@_called_like(solve)
 def direct(X: Any, y: Any, **options: Any) -> Result:
     """Householder QR by LAPACK, block by block, whatever the ``plan``."""
-    return _solve.fit(X, y, _solve.Options(**options), algorithm.spcg, lambda *_: Plan.direct())
+    return fit(X, y, Options(**options), algorithm.spcg, lambda *_: Plan.direct())
 
 
-def _stored_plan(rows: Rows, options: _solve.Options, stage1: bool) -> Plan:
+def _stored_plan(rows: Rows, model: Model, options: Options, stage1: bool) -> Plan:
     if options.plan and options.plan.sketch != "fold":
         return options.plan
-    unknowns = rows.d + options.fit_intercept
+    unknowns = rows.d + model.intercept
     return Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
 
 
-def _without_stage1(rows: Rows, options: _solve.Options) -> Plan:
-    return replace(options.plan or _stored_plan(rows, options, False), sizes=(), iterations=())
+def _without_stage1(rows: Rows, model: Model, options: Options) -> Plan:
+    return replace(
+        options.plan or _stored_plan(rows, model, options, False), sizes=(), iterations=()
+    )
 
 
-def _one_step_each(rows: Rows, options: _solve.Options) -> Plan:
-    plan = _stored_plan(rows, options, True)
+def _one_step_each(rows: Rows, model: Model, options: Options) -> Plan:
+    plan = _stored_plan(rows, model, options, True)
     return replace(plan, iterations=(1,) * len(plan.sizes))
 
 
-def _largest_only(rows: Rows, options: _solve.Options) -> Plan:
-    plan = _stored_plan(rows, options, False)
+def _largest_only(rows: Rows, model: Model, options: Options) -> Plan:
+    plan = _stored_plan(rows, model, options, False)
     return replace(plan, sizes=(), iterations=(), preconditioner_size=plan.largest_size)

@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _checks, _solve
+from . import _checks
 from ._exceptions import ConvergenceWarning, import_extra
+from ._fit import run
+from ._fit.options import Caller, Options
 from ._inputs import as_array
 from ._inputs.fitted import FittedColumns
 from ._inputs.libraries import is_table_in_memory
@@ -130,8 +132,8 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for alpha, target in (
             [(alphas[0], y)] if len(set(alphas)) == 1 else zip(alphas, y.T, strict=True)
         ):
-            caller = _solve.Caller(True, None if alpha else _FLOAT32_RCOND, _ConvergenceWarning)
-            fits.append(_solve.fit(X, target, self._options(alpha, weights), caller=caller))
+            caller = Caller(True, None if alpha else _FLOAT32_RCOND, _ConvergenceWarning)
+            fits.append(run.fit(X, target, self._options(alpha, weights), caller=caller))
         self.result_: Any = fits[0] if len(fits) == 1 else tuple(fits)
         self.coef_ = fits[0].coef.T.copy() if len(fits) == 1 else np.array([f.coef for f in fits])
         self.intercept_ = (
@@ -151,7 +153,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _options(self, alpha: float, weights: Array | None) -> _solve.Options:
+    def _options(self, alpha: float, weights: Array | None) -> Options:
         _checks.flag("copy_X", self.copy_X)
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
@@ -159,7 +161,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         jobs = self.n_jobs
         if isinstance(jobs, int | np.integer) and jobs < -default_workers():
             jobs = 1  # as in joblib
-        return _solve.Options(
+        return Options(
             tol=self.tol,
             fit_intercept=self.fit_intercept,
             weights=weights,

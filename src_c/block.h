@@ -78,6 +78,12 @@ INLINE uintptr_t column_ahead(const spcg_matrix *x, int64_t row, int64_t col, in
         shift[c] = shift_of(block, (col) + c);                        \
     }
 
+/* Of [A B]. */
+INLINE int64_t width_of(const spcg_block *block)
+{
+    return block->intercept + block->x.cols + block->y.cols;
+}
+
 /* The columns that are stored in full: none of a CSR matrix, and the numbers of a table. */
 INLINE int64_t dense_count(const spcg_block *block)
 {

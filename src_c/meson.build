@@ -20,6 +20,8 @@ kernel_sources = files(
   'sketch/sketch.c',
   'sketch/srht.c',
   'rows/survey.c',
+  'table/groups.c',
+  'table/levels.c',
   'table/table.c',
 )
 

@@ -122,6 +122,21 @@ typedef struct {
     spcg_survey *survey;   /* or NULL */
 } spcg_read;
 
+/* The group of each row in a block. A number outside [0, count) stands for none. */
+typedef struct {
+    const int32_t *of_row;
+    int64_t count;
+} spcg_groups;
+
+/* For each group, the sum of its rows of W [A B] is recent + settled. Both are in C order. */
+typedef struct {
+    double *recent;
+    double *settled;           /* NULL: long sums may lose a few digits */
+    uint8_t *counts;           /* zero as long as a group has had no row with weight */
+    const double *multipliers; /* of each row's weight, or NULL */
+    double scale;              /* of all the weights */
+} spcg_group_sums;
+
 /* One stage of a Walsh-Hadamard transform: `slabs` contiguous arrays of length x width,
  * each transformed down its columns, `strip` columns at a time, and multiplied by `scale`. */
 typedef struct {
@@ -144,9 +159,29 @@ typedef struct {
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
-    /* Reads x only as far as `omit` needs, or `used`: a flag for each column and two spare
-     * ones, which gets the SPCG_LEVEL_ bits of each level. It may be NULL. */
-    spcg_status (*survey)(const spcg_block *block, spcg_survey *survey, uint8_t *used);
+    /* Reads x only as far as `omit` needs. */
+    spcg_status (*survey)(const spcg_block *block, spcg_survey *survey);
+    /* w = the weights of `count` rows, with zeros for those that `omit` leaves out. Returns how
+     * many those are, or -1 if an index or a code is corrupt. */
+    int64_t (*screen)(const spcg_block *block, int64_t row, int64_t count, double *w);
+    /* out = the column of x that each row's level has: x.cols for a level without one, and
+     * x.cols + 1 for a missing code. Returns 0 if a code is corrupt. */
+    int (*read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
+                      int32_t *out);
+    /* Gives each level of a table its SPCG_LEVEL_ bits, and reads no further than that needs.
+     * `flags` is zeroed, and has an entry for each column of x and two spare ones. */
+    spcg_status (*flag_levels)(const spcg_block *block, uint8_t *flags, int *has_weight);
+    /* Adds each row to its group's sums, if that group is in this one of `parts` disjoint sets.
+     * `parts` is a power of two. */
+    spcg_status (*sum_by_group)(const spcg_block *block, spcg_groups groups,
+                                const spcg_group_sums *sums, int64_t part, int64_t parts);
+    /* Like expand, in C order, but each row loses its group's row of `means`. */
+    spcg_status (*subtract_by_group)(const spcg_block *block, spcg_groups groups,
+                                     const double *means, double *out, double *weights);
+    /* Whether the rows with weight in each inner group all have the same outer one. `outer_of`
+     * keeps that for each inner group, from one call to the next, and starts at -1. */
+    int (*is_nested)(spcg_groups inner, const int32_t *outer, const double *weights, int64_t rows,
+                     int32_t *outer_of);
     /* out = [A B] and `weights` = w, with zeros for the rows without weight. It takes the
      * `count` rows in `picks`, or the first ones if that is NULL. */
     spcg_status (*expand)(const spcg_block *block, const int64_t *picks, int64_t count,

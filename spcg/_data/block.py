@@ -147,11 +147,26 @@ class Block(NamedTuple):
         )
         return *sums, half[:size, :size], self._survey(counts, moments)
 
-    def survey(self, used: Array | None = None) -> Survey:
-        """Reads x only as far as ``omit`` needs, or to flag the dummies in ``used``."""
+    def survey(self) -> Survey:
+        """Reads x only as far as ``omit`` needs."""
         moments = np.empty((self.y.shape[1], 4))
-        counts = self.bind(Centring.identity(len(moments))).survey(moments, used)
+        counts = self._bind_uncentred().survey(moments)
         return self._survey(counts, moments)
+
+    def weights(self) -> Array:
+        """With zeros for the rows that are left out."""
+        weights = np.empty(len(self.y))
+        self._bind_uncentred().screen(weights)
+        return weights
+
+    def level_flags(self) -> Array:
+        """For each column of a table. One more entry says whether any row has weight."""
+        flags = np.zeros(self.x.shape[1] + 2, np.uint8)
+        flags[-2] = self._bind_uncentred().flag_levels(flags)
+        return flags[:-1]
+
+    def _bind_uncentred(self) -> _core.BoundBlock:
+        return self.bind(Centring.identity(self.y.shape[1]))
 
     def _survey(self, counts: tuple[Any, ...], moments: Array) -> Survey:
         return Survey._make((*counts[:-1], self.start + counts[-1], *moments.T))
@@ -159,8 +174,14 @@ class Block(NamedTuple):
     def negated_fits(self, vectors: Array, out: Array) -> None:
         """``out = -x @ vectors.T``, but zero in a row that has no weight and is not finite."""
         sums = np.empty(vectors.shape), np.empty(len(vectors))
-        bound = self.bind(Centring.identity(self.y.shape[1]))
-        bound.product(readable(vectors), *sums, False, residuals=out)
+        self._bind_uncentred().product(readable(vectors), *sums, False, residuals=out)
+
+    def residuals(self, centring: Centring, beta: Array) -> Array:
+        """``b - Aβ``, with a row for each target."""
+        sums = np.empty(beta.shape), np.empty(len(beta))
+        residuals = np.empty(self.y.shape)
+        self.bind(centring).product(readable(beta), *sums, True, residuals=residuals)
+        return np.ascontiguousarray(residuals.T)
 
     def expand(
         self, centring: Centring, picks: Array | None = None, order: Any = "F"

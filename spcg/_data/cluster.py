@@ -1,5 +1,6 @@
 """Rows held by Dask: each chunk is worked on where it lives, and only sums travel."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.threads import Workers
-from .._types import Array
-from .block import Block, Centring, SparseSign
+from .block import Block
+from .chunked import ChunkedRows
 from .graph import Graph, Opaque, new_key
 from .local import LocalRows
-from .matrix import Layout, Matrix
-from .rows import Combine, Level, Rows, Value
-from .table import Table
+from .rows import AnyTally, Combine, Level, ReadCounter, Value, View
 
 
 class LazyChunk(NamedTuple):
@@ -22,44 +21,29 @@ class LazyChunk(NamedTuple):
     rows: Callable[[dict[str, Any]], LocalRows]  # from their values, of which X's may be left out
 
 
-class DaskRows(Rows):
+class DaskRows(ChunkedRows):
     storage = "cluster"
 
     def __init__(
-        self,
-        graph: Graph,
-        chunks: list[LazyChunk],
-        sample: Matrix,
-        targets: int,
-        workers: Workers,
-        omit: bool,
-        y_needs_x: bool,
+        self, graph: Graph, chunks: list[LazyChunk], sample: LocalRows, y_needs_x: bool
     ) -> None:
-        """``sample`` has the columns of X, and no rows."""
-        self.workers = workers
-        self.omit = omit
         self._graph = graph
         self._chunks = chunks
         self._y_needs_x = y_needs_x
+        self._views: list[Hashable] = []  # the key of each, as a list of one
         self._heights = [chunk.height for chunk in chunks]
         self._starts = (np.cumsum(self._heights) - self._heights).tolist()
         self._tallest = int(np.argmax(self._heights))
+        self.workers = sample.workers
+        self.omit = sample.omit
+        self.counter = ReadCounter()
         self.n = sum(self._heights)
-        self.k = targets
+        self.k = sample.k
         self.chunks = len(chunks)
-        self.nnz = self.n * len(sample.layout) if sample.layout else None
         self._use(sample)
 
-    def _use(self, sample: Matrix) -> None:
-        self._sample = sample
-        self.d = sample.shape[1]
-        self.coarse = sample.coarse
-        self.dummies = sample.dummies
-        self.layout = sample.layout
-
-    def arrange(self, layout: Layout) -> None:
-        assert isinstance(self._sample, Table)
-        self._use(Table(self._sample.columns, 0, layout))
+    def _add_view(self, view: View) -> None:
+        self._views = self._views + self._graph.send([[view]])
 
     def _on_chunk(
         self, index: int, work: Callable[..., Any], *more: Hashable, with_x: bool = True
@@ -67,8 +51,8 @@ class DaskRows(Rows):
         """A task that calls ``work`` with the chunk's `LocalRows`, and the values of ``more``."""
         chunk = self._chunks[index]
         names = [name for name in chunk.keys if with_x or name != "X"]
-        run = functools.partial(_run, work, chunk.rows, names, self.layout if with_x else None)
-        return Opaque(run), [chunk.keys[name] for name in names], *more
+        run = functools.partial(_run, work, chunk.rows, names)
+        return Opaque(run), [chunk.keys[name] for name in names], self._views, *more
 
     def reduce(
         self,
@@ -101,50 +85,48 @@ class DaskRows(Rows):
     ) -> Value:
         chosen = range(self.chunks) if chosen is None else chosen
         heights = [self._heights[i] for i in chosen]
-        self.rows_read += sum(heights)
         tasks = [self._on_chunk(i, work, *(first or ())) for i in chosen]
-        on_read = self.on_read
-        on_done = (lambda i: on_read(heights[i])) if on_read else None
-        return self._graph.compute(tasks, combine, first, on_done)
+        if self.counter.listener:
+            return self._graph.compute(
+                tasks, combine, first, lambda i: self.counter.add(heights[i])
+            )
+        self.counter.add(sum(heights))
+        return self._graph.compute(tasks, combine, first)
+
+    def accumulate(self, new_tally: Callable[[LocalRows], AnyTally]) -> AnyTally:
+        return self._read(lambda rows: rows.accumulate(new_tally), _merged)
 
     def has_rows(self, level: Level) -> bool:
         return bool(len(level.choose(self._heights, self._tallest)))
 
     def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
-        if self._y_needs_x:
+        if self._y_needs_x or self._views:
             return self.reduce(task, combine)
         work = functools.partial(LocalRows.reduce, task=task, combine=combine)
         tasks = [self._on_chunk(i, work, with_x=False) for i in range(self.chunks)]
         return self._graph.compute(tasks, combine)
 
-    def _at(self, row: int, work: Callable[[LocalRows, int], Value]) -> Value:
-        """``work`` gets the chunk that has the row, and its number there."""
+    def _at(self, row: int, work: Callable[[LocalRows], Value]) -> Value:
         index = int(np.searchsorted(self._starts, row, side="right")) - 1
-        own = row - self._starts[index]
-        return self._graph.compute_each([self._on_chunk(index, lambda rows: work(rows, own))])[0]
-
-    def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
-        return self._at(row, lambda rows, own: rows.around(own, task))
-
-    def null_at(self, row: int) -> tuple[Any] | None:
-        return self._at(row, LocalRows.null_at)
-
-    def count_missing(self) -> Array:
-        return self._read(LocalRows.count_missing, np.add)
-
-    def sketch(self, operator: SparseSign, centring: Centring) -> Array:
-        return self._read(lambda rows: rows.sketch(operator, centring), np.add)
+        return self._graph.compute_each([self._on_chunk(index, work)])[0]
 
 
 def _run(
     work: Callable[..., Any],
     make_rows: Callable[[dict[str, Any]], LocalRows],
     names: list[str],
-    layout: Layout | None,
     values: list[Any],
+    views: list[list[View]],
     *more: Any,
 ) -> Any:
     rows = make_rows(dict(zip(names, values, strict=True)))
-    if layout:
-        rows.arrange(layout)
+    for (view,) in views:
+        rows = view(rows)
     return work(rows, *more)
+
+
+def _merged(first: AnyTally, second: AnyTally) -> AnyTally:
+    """Dask may run a task again, so it must leave its arguments as they are."""
+    merged = copy.deepcopy(first)
+    merged.absorb(second)
+    return merged

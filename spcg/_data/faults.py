@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .block import Block, Centring
+from .names import expanded_names
 from .rows import Rows
 
 
@@ -21,12 +22,18 @@ def find_fault(rows: Rows) -> ValueError | None:
     if argument == "X" and np.isnan(value) and (null := rows.null_at(row)):
         where = "X" if null[0] in (None, "") else f"X column {null[0]!r}"
         return ValueError(f"{where} has a missing value (NaN or null) at row {row}; {advice}")
-    where = f"row {row}" if argument == "y" and rows.k == 1 else f"row {row}, column {column}"
-    names = rows.names if argument == "X" else rows.target_names
-    where += f" ({names[column]!r})" if names else ""
+    where = f"row {row}{_column(rows, argument, column)}"
     if np.isnan(value):
         return ValueError(f"{argument} contains NaN (a missing value) at {where}; {advice}")
     return ValueError(f"{argument} contains infinity at {where}")
+
+
+def _column(rows: Rows, argument: str, column: int) -> str:
+    if argument == "X" and rows.layout:
+        return f", column {expanded_names(rows.layout, rows.eliminated)[column]!r}"
+    names = rows.names if argument == "X" else rows.target_names
+    number = "" if argument == "y" and rows.k == 1 else f", column {column}"
+    return number + (f" ({names[column]!r})" if names else "")
 
 
 def no_rows_error(rows: Rows) -> ValueError:
@@ -38,7 +45,7 @@ def no_rows_error(rows: Rows) -> ValueError:
     targets = rows.target_names or range(rows.k)
     columns = [f"X column {name!r}" for name in features]
     columns += [f"y column {name!r}" for name in targets] if targets != range(1) else ["y"]
-    worst = [*columns, "the weight"][int(counts.argmax())]
+    worst = [*columns, "the weight or the cluster"][int(counts.argmax())]
     return ValueError(
         f"no row is left to fit: {worst} is missing in {counts.max():,} of the {rows.n:,} rows"
     )

@@ -10,7 +10,7 @@ from .._core import LEVEL_IS_FITTED
 from .._types import Array
 from .block import Block
 from .faults import no_rows_error
-from .matrix import MAX_SPARSE_COLUMNS, Layout, Names
+from .matrix import Layout, column_widths
 from .rows import Rows
 
 # For each column of a table, some of its levels. None for a column of numbers.
@@ -38,14 +38,7 @@ def survey_levels(rows: Rows) -> tuple[Levels, LeftOut]:
 
 def level_flags(rows: Rows) -> Array:
     """The kernel's flags for each column. The last entry says whether any row has weight."""
-    return rows.reduce(_flags_in, np.bitwise_or, result_bytes=rows.d)
-
-
-def _flags_in(block: Block) -> Array:
-    flags = np.zeros(block.x.shape[1] + 2, np.uint8)
-    survey = block.survey(flags)
-    flags[-1] = survey.rows > 0 or not survey.valid
-    return flags
+    return rows.reduce(Block.level_flags, np.bitwise_or, result_bytes=rows.d)
 
 
 def flagged_levels(layout: Layout, flags: Array) -> Levels:
@@ -67,29 +60,13 @@ def fitted_layout(layout: Layout, in_use: Levels, intercept: bool) -> Layout:
     for (name, _, _), levels in zip(layout, in_use, strict=True):
         fitted.append((name, levels, bool(levels) and spans_ones))
         spans_ones |= levels is not None
-    width = sum(1 if levels is None else len(levels) - drops for _, levels, drops in fitted)
-    if width > MAX_SPARSE_COLUMNS:
-        name, levels, _ = max(fitted, key=lambda column: len(column[1] or ()))
-        raise ValueError(
-            f"X expands to {width:,} columns, but the limit is {MAX_SPARSE_COLUMNS:,}. Its column "
-            f"{name!r} has the most levels, {len(levels or ()):,}: merge its rare ones, or drop it"
-        )
-    if not width:
+    if not sum(column_widths(tuple(fitted))):
         listed = ", ".join(repr(name) for name, _, _ in fitted)
         raise ValueError(f"X has no column to fit: only one level is in use in {listed}")
     return tuple(fitted)
 
 
-def expanded_names(layout: Layout) -> Names:
-    names: list[Hashable] = []
-    for position, (name, levels, drops) in enumerate(layout):
-        if levels is None:
-            names.append(name)
-        else:
-            shown = factor_name(name, position)
-            names += [f"{shown}[{label}]" for label in levels[drops:]]
-    return tuple(names)
-
-
-def factor_name(name: Hashable, position: int) -> str:
-    return f"x{position}" if name in (None, "") else str(name)
+def largest_factor(layout: Layout) -> int:
+    """Its position."""
+    sizes = [-1 if levels is None else len(levels) for _, levels, _ in layout]
+    return sizes.index(max(sizes))

@@ -1,6 +1,7 @@
 """Rows that this process reads itself, on threads."""
 
-import threading
+import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._types import MIB, Array
 from .block import Block, Centring, SparseSign
 from .dense import Dense
 from .matrix import Layout, Matrix
-from .rows import Combine, Level, Rows, Value, without_features
+from .rows import AnyTally, Combine, Level, ReadCounter, Rows, Tally, Value, View, without_features
 from .table import Table
 
 # Tasks are short, so that Ctrl-C is seen soon and a slow thread holds up little.
@@ -20,6 +21,8 @@ _TASK_BYTES = 64 * MIB
 _WAVE_BYTES = 1024 * MIB
 _CONVERTED_BYTES = 2 * MIB  # of y and the weights
 _IN_FLIGHT_BYTES = 128 * MIB  # of the blocks that are not read in place
+_TALLY_ROWS = 1 << 19  # in a wave, each of which has its group's number
+_TALLY_PARTS = 8  # each part reads all of a table's columns
 
 # As many bytes could be read in the time of one operation, or of handling a byte of a result.
 _FLOP_BYTES, _RESULT_BYTES = 0.2, 10
@@ -27,64 +30,82 @@ _FLOP_BYTES, _RESULT_BYTES = 0.2, 10
 
 class LocalRows(Rows):
     first_row = 0  # the global number, if these rows are a chunk of more
+    clusters: Table | None = None  # with one factor
 
     def __init__(
         self, x: Matrix, y: Matrix | None, w: Matrix | None, workers: Workers, omit: bool = False
     ) -> None:
-        self._y, self._w = y or Dense(np.empty((x.shape[0], 0))), w
-        self.workers, self.omit, self.k = workers, omit, self._y.shape[1]
-        self._lock = threading.Lock()
+        self._y = y or Dense(np.empty((x.shape[0], 0)))
+        self._w = w
+        self.k = self._y.shape[1]
+        self.workers = workers
+        self.omit = omit
+        self.counter = ReadCounter()
         # Only an array gives `numbers` without a copy.
         self._converts_targets = not all(
             isinstance(given, Dense) and given.in_place for given in (self._y, w) if given
         )
-        self._use(x)
+        self._describe(x)
 
     @classmethod
     def of_arrays(cls, x: Array, y: Array | None, workers: Workers) -> "LocalRows":
         return cls(Dense(x), None if y is None else Dense(y), None, workers)
 
-    def _use(self, x: Matrix) -> None:
-        self._x, (self.n, self.d), self.storage = x, x.shape, x.storage
-        self.nnz, self.coarse, self.dummies, self.layout = x.nnz, x.coarse, x.dummies, x.layout
+    def _describe(self, x: Matrix) -> None:
+        super()._describe(x)
+        self.x = x
+        self.n = x.shape[0]
+        self.storage = x.storage
+        self.nnz = x.nnz
         # A sparse entry takes about as long as 32 bytes of a dense row.
-        self._row_bytes = 8 * self.k + (8 * self.d if x.nnz is None else 8 + 32 * x.nnz / self.n)
+        x_bytes = 8 * self.d if x.nnz is None else 8 + 32 * x.nnz / max(self.n, 1)
+        self._row_bytes = x_bytes + 8 * self.k
         self._is_one_block = x.in_place and len(x.segments()) == 1
 
-    def arrange(self, layout: Layout) -> None:
-        assert isinstance(self._x, Table)
-        self._use(Table(self._x.columns, self.n, layout))
+    @property
+    def table(self) -> Table:
+        """The columns as they were given, if there are factors."""
+        assert isinstance(self.x, Table)
+        return self.x
+
+    def level_codes(self, span: slice) -> Array:
+        """In the eliminated factor."""
+        assert self.table.eliminated is not None
+        return self.table.codes(self.table.eliminated, span)
+
+    def viewed(self, view: View) -> "LocalRows":
+        return view(self)
+
+    def arranged(self, layout: Layout, eliminated: int | None = None) -> "LocalRows":
+        """A view that gives dummies to these levels of the factors, and to no others."""
+        arranged = copy.copy(self)
+        arranged._describe(Table(self.table.columns, self.n, layout, eliminated))
+        return arranged
 
     def null_at(self, row: int) -> tuple[Any] | None:
-        return self._x.null_at(row)
+        return self.x.null_at(row - self.first_row)
 
     def count_missing(self) -> Array:
         of_weights = self._w.count_missing() if self._w else np.zeros(1, int)
-        return np.concatenate([self._x.count_missing(), self._y.count_missing(), of_weights])
+        return np.concatenate([self.x.count_missing(), self._y.count_missing(), of_weights])
 
     def _targets(self, span: slice) -> tuple[Array, Array | None]:
         return self._y.numbers(span), None if self._w is None else self._w.numbers(span)[:, 0]
 
-    def _block(self, span: slice) -> Block:
-        return Block(self._x[span], *self._targets(span), self.first_row + span.start, self.omit)
+    def block(self, span: slice) -> Block:
+        return Block(self.x[span], *self._targets(span), self.first_row + span.start, self.omit)
 
     def _spans(self, flops: float = 0, overhead: float = 0) -> tuple[list[slice], int | None]:
         """The blocks of a read, and how many may be held at once."""
-        if not self._x.in_place:
+        if not self.x.in_place:
             row_bytes = 8 * (self.d + self.k) if self.dummies is None else self._row_bytes
-            spans = self._x.blocks(row_bytes, min(overhead, _IN_FLIGHT_BYTES / 2))
+            spans = self.x.blocks(row_bytes, min(overhead, _IN_FLIGHT_BYTES / 2))
             tallest = max(span.stop - span.start for span in spans)
             return spans, max(int(_IN_FLIGHT_BYTES // (tallest * row_bytes)), 1)
         cost = self._row_bytes + flops * _FLOP_BYTES
         most = _CONVERTED_BYTES * cost / (8 * self.k + 8) if self._converts_targets else np.inf
         first = self.workers.split(self.n, cost, min(most, _TASK_BYTES), overhead)[0]
-        return self._x.cut(first.stop), None
-
-    def _count(self, rows: int) -> None:
-        with self._lock:
-            self.rows_read += rows
-        if self.on_read:
-            self.on_read(rows)
+        return self.x.cut(first.stop), None
 
     def reduce(
         self,
@@ -106,16 +127,16 @@ class LocalRows(Rows):
             items = self._choose(level, items) if level else items
 
         def run(item: Any) -> Value:
-            block = item if isinstance(item, Block) else self._block(item)
+            block = item if isinstance(item, Block) else self.block(item)
             value = task(level.shuffled(block) if level and block is not item else block, *extra)
-            self._count(block.height)
+            self.counter.add(block.height)
             return value
 
         return self.workers.reduce(run, combine, items, most)
 
     def _shares(self, level: Level, row_cost: float, overhead: float) -> list[Block]:
         """At least four tasks, each with runs from all over the rows."""
-        whole, runs = self._block(slice(0, self.n)), self._runs(level)
+        whole, runs = self.block(slice(0, self.n)), self._runs(level)
         groups = -(-len(runs) // level.group)
         each = self.workers.split(groups, level.group * RUN * row_cost, _TASK_BYTES, overhead)[0]
         least = 4 if level.begin == 0 and level.end >= self.n else 2
@@ -151,43 +172,66 @@ class LocalRows(Rows):
 
     def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
         """For the row -1, any block will do."""
-        spans = self._x.segments()
-        if self._converts_targets or not self._x.in_place:
+        spans = self.x.segments()
+        if self._converts_targets or not self.x.in_place:
             # A sample that has to be fetched is a small share of the rows.
             spans = [s for s in self._spans()[0] if row < s.stop]
             first = spans[0].start + max(row - spans[0].start, 0) // 1024 * 1024
             spans = [slice(first, min(first + max(self.n // 32, 1024), spans[0].stop))]
         holding = [span for span in spans if row < 0 or span.start <= row < span.stop]
-        return task(self._block(max(holding, key=lambda s: s.stop - s.start)), self.workers)
+        return task(self.block(max(holding, key=lambda s: s.stop - s.start)), self.workers)
 
     def read_at_random(self) -> Block | None:
         if not self._is_one_block or self._converts_targets:
             return None
-        block = self._block(slice(0, self.n))
+        block = self.block(slice(0, self.n))
         if not (isinstance(block.x, np.ndarray) and block.x.strides[1] == block.x.itemsize):
             return None
-        self._count(self.n)
+        self.counter.add(self.n)
         return block
+
+    def _waves(self, most_rows: int) -> list[list[slice]]:
+        """The blocks of a read, in groups that can be held at once."""
+        if self.x.in_place and not self._converts_targets:
+            return [[span] for span in self.x.cut(most_rows)]
+        spans, most = self._spans()
+        held = min(most or len(spans), 4 * self.workers.count)
+        return [spans[wave] for wave in slices(len(spans), held)]
+
+    def accumulate(self, new_tally: Callable[["LocalRows"], AnyTally]) -> AnyTally:
+        tally = new_tally(self)
+        for wave in self._waves(_TALLY_ROWS):
+            self._accumulate_wave(wave, tally)
+        return tally
+
+    def _accumulate_wave(self, spans: list[slice], tally: Tally) -> None:
+        height = spans[-1].stop - spans[0].start
+        threads = min(len(self.workers.split(height, self._row_bytes, _TASK_BYTES)), _TALLY_PARTS)
+        parts = 1 << min(threads, self.workers.count).bit_length() - 1
+        if len(spans) == 1:
+            spans = slices(spans[0].stop, -(-height // parts), spans[0].start)
+        prepared = self.workers.map(functools.partial(tally.prepare, self), spans)
+
+        def fill(part: int) -> None:
+            for block in prepared:
+                tally.add(block, part, parts)
+
+        self.workers.run(fill, range(parts))
+        self.counter.add(height)
 
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
         """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
-        if self._x.in_place and not self._converts_targets:
-            spans, held = self._x.cut(int(_WAVE_BYTES // self._row_bytes)), 1
-        else:
-            spans, most = self._spans()
-            held = min(most or len(spans), 4 * self.workers.count)
         out = None
-        for wave in slices(len(spans), held):
-            out = self._sketch_wave(spans[wave], operator, centring, out)
+        for wave in self._waves(int(_WAVE_BYTES // self._row_bytes)):
+            out = self._sketch_wave(wave, operator, centring, out)
         assert out is not None
         return out
 
     def _sketch_wave(
         self, spans: list[slice], operator: SparseSign, centring: Centring, out: Array | None
     ) -> Array:
-        blocks: dict[int, Block] = {}
-        self.workers.run(lambda span: blocks.update({span.start: self._block(span)}), spans)
-        bound = [blocks[span.start].bind(centring) for span in spans]
+        blocks = self.workers.map(self.block, spans)
+        bound = [block.bind(centring) for block in blocks]
         sketch = blocks[0].empty_sketch(centring, operator.rows) if out is None else out
         height = spans[-1].stop - spans[0].start
         parts = len(self.workers.split(height, self._row_bytes, _TASK_BYTES))
@@ -200,5 +244,5 @@ class LocalRows(Rows):
                 block.sketch(operator.key, operator.nonzeros, sketch, part, parts, clear)
 
         self.workers.run(fill, range(parts))
-        self._count(height)
+        self.counter.add(height)
         return sketch

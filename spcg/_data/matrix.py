@@ -16,10 +16,18 @@ Names: TypeAlias = tuple[Hashable, ...]
 # level has no dummy. Plain tuples, as each `Result` pickles them.
 Layout: TypeAlias = tuple[tuple[Hashable, tuple[Hashable, ...] | None, bool], ...]
 
-# The preconditioner is a dense d × d matrix.
+# The preconditioner is a dense d × d matrix. The levels of an eliminated factor are not in it.
 MAX_SPARSE_COLUMNS = 10_000
 
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+def column_widths(layout: Layout, eliminated: int | None = None) -> list[int]:
+    """How many columns of X each column of a table stands for."""
+    return [
+        1 if levels is None or position == eliminated else len(levels) - drops
+        for position, (_, levels, drops) in enumerate(layout)
+    ]
 
 
 def kernels_can_read(array: Any) -> bool:
@@ -50,6 +58,7 @@ class Matrix(ABC):
     coarse: bool | Array = False  # `is_coarse`, for each column
     dummies: Array | None = None  # marks the columns that stand for the levels of factors
     layout: Layout | None = None  # set if there are factors
+    eliminated: int | None = None  # the position of a factor whose levels have no columns
 
     @abstractmethod
     def __getitem__(self, span: slice) -> Any:

@@ -1,8 +1,9 @@
 """What the solver asks of the data."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .. import _core
 from .._runtime.threads import Workers
 from .._types import EPS, Array
 from .block import Block, Centring, Gram, SparseSign
-from .matrix import Layout, Names, Storage
+from .matrix import Layout, Matrix, Names, Storage
 
 Value = TypeVar("Value")
 Combine: TypeAlias = Callable[[Value, Value], Value]
@@ -44,6 +45,42 @@ class Level(NamedTuple):
         )
 
 
+class ReadCounter:
+    """The rows read so far, on any thread and through any view."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self.listener: Callable[[int], None] | None = None
+        self._lock = threading.Lock()
+
+    def add(self, rows: int) -> None:
+        with self._lock:
+            self.rows += rows
+        if self.listener:
+            self.listener(rows)
+
+
+class Tally(ABC):
+    """Sums that are too large for each thread to have its own. Threads own parts of them."""
+
+    @abstractmethod
+    def prepare(self, rows: Any, span: slice) -> Any:
+        """What `add` needs of these rows of a `LocalRows`."""
+
+    @abstractmethod
+    def add(self, prepared: Any, part: int, parts: int) -> None: ...
+
+    @abstractmethod
+    def absorb(self, other: Self) -> None:
+        """Adds the sums over later rows."""
+
+
+AnyTally = TypeVar("AnyTally", bound=Tally)
+
+# Makes other rows of a `LocalRows`.
+View: TypeAlias = Callable[[Any], Any]
+
+
 class Rows(ABC):
     """``n`` rows of ``d`` features, ``k`` targets and perhaps a weight, visited in blocks.
 
@@ -61,12 +98,19 @@ class Rows(ABC):
     coarse: bool | Array = False
     dummies: Array | None = None
     layout: Layout | None = None
-    names: Names | None = None
+    eliminated: int | None = None
+    names: Names | None = None  # unless there is a layout
     target_names: Names | None = None
     advice_on_missing: str = "drop or fill such rows"
     chunks: int = 1  # on a cluster
-    rows_read: int = 0  # so far
-    on_read: Callable[[int], None] | None = None  # hears of each block's rows
+    counter: ReadCounter
+
+    def _describe(self, x: Matrix) -> None:
+        self.d = x.shape[1]
+        self.coarse = x.coarse
+        self.dummies = x.dummies
+        self.layout = x.layout
+        self.eliminated = x.eliminated
 
     @abstractmethod
     def reduce(
@@ -101,12 +145,16 @@ class Rows(ABC):
         """False if the blocks are so large that none falls to this level."""
 
     @abstractmethod
-    def arrange(self, layout: Layout) -> None:
-        """Give dummies to these levels of the factors, and to no others."""
+    def accumulate(self, new_tally: Callable[[Any], AnyTally]) -> AnyTally:
+        """Read X into a tally, which is made for a `LocalRows`."""
+
+    @abstractmethod
+    def viewed(self, view: View) -> "Rows":
+        """These rows as the view makes them, wherever they are read."""
 
     @abstractmethod
     def null_at(self, row: int) -> tuple[Any] | None:
-        """See `Matrix.null_at`."""
+        """See `Matrix.null_at`. The row has its global number."""
 
     @abstractmethod
     def count_missing(self) -> Array:

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable, Hashable
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, chain, pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from .. import _core
 from .._types import Array
 from .block import Block, Centring
-from .matrix import Layout, Matrix, is_coarse, readable
+from .matrix import Layout, Matrix, column_widths, is_coarse, readable
 
 
 class Chunk(NamedTuple):
@@ -43,41 +43,78 @@ class Column(NamedTuple):
     chunks: list[Chunk]
     levels: tuple[Hashable, ...] | None = None  # of a factor, in their order
 
+    @property
+    def is_coarse(self) -> bool:
+        values = self.chunks[0].values if self.chunks else None
+        return isinstance(values, np.ndarray) and is_coarse(values.dtype)
 
-class TableRows(NamedTuple):
-    operand: tuple[_core.BoundTable, int, int]
-    shape: tuple[int, int]
 
-    def __getitem__(self, span: Any) -> "TableRows":  # type: ignore[override]
-        (table, offset, _), rows = self.operand, span.stop - span.start
-        return TableRows((table, offset + span.start, rows), (rows, self.shape[1]))
+class TableRows:
+    """Consecutive rows of a table that is bound for the kernels."""
+
+    def __init__(self, table: _core.BoundTable, offset: int, shape: tuple[int, int]) -> None:
+        self.operand = table, offset, shape[0]
+        self.shape = shape
+
+    def __getitem__(self, span: slice) -> "TableRows":
+        table, offset, _ = self.operand
+        return TableRows(table, offset + span.start, (span.stop - span.start, self.shape[1]))
 
 
 class Table(Matrix):
-    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing."""
+    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing.
 
-    def __init__(self, columns: list[Column], rows: int, layout: Layout | None = None) -> None:
-        self.columns = columns
+    All the levels of the ``eliminated`` factor share one dummy, which is so a column of ones.
+    """
+
+    def __init__(
+        self,
+        columns: list[Column],
+        rows: int,
+        layout: Layout | None = None,
+        eliminated: int | None = None,
+    ) -> None:
         layout = layout or tuple((column.name, column.levels, False) for column in columns)
-        widths = [1 if levels is None else len(levels) - drops for _, levels, drops in layout]
+        widths = column_widths(layout, eliminated)
+        self.columns = [
+            _with_levels(column, levels)
+            for column, (_, levels, _) in zip(columns, layout, strict=True)
+        ]
+        self.eliminated = eliminated
+        self.shape = rows, sum(widths)
+        self._layout = layout
         self._firsts = [0, *accumulate(widths)]
-        self._layout, self.shape = layout, (rows, self._firsts[-1])
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
         self._all_edges = sorted({0, rows, *chain.from_iterable(self._edges)})
         self._places: dict[tuple[int, int], Array] = {}
+        self._factors: dict[int, Table] = {}
+        self._bound: tuple[slice, TableRows] | None = None  # the segment last read
+
         held = (chunk.values for column in columns for chunk in column.chunks)
         self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
-        firsts = [column.chunks[0].values if column.chunks else None for column in columns]
-        coarse = [isinstance(a, np.ndarray) and is_coarse(a.dtype) for a in firsts]
-        self.coarse = np.repeat(np.array(coarse, bool), widths)
-        if any(column.levels is not None for column in columns):
-            self.layout, self.nnz = layout, rows * len(columns)
-            self.dummies = np.repeat([column.levels is not None for column in columns], widths)
+        self.coarse = np.repeat(np.array([column.is_coarse for column in columns], bool), widths)
+        is_factor = [column.levels is not None for column in columns]
+        if any(is_factor):
+            self.layout = layout
+            self.nnz = rows * len(columns)
+            self.dummies = np.repeat(is_factor, widths)
 
     def segments(self) -> list[slice]:
         return [slice(*pair) for pair in pairwise(self._all_edges)]
 
     def __getitem__(self, span: slice) -> TableRows:
+        if not self.in_place:
+            return self._bind(span)
+        # Binding costs as much as reading thousands of rows, so a segment's blocks share it.
+        bound = self._bound
+        if bound is None or not bound[0].start <= span.start < bound[0].stop:
+            index = bisect.bisect(self._all_edges, span.start)
+            segment = slice(self._all_edges[index - 1], self._all_edges[index])
+            bound = self._bound = segment, self._bind(segment)
+        segment, rows = bound
+        return rows[span.start - segment.start : span.stop - segment.start]
+
+    def _bind(self, span: slice) -> TableRows:
         numbers: list[Any] = []
         factors: list[Any] = []
         for j, column in enumerate(self.columns):
@@ -93,7 +130,7 @@ class Table(Matrix):
             else:
                 factors.append((*given, self._places_of(j, chunk)))
         shape = span.stop - span.start, self.shape[1]
-        return TableRows((_core.BoundTable(*shape, numbers, factors), 0, shape[0]), shape)
+        return TableRows(_core.BoundTable(*shape, numbers, factors), 0, shape)
 
     def _chunk_at(self, j: int, span: slice) -> tuple[Chunk, slice]:
         """The chunk of column j that has these rows, and where they are in it."""
@@ -103,29 +140,39 @@ class Table(Matrix):
         return self.columns[j].chunks[index], slice(span.start - first, span.stop - first)
 
     def _places_of(self, j: int, chunk: Chunk) -> Array:
-        """The dummy of each code."""
-        if (key := (j, id(chunk.level_of_code))) not in self._places:
-            self._places[key] = self._places_of_levels(j)[chunk.level_of_code]
-        return self._places[key]
-
-    def _places_of_levels(self, j: int) -> Array:
-        """The last entries serve the negative markers, which stay as they are."""
-        if (key := (j, 0)) not in self._places:
-            own = self.columns[j].levels or ()
-            _, levels, drops = self._layout[j]
-            places = np.arange(len(levels or ())) + (self._firsts[j] - drops)
-            places[:drops] = _core.BASELINE
-            if levels is not own and levels != own:
-                place = dict(zip(levels or (), places.tolist(), strict=True))
-                places = np.array([place.get(label, _core.MISSING) for label in own], int)
-            self._places[key] = np.append(places, np.arange(_core.CORRUPT, 0)).astype(np.int32)
+        """The dummy of each code. The negative markers stay as they are."""
+        key = j, id(chunk.level_of_code)
+        if key not in self._places:
+            _, _, drops = self._layout[j]
+            level = chunk.level_of_code
+            if j == self.eliminated:
+                places = np.where(level < 0, level, self._firsts[j])
+            else:
+                places = np.where(level < drops, level, level + (self._firsts[j] - drops))
+                if drops:
+                    places[level == 0] = _core.BASELINE
+            self._places[key] = places
         return self._places[key]
 
     def numbers(self, span: slice) -> Array:
+        parts = [self._numbers(part) for part in self._within_segments(span)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def codes(self, position: int, span: slice) -> Array:
+        """The number of each row's level in that factor. A missing one is beyond the last."""
+        if position not in self._factors:
+            self._factors[position] = Table([self.columns[position]], self.shape[0])
+        factor = self._factors[position]
+        codes = np.empty(span.stop - span.start, np.int32)
+        for part in factor._within_segments(span):
+            bound = Block.of(factor[part]).bind(Centring.identity(0))
+            bound.read_codes(0, codes[part.start - span.start : part.stop - span.start])
+        return codes
+
+    def _within_segments(self, span: slice) -> list[slice]:
         edges = self._all_edges
         inner = edges[bisect.bisect(edges, span.start) : bisect.bisect_left(edges, span.stop)]
-        parts = [self._numbers(slice(*pair)) for pair in pairwise([span.start, *inner, span.stop])]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return [slice(*pair) for pair in pairwise([span.start, *inner, span.stop])]
 
     def _numbers(self, span: slice) -> Array:
         if len(self.columns) == 1:
@@ -151,3 +198,23 @@ class Table(Matrix):
             merged = [c._replace(level_of_code=c.level_of_code.clip(max=0)) for c in column.chunks]
             column = Column(column.name, merged, (0,))
         return Table([column], self.shape[0])
+
+
+def renumbered(chunks: list[Chunk], new_numbers: Array) -> list[Chunk]:
+    """The chunks of a factor, with a new number for each of its levels."""
+    # The last entries serve the negative markers.
+    lookup = np.append(new_numbers, np.arange(_core.CORRUPT, 0)).astype(np.int32)
+    shared = {id(chunk.level_of_code): chunk.level_of_code for chunk in chunks}
+    shared = {key: lookup[level_of_code] for key, level_of_code in shared.items()}
+    return [chunk._replace(level_of_code=shared[id(chunk.level_of_code)]) for chunk in chunks]
+
+
+def _with_levels(column: Column, levels: tuple[Hashable, ...] | None) -> Column:
+    if levels is column.levels or not column.chunks or levels == column.levels:
+        return column._replace(levels=levels)
+    assert levels is not None
+    number = dict(zip(levels, range(len(levels)), strict=True))
+    numbers = map(number.get, column.levels or (), repeat(_core.MISSING))
+    return column._replace(
+        chunks=renumbered(column.chunks, np.fromiter(numbers, int)), levels=levels
+    )

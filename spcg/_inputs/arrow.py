@@ -41,7 +41,10 @@ class ArrowFrame(Frame):
     def _converter(self, series: Any) -> Callable[[slice], Array]:
         return converter(series)
 
-    def _categories(self, series: Any) -> Factor | None:
+    def _has_categories(self, series: Any) -> bool:
+        return has_categories(series.type)
+
+    def _categories(self, series: Any) -> Factor:
         return categories(series)
 
     def _encoded(self, series: Any) -> Factor:
@@ -69,9 +72,11 @@ def converter(series: Any) -> Callable[[slice], Array]:
     return convert
 
 
-def categories(series: Any) -> Factor | None:
-    if not sys.modules["pyarrow"].types.is_dictionary(series.type):
-        return None
+def has_categories(arrow_type: Any) -> bool:
+    return sys.modules["pyarrow"].types.is_dictionary(arrow_type)
+
+
+def categories(series: Any) -> Factor:
     factor = _of_dictionary(series)
     return factor if series.type.ordered else levels.in_sorted_order(factor)
 

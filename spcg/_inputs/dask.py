@@ -11,7 +11,7 @@ from .._data.dense import Dense
 from .._data.graph import Graph, Opaque, new_key
 from .._data.matrix import Matrix, Names
 from .._types import Array
-from .numpy import ArraySource, check_array
+from .numpy import ArraySource
 from .pandas import PandasFrame
 from .roles import positions_by_name
 from .source import Reading, Source
@@ -66,6 +66,9 @@ class LazySource(Source):
     def matrix(self, reading: Reading) -> Matrix:
         return self.sample.matrix(reading)
 
+    def is_categorical(self, position: int) -> bool:
+        return self.sample.is_categorical(position)
+
     def select(self, argument: str, positions: int | Sequence[int]) -> Source:
         """Of the sample, but with the length still unknown."""
         selected = self.sample.select(argument, positions)
@@ -81,8 +84,6 @@ class DaskArray(LazySource):
         self.argument = argument
         self.collection = array
         self.shape = array.shape
-        if array.dtype != object:  # whose entries only the chunks can show
-            check_array(argument, array)
         if np.isnan(array.shape[1:]).any():
             raise ValueError(
                 f"the number of columns of {argument} is unknown; call compute_chunk_sizes() on it"
@@ -98,6 +99,7 @@ class DaskArray(LazySource):
 
     def times(self, coef: Array, check: Callable[[Matrix], None] | None) -> Any:
         """The lazy product. ``check`` sees each chunk first."""
+        self.matrix(Reading())  # refuses what is not numbers
         array = self.collection if self.ndim == 2 else self.collection[:, None]
         if check:
             array = array.rechunk({1: -1}).map_blocks(_after, check, dtype=array.dtype)

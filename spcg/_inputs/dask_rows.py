@@ -16,27 +16,26 @@ from .._data.local import LocalRows
 from .._data.matrix import Layout, Matrix
 from .._data.table import Table
 from .._runtime.threads import Workers
+from .._types import Array
 from . import dask_pairing as pairing
 from . import levels
+from .assemble import ADVICE_ON_MISSING, Assembly
 from .dask import Declared, LazySource, Partitions
 from .dask_pairing import LabelCheck, Past
-from .roles import Roles
+from .numpy import ArraySource
 from .source import Reading, Source
-
-_PARTNER = Reading(omit=True)
 
 
 class _Recipe(NamedTuple):
     """How a worker makes rows of a chunk's values."""
 
     declared: dict[str, Declared]  # for X, and each argument that is no column of it
-    roles: Roles
-    reading: Reading
-    omit: bool
+    assembly: Assembly
     checks: dict[str, LabelCheck]
 
     def features(self, x: Any) -> Matrix:
-        return self.roles.split(self.declared["X"].source(x))["X"].matrix(self.reading)
+        sources = self.assembly.roles.split(self.declared["X"].source(x))
+        return sources["X"].matrix(self.assembly.reading)
 
     def rows(
         self, start: int, height: int, spans: Mapping[str, list[slice]], values: Mapping[str, Any]
@@ -52,14 +51,11 @@ class _Recipe(NamedTuple):
                 )
         for name, check in self.checks.items():
             check.run(name, sources[name].index, sources["X"].index, start)
-        x: Matrix = Dense(np.broadcast_to(0.0, (height, 1)))
         if "X" in sources:
-            sources |= self.roles.split(sources["X"])
-            x = sources["X"].matrix(self.reading)
-        weights = sources["weights"].matrix(_PARTNER) if "weights" in sources else None
-        rows = LocalRows(x, sources["y"].matrix(_PARTNER), weights, Workers(1), self.omit)
-        rows.first_row = start
-        return rows
+            sources |= self.assembly.roles.split(sources["X"])
+        else:
+            sources["X"] = ArraySource("X", np.broadcast_to(0.0, (height, 1)))
+        return self.assembly.rows(sources, Workers(1), start)
 
 
 class _Piece(NamedTuple):
@@ -72,12 +68,12 @@ class _Piece(NamedTuple):
 def dask_rows(
     x: LazySource,
     apart: Mapping[str, Source],
-    roles: Roles,
-    reading: Reading,
+    assembly: Assembly,
     workers: Workers,
     by_label: bool,
 ) -> DaskRows:
     """``apart`` has the partners that are no columns of X."""
+    roles, reading = assembly.roles, assembly.reading
     sources = {"X": x, **apart}
     lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
     graph, partitions, pasts = Graph(), {}, dict.fromkeys(sources, Past())
@@ -87,9 +83,12 @@ def dask_rows(
     checks = _checks(sources, pasts, len(partitions["X"].keys), by_label)
 
     declared = {name: _declared(source) for name, source in sources.items()}
-    recipe = _Recipe(declared, roles, reading._replace(omit=True), reading.omit, checks)
+    # A chunk's masked entries are reported as the missing values that they are.
+    recipe = _Recipe(declared, assembly._replace(reading=reading._replace(omit=True)), checks)
     samples = {**roles.split(x.sample), **apart}
     sample = samples["X"].matrix(reading)
+    for name in lazy.keys() & {"y", "weights"}:
+        lazy[name].matrix(Reading())  # refuses what is not numbers
     heights, layouts = _measure(graph, lazy, partitions, recipe)
     edges = [0, *accumulate(heights["X"])]
     if not edges[-1] or not x.width:
@@ -115,8 +114,14 @@ def dask_rows(
     first_of_x = partitions["X"].keys[0][0]
     computes_x = (first_of_x in partitions[name].tasks for name in lazy if name != "X")
     y_needs_x = reading.omit or bool(roles.named or checks) or any(computes_x)
-    rows = DaskRows(graph, chunks, sample, samples["y"].width, workers, reading.omit, y_needs_x)
-    rows.rows_read = 0 if x.heights else rows.n
+    no_targets = Dense(np.empty((0, samples["y"].width)))
+    rows = DaskRows(
+        graph, chunks, LocalRows(sample, no_targets, None, workers, reading.omit), y_needs_x
+    )
+    rows.names = samples["X"].names
+    rows.target_names = samples["y"].names
+    rows.advice_on_missing = ADVICE_ON_MISSING
+    rows.counter.add(0 if x.heights else rows.n)
     return rows
 
 
@@ -226,12 +231,24 @@ def _sent(
     graph: Graph, source: Source, spans: list[slice], omit: bool, keeps_index: bool
 ) -> list[list[_Piece]]:
     """Sends an argument that is in memory to the workers."""
-    matrix = source.matrix(Reading(omit=omit))
-    parts = [matrix.numbers(span) for span in spans]
+    if source.argument == "clusters":
+        parts = _numbered(source, spans)
+    else:
+        matrix = source.matrix(Reading(omit=omit))
+        parts = [matrix.numbers(span) for span in spans]
     if keeps_index:
         frame = sys.modules["pandas"].DataFrame
         parts = [frame(part, source.index[span]) for part, span in zip(parts, spans, strict=True)]
     return [[_Piece([key], slice(None))] for key in graph.send(parts)]
+
+
+def _numbered(labels: Source, spans: list[slice]) -> list[Array]:
+    """A number for each row's label, or NaN."""
+    column = labels.factor()
+    count = len(column.levels or ())
+    table = Table([column._replace(levels=column.levels or (None,))], labels.shape[0])
+    codes = (table.codes(0, span)[:, None] for span in spans)
+    return [np.where(own < count, own, np.nan) for own in codes]
 
 
 def _chunk(recipe: _Recipe, span: slice, pieces: Mapping[str, list[_Piece]]) -> LazyChunk:

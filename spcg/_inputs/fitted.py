@@ -7,8 +7,9 @@ import numpy as np
 
 from .._core import LEVEL_IS_FITTED
 from .._data import Rows
-from .._data.layout import LeftOut, factor_name, flagged_levels, level_flags
+from .._data.layout import LeftOut, flagged_levels, level_flags
 from .._data.matrix import Layout, Matrix, Names
+from .._data.names import expanded_names, factor_name
 from .._data.table import Table
 from .._types import Array
 from .frame import Frame
@@ -23,7 +24,7 @@ class FittedColumns(NamedTuple):
     width: int  # the number of coefficients
     names: Names | None = None  # of the features, unless there is a layout
     layout: Layout | None = None
-    spare: Names = ()  # that were y or the weights, and are ignored
+    spare: Names = ()  # that were named for other arguments, and are ignored
     left_out: LeftOut = ()
     omit: bool = False
 
@@ -46,8 +47,10 @@ class FittedColumns(NamedTuple):
         """Which coefficient each column of numbers has. An xarray may have them in any order."""
         self._check_vector(source, self.width)
         order: slice | Array = slice(None)
-        if self.names and source.names and not source.is_table:
-            order = np.argsort(positions_by_name(self.names, source.names, _DIFFER))
+        if source.names and not source.is_table:
+            names = expanded_names(self.layout) if self.layout else self.names
+            if names:
+                order = np.argsort(positions_by_name(names, source.names, _DIFFER))
         if source.width != self.width:
             advice = ". Pass a table, as the fit has factors" if self.layout else ""
             raise ValueError(f"X has {source.width} columns, but the fit has {self.width}{advice}")

@@ -57,8 +57,11 @@ class Frame(Source):
         """Gives some rows as floats, for the types that the kernels cannot read."""
 
     @abstractmethod
-    def _categories(self, series: Any) -> Factor | None:
-        """None unless the dtype is categorical."""
+    def _has_categories(self, series: Any) -> bool: ...
+
+    @abstractmethod
+    def _categories(self, series: Any) -> Factor:
+        """Of a series that has them."""
 
     @abstractmethod
     def _encoded(self, series: Any) -> Factor:
@@ -75,6 +78,12 @@ class Frame(Source):
         view = _as_one_array(columns)
         return Table(columns, self.shape[0]) if view is None else Dense(view)
 
+    def factor(self) -> Column:
+        return Column(self._names[0], *self._as_factor(self._names[0], self._series[0]))
+
+    def is_categorical(self, position: int) -> bool:
+        return self._has_categories(self._series[position])
+
     def columns(self, reading: Reading) -> list[Column]:
         return [self._column(position, reading) for position in range(self.width)]
 
@@ -82,13 +91,12 @@ class Frame(Source):
         name, series = self._names[position], self._series[position]
         if position in reading.categorical:
             return Column(name, *levels.in_sorted_order(self._as_factor(name, series)))
-        factor = self._categories(series)
-        if factor is None:
+        if not self._has_categories(series):
             if (chunks := self._numbers(series)) is not None:
                 return Column(name, chunks)
         elif reading.factors:
-            return Column(name, *factor)
-        elif are_real(factor.levels):
+            return Column(name, *self._categories(series))
+        elif are_real(self._categories(series).levels):
             return Column(name, self._converted(series))
         advice = "Convert it to numbers, or drop it"
         if reading.factors and self.names:
@@ -102,11 +110,9 @@ class Frame(Source):
 
     def _as_factor(self, name: Hashable, series: Any) -> Factor:
         try:
-            return (
-                self._categories(series)
-                or levels.of_small_integers(self._numbers(series))
-                or self._encoded(series)
-            )
+            if self._has_categories(series):
+                return self._categories(series)
+            return levels.of_small_integers(self._numbers(series)) or self._encoded(series)
         except (TypeError, NotImplementedError) as error:
             raise TypeError(
                 f"{self._describe(name)} has dtype {self._dtype(series)}, and its values cannot "

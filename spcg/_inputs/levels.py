@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import CORRUPT, MISSING
-from .._data.table import Chunk
+from .._data.table import Chunk, renumbered
 from .._types import Array
 
 Labels = tuple[Hashable, ...]
@@ -29,6 +29,8 @@ def labels_of(values: Sequence[Any]) -> Labels:
 
 
 def _label_of(value: Any) -> Hashable:
+    if isinstance(value, datetime.datetime) and value != value:  # pandas' NaT
+        return None
     if isinstance(value, datetime.datetime) and (offset := value.utcoffset()) is not None:
         # Within a time zone, Python compares clock times, which repeat when clocks go back.
         return value.astimezone(datetime.timezone(offset))
@@ -36,7 +38,7 @@ def _label_of(value: Any) -> Hashable:
         return tuple(map(_label_of, value.values()))
     if isinstance(value, list):
         return tuple(map(_label_of, value))
-    return None if isinstance(value, float) and value != value else value
+    return None if isinstance(value, float | np.floating) and value != value else value
 
 
 def with_nanoseconds(nanoseconds: list[int], kind: str, **options: Any) -> list[Any]:
@@ -58,11 +60,11 @@ def of_listed(chunks: list[Chunk], levels: Labels, minus_one: int = CORRUPT) -> 
 def of_scattered(chunks: list[Chunk], codes: Array, levels: Labels) -> Factor:
     """For the ascending ``codes`` that occur, which may be few out of very many."""
     if not len(codes) or codes[-1] > _largest_code(chunks):
-        renumbered = [
+        recoded = [
             chunk._replace(values=np.searchsorted(codes, chunk.values).astype(np.int32))  # type: ignore[arg-type]
             for chunk in chunks
         ]
-        return of_listed(renumbered, levels)
+        return of_listed(recoded, levels)
     level_of_code = np.full(int(codes[-1]) + 2, CORRUPT, np.int32)
     level_of_code[1:][codes] = np.arange(len(codes))
     return Factor(_with_lookup(chunks, level_of_code), levels)
@@ -98,11 +100,7 @@ def in_sorted_order(factor: Factor) -> Factor:
     order = _sorting_order(levels)
     if order == list(range(len(levels))):
         return factor
-    # The last entries serve the negative markers.
-    renumbered = np.append(np.argsort(order), np.arange(CORRUPT, 0)).astype(np.int32)
-    lookups = {id(chunk.level_of_code): chunk.level_of_code for chunk in factor.chunks}
-    lookups = {key: renumbered[lookup] for key, lookup in lookups.items()}
-    chunks = [c._replace(level_of_code=lookups[id(c.level_of_code)]) for c in factor.chunks]
+    chunks = renumbered(factor.chunks, np.argsort(order))
     return Factor(chunks, tuple(map(levels.__getitem__, order)))
 
 

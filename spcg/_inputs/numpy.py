@@ -8,7 +8,10 @@ import numpy as np
 from .._data.dense import Dense
 from .._data.disk import Disk, is_on_disk
 from .._data.matrix import Matrix
+from .._data.table import Chunk, Column
 from .._types import Array
+from . import levels
+from .levels import Factor
 from .source import Reading, Source, is_real_type
 
 _KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
@@ -17,9 +20,10 @@ _KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "M": "dates", "
 class ArraySource(Source):
     def __init__(self, argument: str, value: Any) -> None:
         self.argument = argument
+        self._value = value
         self._is_on_disk = is_on_disk(value)
         is_masked = isinstance(value, np.ma.MaskedArray) and value.dtype != object
-        self._array = value if self._is_on_disk or is_masked else _numbers(argument, value)
+        self._array = value if self._is_on_disk or is_masked else _rectangular(argument, value)
         self.shape = tuple(self._array.shape)
 
     @property
@@ -27,16 +31,44 @@ class ArraySource(Source):
         return self._array.dtype.type is np.float32
 
     def matrix(self, reading: Reading) -> Matrix:
+        if not self._is_on_disk:
+            self._array = _without_objects(self.argument, self._array)
         check_array(self.argument, self._array)
         if not reading.omit:
             _refuse_masked(self.argument, self._array)
         return Disk(self._array) if self._is_on_disk else Dense(self._array)
 
+    def factor(self) -> Column:
+        values = self._array[:]
+        if isinstance(self._value, list | tuple):  # NumPy would make text of 1 beside "1"
+            values = np.array(self._value, object)
+        try:
+            return Column(None, *_labelled(np.ma.ravel(values)))
+        except TypeError as error:
+            raise TypeError(
+                f"the values of {self.argument} cannot serve as labels: {error}"
+            ) from error
+
+
+def _labelled(values: Any) -> Factor:
+    is_missing = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    values = np.asarray(values)
+    as_codes = [Chunk(len(values), values, missing=is_missing)]
+    if values.dtype.isnative and (factor := levels.of_small_integers(as_codes)):
+        return factor
+    if values.dtype.kind in "OT":
+        codes = np.arange(len(values))
+        labels = levels.labels_of(missing_as_nan(values.astype(object)).tolist())
+    else:
+        distinct, codes = np.unique(values, return_inverse=True)
+        labels = levels.labels_of(distinct.tolist())
+    return levels.of_dictionaries([([Chunk(len(values), codes, missing=is_missing)], labels)])
+
 
 def as_array(argument: str, value: Any) -> Array:
     """An in-memory ndarray of real numbers, of any shape."""
     _refuse_masked(argument, value)
-    array = _numbers(argument, value)
+    array = _without_objects(argument, _rectangular(argument, value))
     _check_dtype(argument, array.dtype)
     return array
 
@@ -56,11 +88,14 @@ def missing_as_nan(objects: Array) -> Array:
     return np.where(is_missing.reshape(objects.shape), np.nan, objects)
 
 
-def _numbers(argument: str, value: Any) -> Array:
+def _rectangular(argument: str, value: Any) -> Array:
     try:
-        array = np.asarray(np.ma.filled(value, np.nan) if _has_masked_objects(value) else value)
+        return np.asarray(np.ma.filled(value, np.nan) if _has_masked_objects(value) else value)
     except ValueError as error:
         raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+
+
+def _without_objects(argument: str, array: Array) -> Array:
     if array.dtype != object:
         return array
     array = missing_as_nan(array)

@@ -82,12 +82,16 @@ class PandasFrame(Frame):
             return arrow.converter(series.array.__arrow_array__())
         return lambda span: series.iloc[span].to_numpy(np.float64, na_value=np.nan)
 
-    def _categories(self, series: Any) -> Factor | None:
+    def _has_categories(self, series: Any) -> bool:
+        dtype = series.dtype
+        if is_a(dtype, "pandas", "ArrowDtype"):
+            return arrow.has_categories(dtype.pyarrow_dtype)
+        return is_a(dtype, "pandas", "CategoricalDtype")
+
+    def _categories(self, series: Any) -> Factor:
         dtype = series.dtype
         if is_a(dtype, "pandas", "ArrowDtype"):
             return arrow.categories(series.array.__arrow_array__())
-        if not is_a(dtype, "pandas", "CategoricalDtype"):
-            return None
         return _factor(series.array.codes, dtype.categories)
 
     def _encoded(self, series: Any) -> Factor:
@@ -96,7 +100,8 @@ class PandasFrame(Frame):
 
 
 def _factor(codes: Array, values: Any) -> Factor:
-    labels = levels.labels_of(values.tolist())
+    labels = values.tolist()
+    labels = tuple(labels) if values.dtype.kind in "iub" else levels.labels_of(labels)
     return levels.of_listed([Chunk(len(codes), codes)], labels, minus_one=_core.MISSING)
 
 

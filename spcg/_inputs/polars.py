@@ -36,12 +36,13 @@ class PolarsFrame(Frame):
     def _converter(self, series: Any) -> Callable[[slice], Array]:
         return lambda span: series[span].cast(float).to_numpy()
 
-    def _categories(self, series: Any) -> Factor | None:
+    def _has_categories(self, series: Any) -> bool:
+        return is_a(series.dtype, "polars", "Enum", "Categorical")
+
+    def _categories(self, series: Any) -> Factor:
         polars, dtype = sys.modules["polars"], series.dtype
         if isinstance(dtype, polars.Enum):
             return levels.of_listed(_chunks(series.to_physical()), tuple(dtype.categories))
-        if not isinstance(dtype, polars.Categorical):
-            return None
         # The codes are shared by all the columns in the process, so look only at this one's.
         codes = series.to_physical()
         examples = series.gather(codes.arg_unique()).drop_nulls()
@@ -52,8 +53,10 @@ class PolarsFrame(Frame):
 
     def _encoded(self, series: Any) -> Factor:
         polars = sys.modules["polars"]
-        if series.dtype.is_nested() or series.dtype in (polars.Object, polars.Null):
+        if series.dtype.is_nested() or series.dtype == polars.Object:
             raise TypeError("they are not plain values")
+        if series.dtype == polars.Null:
+            series = series.cast(polars.String)
         if series.dtype.is_float():
             series = series.fill_nan(None)
         values = series.unique().drop_nulls().sort()

@@ -1,4 +1,4 @@
-"""Which columns of a table are the features, and which have been named as y or the weights."""
+"""Which columns of a table are the features, and which have been named for other arguments."""
 
 import difflib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -16,6 +16,7 @@ class Roles(NamedTuple):
     named: dict[str, int | list[int]]  # for the arguments that were given as names
     features: list[int] | None  # None for all
     categorical: frozenset[int]  # among the features
+    spare: list[int]  # named, and no features
 
     @classmethod
     def of(cls, x: Source, partners: Mapping[str, Any], categorical: Any) -> "Roles":
@@ -23,29 +24,35 @@ class Roles(NamedTuple):
         for argument, value in partners.items():
             if isinstance(value, str):
                 named[argument] = _position(x, argument, value)
-            elif argument == "y" and x.is_table and _is_list_of_names(value):
+            elif argument == "y" and x.is_table and is_list_of_names(value):
                 named[argument] = [_position(x, argument, name) for name in value]
         factors = {_position(x, "categorical", name) for name in _as_names(categorical)}
         if not named:
-            return cls(named, None, frozenset(factors))
+            return cls(named, None, frozenset(factors), [])
 
         assert x.names is not None
-        taken = cls(named, None, frozenset()).taken
-        if both := factors.intersection(taken):
+        spare = [j for name in ("y", "weights") for j in _as_list(named.get(name, []))]
+        if both := factors.intersection(spare):
             name = x.names[min(both)]
             raise ValueError(
                 f"categorical names {name!r}, which is y or the weights, not a feature"
             )
-        features = [j for j in range(x.width) if j not in taken]
+        for j in _as_list(named.get("clusters", [])):
+            if j not in factors and not x.is_categorical(j):
+                spare.append(j)
+        features = [j for j in range(x.width) if j not in spare]
         if not features:
             raise ValueError(f"X has no column left to fit, as {' and '.join(named)} took them all")
-        return cls(named, features, frozenset(i for i, j in enumerate(features) if j in factors))
+        among_features = frozenset(i for i, j in enumerate(features) if j in factors)
+        return cls(named, features, among_features, spare)
 
     @property
-    def taken(self) -> list[int]:
-        """The columns that were named."""
-        groups = ([at] if isinstance(at, int) else at for at in self.named.values())
-        return [position for group in groups for position in group]
+    def clustered_feature(self) -> int | None:
+        """Among the features, the factor that was named as the clusters."""
+        position = self.named.get("clusters")
+        if self.features and isinstance(position, int) and position in self.features:
+            return self.features.index(position)
+        return None
 
     def split(self, table: Source) -> dict[str, Source]:
         """X, and the arguments that were named."""
@@ -72,7 +79,11 @@ def positions_by_name(
     return [position[name] for name in wanted]
 
 
-def _is_list_of_names(value: Any) -> bool:
+def _as_list(positions: int | list[int]) -> list[int]:
+    return [positions] if isinstance(positions, int) else positions
+
+
+def is_list_of_names(value: Any) -> bool:
     is_list = isinstance(value, list | tuple) and len(value) > 0
     return is_list and all(isinstance(entry, str) for entry in value)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.matrix import Matrix, Names
+from .._data.table import Column
 
 
 class Reading(NamedTuple):
@@ -46,6 +47,14 @@ class Source(ABC):
     @abstractmethod
     def matrix(self, reading: Reading) -> Matrix:
         """Its numbers. For a lazy source, a matrix of the same columns and no rows."""
+
+    def factor(self) -> Column:
+        """Its one column as labels, of any type and in any order."""
+        raise TypeError(f"{self.argument} must be a column's name, or have a label for each row")
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether that column has such a dtype."""
+        return False
 
     def select(self, argument: str, positions: int | Sequence[int]) -> "Source":
         """Some columns of a table, as the argument of that name. A single position gives 1-D."""

@@ -66,6 +66,16 @@ class Dependence(NamedTuple):
         basis[bound] = unscaled.T
         return basis
 
+    def null_vectors(self) -> tuple[Array, Array]:
+        """One column for each bound column, in the user's coordinates; and each entry's noise."""
+        unscale = self.norms[self.bound] / self.norms[self.free, None]
+        vectors = np.zeros((len(self.norms), len(self.bound)))
+        vectors[self.bound, np.arange(len(self.bound))] = 1.0
+        vectors[self.free] = -self.terms * unscale
+        noise = _TERM_ROUNDING * np.abs(vectors)
+        noise[self.free] += np.where(self.terms, self.noise, 0.0) * unscale
+        return vectors, noise
+
     def aliased(self) -> Array:
         """Marks the columns whose coefficients the data do not determine."""
         marks = np.ones(len(self.norms), bool)

@@ -12,6 +12,7 @@ from .triangle import (
     column_norms,
     householder,
     inverse_norm,
+    invert_upper,
     row_dots,
     solve_upper,
     stack_triangles,
@@ -109,6 +110,14 @@ class Preconditioner:
         if lead:
             reduced[:, 0] = -(reduced[:, 1:] @ self.triangle[0, 1:]) / self.triangle[0, 0]
         return reduced if basis is None else reduced @ basis.T
+
+
+def whitener(triangle: Array, basis: Array | None) -> Array:
+    """The M of a `Preconditioner`."""
+    pivots = triangle.diagonal()
+    inverse = invert_upper(triangle / pivots)  # columns of very different size would overflow
+    inverse /= pivots[:, None]
+    return inverse if basis is None else basis @ inverse
 
 
 def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> Preconditioner:

@@ -16,6 +16,13 @@ DEFAULT_RCOND = 1e-13
 _SUSPECT = 32.0  # a pivot within so many cut-offs may belong to a dependent column
 
 
+class Between(NamedTuple):
+    """What the columns have lost with the means of an eliminated factor's levels."""
+
+    norms: Array
+    offsets: Array  # the norms of their overall means, if there is an intercept
+
+
 class Cutoff(NamedTuple):
     """Singular values below ``rcond`` times the largest count as zero, once columns are scaled.
 
@@ -26,6 +33,7 @@ class Cutoff(NamedTuple):
     rcond: float = DEFAULT_RCOND
     shift: Array | None = None  # of the columns after the intercept, if the first is one
     ulps: Array | float = 0.0
+    between: Between | None = None
 
     @property
     def lead(self) -> int:
@@ -41,6 +49,9 @@ class Cutoff(NamedTuple):
         return self.shift + triangle[0, 1:] / triangle[0, 0]
 
     def scales(self, triangle: Array, norms: Array) -> Array:
+        if self.between:
+            rounding = self.ulps * self.between.offsets / self.relative
+            return np.hypot(np.hypot(norms, self.between.norms), rounding)
         if not self.lead:
             return norms
         rounding = np.append(0.0, self.ulps * np.abs(self.means(triangle)))
@@ -48,7 +59,7 @@ class Cutoff(NamedTuple):
 
     def clears(self, condition: float, triangle: Array, norms: Array) -> bool:
         """Whether an `inverse_norm` of unit columns leaves no doubt of full rank."""
-        growth = np.max(self.scales(triangle, norms) / norms) if self.lead else 1.0
+        growth = np.max(self.scales(triangle, norms) / norms)
         return bool(4 * condition * growth * len(norms) ** 0.5 * self.relative < 1)
 
 

@@ -1,8 +1,7 @@
 """Refuses, before any work, a plan that the data's storage or the memory cannot carry."""
 
 from .._data import Rows
-from .._runtime.machine import available_memory
-from .._types import MIB
+from .._runtime.machine import require_memory
 from .iteration.ledger import padded_length
 from .schedule import Schedule
 
@@ -19,9 +18,4 @@ def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
     elif plan.sketch != "fold":
         held += plan.preconditioner_size + sum(plan.sizes)
     needed = 8 * held * (unknowns + rows.k)
-    if needed > 64 * MIB and needed > (available := available_memory()):
-        raise MemoryError(
-            f"plan needs {needed / 2**30:.1f} GiB of memory for its sketches and factors, but "
-            f"{available / 2**30:.1f} GiB is available. Use smaller sparse sketches, or fewer "
-            "columns"
-        )
+    require_memory(needed, "the plan", "Use smaller sparse sketches, or fewer columns")

@@ -10,6 +10,7 @@ from typing import Any
 from .. import _checks
 
 _MAX_WORKERS = 1024
+_SURELY_AVAILABLE = 64 << 20  # bytes, for which asking would take longer than it is worth
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -77,6 +78,15 @@ def available_memory() -> float:
     older = "memory.limit_in_bytes", "memory.usage_in_bytes"
     rooms += [_room(folder, *older) for folder in _cgroups("memory")]
     return min([physical_memory(), *rooms, *(1024 * int(line.split()[1]) for line in free)])
+
+
+def require_memory(needed: float, subject: str, advice: str) -> None:
+    """Raises before the allocation, as Linux would rather grant it and then kill the process."""
+    if needed > _SURELY_AVAILABLE and needed > (available := available_memory()):
+        raise MemoryError(
+            f"{subject} needs {needed / 2**30:.1f} GiB of memory, but {available / 2**30:.1f} GiB "
+            f"is available. {advice}"
+        )
 
 
 def _room(folder: Path, limit_file: str, usage_file: str) -> float:

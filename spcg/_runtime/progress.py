@@ -1,6 +1,8 @@
 """The bar of ``progress=True``."""
 
 import threading
+from collections.abc import Callable
+from typing import Any
 
 from .._exceptions import import_extra
 
@@ -8,23 +10,43 @@ from .._exceptions import import_extra
 class Progress:
     """Follows the rows read. The total is an expectation, and grows by a read when it is passed."""
 
-    def __init__(self, rows: int, reads: int) -> None:
-        tqdm = import_extra("tqdm.auto", "progress", "progress=True").tqdm
-        # Without this, tqdm would leave a thread behind.
-        bar = type("Bar", (tqdm,), {"monitor_interval": 0})
-        self._bar = bar(desc="spcg", total=rows * reads, unit=" rows", unit_scale=True, miniters=1)
-        self._rows, self._lock = rows, threading.Lock()
+    def __init__(self, is_wanted: bool) -> None:
+        self._tqdm = import_extra("tqdm.auto", "progress", "progress=True") if is_wanted else None
+        self._bar: Any = None
+        self._rows: int | None = None  # of a read, if that is known
+        self._lock = threading.Lock()
 
-    def advance(self, rows: int) -> None:
+    @property
+    def listener(self) -> Callable[[int], None] | None:
+        return self._advance if self._tqdm else None
+
+    def start(self, rows: int | None) -> None:
+        """May be called again, once the number of rows is known."""
+        self._rows = rows
+        if self._tqdm and self._bar is None:
+            # Without this, tqdm would leave a thread behind.
+            bar = type("Bar", (self._tqdm.tqdm,), {"monitor_interval": 0})
+            self._bar = bar(desc="spcg", total=rows, unit=" rows", unit_scale=True, miniters=1)
+
+    def expect(self, more_reads: int) -> None:
+        if self._bar is not None and self._rows:
+            self._bar.total = self._bar.n + more_reads * self._rows
+
+    def _advance(self, rows: int) -> None:
         with self._lock:
-            if self._bar.n + rows > self._bar.total:
-                self._bar.total += self._rows
+            if self._rows and self._bar.n + rows > (self._bar.total or 0):
+                self._bar.total = self._whole_reads(self._bar.n + rows)
             self._bar.update(rows)
 
+    def _whole_reads(self, rows: int) -> int:
+        return -(-rows // self._rows) * self._rows if self._rows else rows
+
     def show(self, stage: int, error: float) -> None:
-        self._bar.set_description(f"spcg stage {'I' * stage}", refresh=False)
-        self._bar.set_postfix(error=f"{error:.2g}")
+        if self._bar is not None:
+            self._bar.set_description(f"spcg stage {'I' * stage}", refresh=False)
+            self._bar.set_postfix(error=f"{error:.2g}")
 
     def close(self) -> None:
-        self._bar.total = -(-self._bar.n // self._rows) * self._rows
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.total = self._whole_reads(self._bar.n)
+            self._bar.close()

@@ -79,6 +79,11 @@ class Workers:
         if failures:
             raise failures[0]
 
+    def map(self, task: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        values: dict[int, Value] = {}
+        self.run(lambda index: values.update({index: task(items[index])}), range(len(items)))
+        return [values[index] for index in range(len(items))]
+
     def reduce(
         self,
         task: Callable[[Item], Value],

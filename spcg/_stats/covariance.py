@@ -9,7 +9,8 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from .._linalg.triangle import column_norms, invert_upper, singular_values
+from .._linalg.preconditioner import whitener
+from .._linalg.triangle import column_norms, singular_values
 from .._runtime import blas
 from .._types import Array
 
@@ -27,13 +28,6 @@ class CovarianceFactors(TypedDict):
     sigma: Array  # multiplies the standard errors of each target
     design: NotRequired[Array]  # the triangle before the rank and the ridge; from format 3 on
     aliased: NotRequired[Array]  # likewise
-
-
-def whitener(triangle: Array, basis: Array | None) -> Array:
-    pivots = triangle.diagonal()
-    inverse = invert_upper(triangle / pivots)  # columns of very different size would overflow
-    inverse /= pivots[:, None]
-    return inverse if basis is None else basis @ inverse
 
 
 def unit_rows(whiten: Array, shift: Array | None) -> tuple[Array, Array]:

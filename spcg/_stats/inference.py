@@ -7,20 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.dependence import Dependence
-from .._linalg.preconditioner import Factored, Preconditioner, restricted, with_ridge
+from .._linalg.preconditioner import Preconditioner, whitener
 from .._linalg.triangle import solve_upper
 from .._method.iteration.records import Setup, Solution
 from .._method.iteration.system import Problem
 from .._method.setup import triangles
 from .._types import Array
-from .covariance import CovarianceFactors, whitener
+from . import sandwich
+from .covariance import CovarianceFactors
+from .eliminated import EliminatedFactors
 from .sketch_error import sketch_error
 
 
 class Inference(NamedTuple):
-    factors: CovarianceFactors
+    factors: CovarianceFactors | EliminatedFactors
     kind: str
-    error: float | Callable[[], float]  # `Result.stderr_error`, or how to find it
+    error: float | Callable[[], float] = 0.0  # `Result.stderr_error`, or how to find it
+    clusters: int | None = None
 
 
 class _Hessian(NamedTuple):
@@ -33,15 +36,23 @@ class _Hessian(NamedTuple):
 def infer(solution: Solution, kind: str) -> Inference:
     problem, solved = solution.setup.problem, solution.setup.preconditioner
     centring, observations = problem.system.centring, problem.survey.rows
-    per_freedom = 1 / (observations - solved.rank) if observations > solved.rank else np.nan
-    hessian = _hessian(solution.setup, may_be_rough=kind == "sketch")
+    hessian = _hessian(solution.setup) if kind == "sketch" else _exact_hessian(solution.setup)
     factored = hessian.factored
+    clusters = None
     core: Array | None
-    if kind == "HC1":
-        core = _robust_core(problem, factored, solution.beta)
-        variance = np.full(len(solution.rss), observations * per_freedom)
+    if kind == "cluster":
+        to_coefficients = whitener(factored.triangle, factored.basis)
+        layout = problem.system.rows.layout or ()
+        clustered = sandwich.clustered(problem, solution.beta, to_coefficients, layout)
+        core, clusters = clustered.core, clustered.clusters
+        variance = np.full(len(solution.rss), clustered.correction(observations, solved.rank))
+    elif kind == "HC1":
+        core = sandwich.robust_core(problem, factored, solution.beta)
+        correction = observations * sandwich.per_freedom(observations, solved.rank)
+        variance = np.full(len(solution.rss), correction)
     else:
         core = _ridge_core(factored)
+        per_freedom = sandwich.per_freedom(observations, solved.rank)
         variance = solution.rss * per_freedom * hessian.correction
     factors: CovarianceFactors = {
         "triangle": factored.triangle,
@@ -54,27 +65,29 @@ def infer(solution: Solution, kind: str) -> Inference:
         "aliased": _aliased(problem, solved),
     }
     kind = "exact" if kind == "sketch" and hessian.is_exact else kind
-    return Inference(factors, kind, hessian.error)
+    return Inference(factors, kind, hessian.error, clusters)
 
 
-def _hessian(setup: Setup, may_be_rough: bool) -> _Hessian:
-    """The set-up's own if that will do, and else the exact one, at the cost of a read."""
+def _exact_hessian(setup: Setup) -> _Hessian:
+    return _Hessian(triangles.exact_hessian(setup))
+
+
+def _hessian(setup: Setup) -> _Hessian:
+    """The set-up's own, if it can be told how far that is off."""
     spectrum, rounding, factored = setup.spectrum, setup.rounding, setup.preconditioner
-    problem = setup.problem
-    if spectrum is None and not (rounding and rounding.single):
-        return _Hessian(factored)
-    if may_be_rough and rounding:
-        return _Hessian(factored, False, rounding.distortion)
-    if may_be_rough and spectrum and (spectrum.parts or spectrum.sketch is not None):
-        error = functools.partial(sketch_error, spectrum, factored, problem.system.centring.x_shift)
-        # Inverting a sketch overstates the inverse by r/(r - d).
-        correction = 1 - factored.rank * spectrum.share
-        # A stored sketch is too large to keep.
-        return _Hessian(factored, False, error if spectrum.parts else error(), correction)
+    if rounding and rounding.single:
+        return _Hessian(factored, is_exact=False, error=rounding.distortion)
+    if spectrum is None or not (spectrum.parts or spectrum.sketch is not None):
+        return _exact_hessian(setup)
 
-    triangle = triangles.of_design(problem, factored.source.triangle)
-    exact = restricted(Factored.of(triangle, triangle.shape[1]), factored.basis)
-    return _Hessian(with_ridge(exact, problem.model.ridge, problem.cutoff.lead))
+    shift = setup.problem.system.centring.x_shift
+    find_error = functools.partial(sketch_error, spectrum, factored, shift)
+    return _Hessian(
+        factored,
+        is_exact=False,
+        error=find_error if spectrum.parts else find_error(),  # a sketch is too large to keep
+        correction=1 - factored.rank * spectrum.share,  # its inverse is too large by r/(r - d)
+    )
 
 
 def _ridge_core(factored: Preconditioner) -> Array | None:
@@ -83,13 +96,6 @@ def _ridge_core(factored: Preconditioner) -> Array | None:
         return None
     root = solve_upper(factored.triangle, factored.unpenalised.T, transposed=True)
     return (root @ root.T)[None]
-
-
-def _robust_core(problem: Problem, factored: Preconditioner, beta: Array) -> Array:
-    """The Gram matrix of each target's scores, in whitened coordinates."""
-    whiten = whitener(factored.triangle, factored.basis)
-    scores = triangles.of_scores(problem, factored.source.triangle, beta)
-    return np.array([root.T @ root for root in (triangle @ whiten for triangle in scores)])
 
 
 def _aliased(problem: Problem, factored: Preconditioner) -> Array:

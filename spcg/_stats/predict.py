@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data import Block, LocalRows
 from .._data.faults import find_fault
-from .._data.layout import expanded_names
+from .._data.layout import largest_factor
 from .._data.matrix import Matrix
 from .._inputs import Source, adapt
 from .._inputs.fitted import FittedColumns
@@ -58,9 +58,11 @@ class Predictor(NamedTuple):
                 return
             raise ValueError(f"X has only missing values; {self.advice_on_missing}")
         rows = LocalRows(x, None, None, Workers(default_workers()), self.columns.omit)
-        rows.names = expanded_names(x.layout) if x.layout else source.names
+        rows.names = source.names
         rows.advice_on_missing = self.advice_on_missing
         self.columns.refuse_unknown_levels(rows)
+        if rows.layout:  # a row of all its dummies would be long
+            rows = rows.arranged(rows.layout, largest_factor(rows.layout))
         if fault := find_fault(rows):
             raise fault
 
@@ -73,5 +75,6 @@ def _fits(x: Matrix, coef: Array) -> Array:
         block.negated_fits(negated, fits[block.start : block.start + block.height])
 
     if len(fits):
-        LocalRows(x, None, None, Workers(default_workers())).reduce(fill, lambda a, b: None)
+        rows = LocalRows(x, None, None, Workers(default_workers()))
+        rows.reduce(fill, lambda a, b: None, result_bytes=coef.nbytes)
     return fits

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._linalg.preconditioner import Preconditioner
+from .._linalg.preconditioner import Preconditioner, whitener
 from .._linalg.triangle import ratio, row_dots
 from .._method.iteration.spectrum import Spectrum
 from .._runtime.threads import slices
 from .._types import MIB, Array
-from .covariance import unit_rows, whitener
+from .covariance import unit_rows
 
 # Over a standard deviation, so that five times the claim covers thousands of coefficients.
 _ALLOWANCE = 1.4

@@ -1,11 +1,12 @@
-"""`Result.table` and `Result.summary`. ``fit`` has the public attributes of a `Result`."""
+"""`Result.table` and `Result.summary`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data import Layout
-from .._data.layout import factor_name
+from .._data.matrix import MAX_SPARSE_COLUMNS, column_widths
+from .._data.names import expanded_names, factor_name
 from .._types import Array
 
 
@@ -16,101 +17,148 @@ class _Text(str):
         return str(self)
 
 
-def table(fit: Any, level: float, aliased: Array) -> dict[str, Any]:
-    names = _names(fit)
-    statistics = _statistics(fit, level, aliased)
-    targets = statistics["estimate"].shape[1]
-    columns: dict[str, Any] = {"name": names * targets}
-    columns |= {name: values.T.ravel() for name, values in statistics.items()}
-    columns["aliased"] = np.tile(aliased, targets)
-    if targets > 1:
-        columns["target"] = [str(target) for target in _targets(fit) for _ in names]
-    return columns
+class Report(NamedTuple):
+    fit: Any  # a `Result`, of which only the public attributes are used
+    level: float
+    aliased: Array  # with the intercept first, as are all the rows here
+    ridge: float
+    layout: Layout
+    eliminated: int | None
 
+    def table(self) -> dict[str, Any]:
+        names = self._names(self.fit.feature_names)
+        statistics = self._statistics(slice(None))
+        targets = self._targets()
+        columns: dict[str, Any] = {"name": names * len(targets)}
+        columns |= {name: values.T.ravel() for name, values in statistics.items()}
+        columns["aliased"] = np.tile(self.aliased, len(targets))
+        if len(targets) > 1:
+            columns["target"] = [str(target) for target in targets for _ in names]
+        return columns
 
-def summarise(fit: Any, level: float, aliased: Array, ridge: float, layout: Layout | None) -> str:
-    names = _names(fit)
-    statistics = _statistics(fit, level, aliased)
-    freedom = fit.n_obs - fit.rank
-    lines = [f"{fit.n_obs} observations, rank {fit.rank}, {freedom} residual degrees of freedom"]
-    lines += _notes(fit, bool(aliased.any()), ridge)
-    lines += _notes_on_factors(layout or ())
-    r2, rss = np.atleast_1d(fit.r2, fit.rss)
-    kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
-    for k, target in enumerate(_targets(fit)):
-        lines.append("")
-        if fit.coef.ndim == 2:
-            lines.append(f"Target {target}")
-        sigma = (rss[k] / freedom) ** 0.5 if freedom > 0 else np.nan
-        lines.append(f"R² = {r2[k]:.6f}{kind}, residual standard error = {sigma:.6g}")
-        lines += _rows(names, [values[:, k] for values in statistics.values()], aliased, level)
-    return _Text("\n".join(lines))
+    def summary(self) -> str:
+        fit = self.fit
+        freedom = fit.n_obs - fit.rank
+        lines = [
+            f"{fit.n_obs} observations, rank {fit.rank}, {freedom} residual degrees of freedom"
+        ]
+        lines += self._notes() + self._notes_on_factors()
 
+        folded = self._folded_rows()
+        shown = np.delete(np.arange(len(self.aliased)), folded)
+        statistics = self._statistics(shown)
+        features = expanded_names(self.layout, self.eliminated) if folded else fit.feature_names
+        names = self._names(features)
+        folded_name = names.pop(folded.start) if folded else ""
 
-def _names(fit: Any) -> list[str]:
-    features = fit.feature_names or (f"x{j}" for j in range(len(fit.coef)))
-    return ["intercept"] * fit.fit_intercept + [str(name) for name in features]
+        r2, rss = np.atleast_1d(fit.r2, fit.rss)
+        kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
+        for k, target in enumerate(self._targets()):
+            lines.append("")
+            if fit.coef.ndim == 2:
+                lines.append(f"Target {target}")
+            sigma = (rss[k] / freedom) ** 0.5 if freedom > 0 else np.nan
+            lines.append(f"R² = {r2[k]:.6f}{kind}, residual standard error = {sigma:.6g}")
+            columns = [values[:, k] for values in statistics.values()]
+            header, *rows = _rows(names, columns, self.aliased[shown], self.level)
+            if folded:
+                rows.insert(folded.start, self._folded_line(folded_name, folded))
+            lines += [header, *rows]
+        return _Text("\n".join(lines))
 
+    def _folded_rows(self) -> range:
+        """Those of a factor that has too many to show."""
+        if self.eliminated is None or len(self.fit.coef) <= MAX_SPARSE_COLUMNS:
+            return range(0)
+        widths = column_widths(self.layout)
+        first = self.fit.fit_intercept + sum(widths[: self.eliminated])
+        return range(first, first + widths[self.eliminated])
 
-def _targets(fit: Any) -> Any:
-    return fit.target_names or range(fit.coef[0].size)
+    def _folded_line(self, name: str, folded: range) -> str:
+        aliased = np.count_nonzero(self.aliased[folded.start : folded.stop])
+        remark = f", of which {aliased:,} are aliased" if aliased else ""
+        return f"{name}[…]  {len(folded):,} coefficients{remark}: see table()"
 
+    def _names(self, features: Any) -> list[str]:
+        features = features or (f"x{j}" for j in range(len(self.fit.coef)))
+        return ["intercept"] * self.fit.fit_intercept + [str(name) for name in features]
 
-def _statistics(fit: Any, level: float, aliased: Array) -> dict[str, Array]:
-    """Each has a column for each target."""
-    from scipy import special  # slow to import, and needed only here
+    def _targets(self) -> Any:
+        return self.fit.target_names or range(self.fit.coef[0].size)
 
-    estimates = fit.coef.reshape(len(fit.coef), -1).copy()
-    errors = fit.stderr.reshape(estimates.shape)
-    if fit.fit_intercept:
-        estimates = np.vstack([fit.intercept, estimates])
-        errors = np.vstack([fit.intercept_stderr, errors])
-    errors = np.where(aliased[:, None] & (errors == 0), np.nan, errors)
-    freedom = fit.n_obs - fit.rank
-    with np.errstate(all="ignore"):
-        t = estimates / errors
-        p = 2 * special.stdtr(freedom, -np.abs(t))
-        reach = special.stdtrit(freedom, (1 + level) / 2) * errors
-    low, high = estimates - reach, estimates + reach
-    return {"estimate": estimates, "stderr": errors, "t": t, "p": p, "low": low, "high": high}
+    def _statistics(self, rows: slice | Array) -> dict[str, Array]:
+        """Each has a column for each target."""
+        from scipy import special  # slow to import, and needed only here
 
+        fit = self.fit
+        estimates = fit.coef.reshape(len(fit.coef), -1).copy()
+        errors = fit.stderr.reshape(estimates.shape)
+        if fit.fit_intercept:
+            estimates = np.vstack([fit.intercept, estimates])
+            errors = np.vstack([fit.intercept_stderr, errors])
+        estimates = estimates[rows]
+        errors = np.where(self.aliased[:, None] & (errors == 0), np.nan, errors)[rows]
 
-def _notes(fit: Any, has_aliased: bool, ridge: float) -> list[str]:
-    error = f"{fit.stderr_error:.1%}" if fit.stderr_error >= 1e-3 else f"{fit.stderr_error:.0e}"
-    kinds = {
-        "sketch": f"approximate, from the sketch, with an expected error of {error} "
-        "(cov='exact' computes them in full)",
-        "exact": "exact",
-        "HC1": "robust to heteroscedasticity (HC1)",
-    }
-    notes = [f"Standard errors: {kinds[fit.cov_type]}"]
-    if fit.n_omitted:
-        notes.append(f"{fit.n_omitted} rows with missing values were left out")
-    if ridge:
-        notes.append("Ridge: the intervals show sampling variation, and leave out the bias")
-    if has_aliased:
-        chosen = "the ridge's" if ridge else "the minimum-norm solution"
-        notes.append(f"Aliased columns: the data do not determine them; the table has {chosen}")
-    if not fit.converged:
-        notes.append(f"NOT CONVERGED: the estimated error is {fit.error_estimate:.3g} of the noise")
-    return notes
+        freedom = fit.n_clusters - 1 if fit.n_clusters else fit.n_obs - fit.rank
+        with np.errstate(all="ignore"):
+            t = estimates / errors
+            p = 2 * special.stdtr(freedom, -np.abs(t))
+            reach = special.stdtrit(freedom, (1 + self.level) / 2) * errors
+        low, high = estimates - reach, estimates + reach
+        return {"estimate": estimates, "stderr": errors, "t": t, "p": p, "low": low, "high": high}
 
+    def _kind_of_errors(self) -> str:
+        fit = self.fit
+        if fit.cov_type == "cluster":
+            count = fit.n_clusters
+            return f"clustered, in {count:,} clusters; t has {count - 1:,} degrees of freedom"
+        if fit.cov_type == "HC1":
+            return "robust to heteroscedasticity (HC1)"
+        if fit.cov_type == "exact":
+            return "exact"
+        error = f"{fit.stderr_error:.1%}" if fit.stderr_error >= 1e-3 else f"{fit.stderr_error:.0e}"
+        return (
+            f"approximate, from the sketch, with an expected error of {error} "
+            "(cov='exact' computes them in full)"
+        )
 
-def _notes_on_factors(layout: Layout) -> list[str]:
-    references, notes = [], []
-    for position, (name, levels, drops) in enumerate(layout):
-        if levels and len(levels) == 1:
-            effect = ", and so no coefficient" if drops else ""
+    def _notes(self) -> list[str]:
+        fit = self.fit
+        notes = [f"Standard errors: {self._kind_of_errors()}"]
+        if fit.n_clusters and self.eliminated is not None:
+            name = factor_name(self.layout[self.eliminated][0], self.eliminated)
+            notes.append(
+                f"{name} has too many levels for their own clustered errors, which are NaN"
+            )
+        if fit.n_omitted:
+            notes.append(f"{fit.n_omitted} rows with missing values were left out")
+        if self.ridge:
+            notes.append("Ridge: the intervals show sampling variation, and leave out the bias")
+        if self.aliased.any():
+            chosen = "the ridge's" if self.ridge else "the minimum-norm solution"
+            notes.append(f"Aliased columns: the data do not determine them; the table has {chosen}")
+        if not fit.converged:
+            error = fit.error_estimate
+            notes.append(f"NOT CONVERGED: the estimated error is {error:.3g} of the noise")
+        return notes
+
+    def _notes_on_factors(self) -> list[str]:
+        references, notes = [], []
+        for position, (name, levels, drops) in enumerate(self.layout):
             shown = factor_name(name, position)
-            notes.append(f"{shown} has only the level {levels[0]} in the fitted rows{effect}")
-        elif levels and drops:
-            references.append(f"{factor_name(name, position)}[{levels[0]}]")
-    return [f"Reference levels: {', '.join(references)}"] * bool(references) + notes
+            if levels and len(levels) == 1:
+                effect = ", and so no coefficient" if drops else ""
+                notes.append(f"{shown} has only the level {levels[0]} in the fitted rows{effect}")
+            elif levels and drops:
+                references.append(f"{shown}[{levels[0]}]")
+        if references:
+            notes.insert(0, f"Reference levels: {', '.join(references)}")
+        return notes
 
 
 def _rows(names: list[str], columns: list[Array], aliased: Array, level: float) -> list[str]:
     bounds = f"[{(1 - level) / 2:.4g}", f"{(1 + level) / 2:.4g}]"
-    width = max(map(len, names))
+    width = max(map(len, names), default=0)
     header = "{:>14}{:>14}{:>11}{:>11}{:>14}{:>14}".format("estimate", "std err", "t", "p", *bounds)
     marks = np.where(aliased, "  aliased", "")
     form = "{:<{width}}{:>14.6g}{:>14.6g}{:>11.4g}{:>11.3g}{:>14.6g}{:>14.6g}{}"

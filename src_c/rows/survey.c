@@ -1,4 +1,4 @@
-/* Weighted moments of the targets, and the levels in use. */
+/* The weights, and the weighted moments of the targets. */
 #include "block.h"
 
 enum { BATCH = SPCG_RUN };
@@ -89,28 +89,17 @@ void KERNEL(add_to_survey)(const spcg_block *block, int64_t row, int64_t count, 
     survey->sum += weight;
 }
 
-spcg_status KERNEL(survey)(const spcg_block *block, spcg_survey *survey, uint8_t *used)
+spcg_status KERNEL(survey)(const spcg_block *block, spcg_survey *survey)
 {
     KERNEL(begin_survey)(block, survey);
     for (int64_t row = 0; row < block->x.rows; row += BATCH) {
         double w[BATCH] = {0};
-        int32_t places[BATCH];
         const int64_t count = min64(BATCH, block->x.rows - row);
         const int64_t omitted = KERNEL(screen)(block, row, count, w);
         if (omitted < 0)
             return SPCG_BAD_INDEX;
         survey->omitted += omitted;
         KERNEL(add_to_survey)(block, row, count, w, survey);
-        uint8_t bits[BATCH];
-        for (int64_t i = 0; used && i < count; i++)
-            bits[i] = SPCG_LEVEL_OCCURS | (w[i] != 0.0 ? SPCG_LEVEL_IS_FITTED : 0);
-        for (int64_t f = 0; used && f < block->table.factors; f++) {
-            if (!KERNEL(read_codes)(block, row, f, count, places))
-                return SPCG_BAD_INDEX;
-            for (int64_t i = 0; i < count; i++)
-                if (used[places[i]] < bits[i])
-                    used[places[i]] = bits[i];
-        }
     }
     return SPCG_OK;
 }

@@ -24,11 +24,6 @@ INLINE void prefetch_bytes(const void *first, int64_t bytes)
         prefetch(at);
 }
 
-INLINE int64_t width_of(const spcg_block *block)
-{
-    return block->intercept + block->x.cols + block->y.cols;
-}
-
 INLINE void prefetch_row(const spcg_block *block, int64_t row)
 {
     if (row >= block->x.rows)

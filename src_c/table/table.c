@@ -73,8 +73,6 @@ void KERNEL(read_number)(const spcg_column *column, int64_t row, int64_t count, 
     FOR_EACH_MISSING(column, row, count, out[i] = NAN)
 }
 
-/* out = the column of x that each row's level has: x.cols for a level without one, and
- * x.cols + 1 for a missing code. Returns 0, and leaves `out` unusable, if a code is corrupt. */
 int KERNEL(read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
                        int32_t *restrict out)
 {

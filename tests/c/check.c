@@ -162,9 +162,42 @@ static void check_moments(const spcg_block *block)
     }
     spcg_moments moments;
     spcg_survey seen = {.moments = &moments};
-    failed += kernels->survey(block, &seen, NULL) != SPCG_OK;
+    failed += kernels->survey(block, &seen) != SPCG_OK;
     expect("moments", (double[]){seen.sum, moments.mean, moments.squares},
            (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
+}
+
+/* Sums by group, in two parts, and then the rows less those sums. */
+static void check_groups(const spcg_block *block)
+{
+    enum { GROUPS = 7 };
+    const int64_t width = block->x.cols + 2, rows = block->x.rows;
+    const double *w = block->w.data;
+    static int32_t of_row[MOST_ROWS];
+    static double left[MOST_ROWS * WIDTH], wanted_left[MOST_ROWS * WIDTH], weights[MOST_ROWS];
+    double recent[GROUPS * WIDTH] = {0}, settled[GROUPS * WIDTH] = {0};
+    double wanted[GROUPS * WIDTH] = {0};
+    uint8_t counts[GROUPS] = {0};
+    for (int64_t i = 0; i < rows; i++) {
+        of_row[i] = rand() % GROUPS;
+        for (int64_t j = 0; j < width; j++)
+            wanted[of_row[i] * width + j] += sqrt(w[i]) * dense[i][j];
+    }
+    const spcg_groups groups = {of_row, GROUPS};
+    const spcg_group_sums sums = {recent, settled, counts, NULL, 1.0};
+    for (int part = 0; part < 2; part++)
+        failed += kernels->sum_by_group(block, groups, &sums, part, 2) != SPCG_OK;
+    for (int64_t at = 0; at < GROUPS * width; at++)
+        settled[at] += recent[at];
+    expect("sums by group", settled, wanted, GROUPS * width, 1e-11);
+
+    failed += kernels->subtract_by_group(block, groups, wanted, left, weights) != SPCG_OK;
+    for (int64_t i = 0; i < rows; i++)
+        for (int64_t j = 0; j < width; j++) {
+            const double mean = wanted[of_row[i] * width + j];
+            wanted_left[i * width + j] = w[i] > 0.0 ? dense[i][j] / sqrt(w[i]) - mean : 0.0;
+        }
+    expect("rows less their group's", left, wanted_left, rows * width, 1e-11);
 }
 
 /* Signs and permutations keep the product of any column with the first. */
@@ -226,6 +259,7 @@ static void check_all(void)
                 check_gram(&block, 0, 1);
                 check_gram(&block, 0, 19);
                 check_moments(&block);
+                check_groups(&block);
                 check_mixing(&block, layout);
             }
     for (int64_t length = 1; length <= PADDED; length *= 2) {

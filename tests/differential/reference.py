@@ -1,12 +1,16 @@
 """The fit of a `Case` by LAPACK's Householder QR and SVD, and how far spcg may be from it."""
 
 import warnings
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from traits import Case
 
 import spcg
+from spcg._method.panel import choice
 
 EPS = np.finfo(float).eps
 ROUNDING = 200 * EPS  # of either solver; LAPACK's reaches a quarter of this where rows repeat
@@ -117,14 +121,18 @@ class Reference:
 
 def check(case: Case) -> tuple[spcg.Result, str]:
     """Raises AssertionError on a difference. Also says how much could be compared."""
-    with warnings.catch_warnings(record=True) as caught:
+    always = mock.patch.multiple(choice, is_faster=lambda *_: True, _MOST_CLUSTERED_LEVELS=0)
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        always if case.eliminates else nullcontext(),
+    ):
         warnings.simplefilter("always")
         fit = spcg.solve(case.X, case.y, **case.options)
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
     assert [w.category for w in caught] == [spcg.RankWarning] * (is_deficient and not exact.ridge)
     assert fit.converged
-    assert np.isfinite([fit.stderr_error, *fit.stderr.ravel(), *fit.coef.ravel()]).all()
+    assert np.isfinite([fit.stderr_error, *fit.stderr[_has_stderr(fit)].flat, *fit.coef.flat]).all()
     if not exact.is_rank_clear:
         return fit, "nothing, as a singular value is near the cut-off"
     assert fit.rank == exact.rank, f"rank {fit.rank}, not {exact.rank}"
@@ -135,6 +143,28 @@ def check(case: Case) -> tuple[spcg.Result, str]:
         return fit, "the rank, fitted values and RSS"
     _check_coefficients(case, fit, exact, distance)
     return fit, "everything"
+
+
+def _has_stderr(fit):
+    if fit.n_clusters is None or fit._eliminated is None:
+        return np.ones(len(fit.coef), bool)
+    eliminated = fit._layout[fit._eliminated][0]
+    return np.array([not name.startswith(f"{eliminated}[") for name in fit.feature_names])
+
+
+def _clustered_errors(case, exact):
+    """By the formula of docs/api.md. Also returns its correction."""
+    is_fitted = exact.root[:, 0] > 0
+    clusters = np.unique(case.options["clusters"][is_fitted], return_inverse=True)[1]
+    count, parameters = clusters.max() + 1, exact.rank
+    for codes in case.factors:
+        levels = len(set(codes[is_fitted]))
+        is_nested = len(set(zip(codes[is_fitted], clusters, strict=True))) == levels
+        parameters -= (levels - 1) * is_nested
+    correction = count / (count - 1) * (exact.observations - 1) / (exact.observations - parameters)
+    members = scipy.sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+    errors = [norms(members @ (exact.influence * t).T[is_fitted]) for t in exact.residuals.T]
+    return np.array(errors).T * np.sqrt(correction), correction
 
 
 def _check_fitted_values(case, fit, exact):
@@ -177,7 +207,10 @@ def _check_coefficients(case, fit, exact, allowances):
 
     freedom = exact.observations - exact.rank
     plain = norms(exact.influence.T)
-    if case.options["cov"] == "HC1":
+    if case.options["cov"] == "cluster":
+        expected, correction = _clustered_errors(case, exact)
+        from_residuals = np.outer(plain, allowed) * np.sqrt(correction)
+    elif case.options["cov"] == "HC1":
         expected = np.array([norms((exact.influence * t).T) for t in exact.residuals.T]).T
         expected *= np.sqrt(exact.observations / freedom)
         from_residuals = np.outer(plain, allowed)
@@ -188,7 +221,7 @@ def _check_coefficients(case, fit, exact, allowances):
     relative = 5 * fit.stderr_error + 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
     of_ridge = ROUNDING * np.outer(exact.reach, np.sqrt(exact.rss)) * exact.condition
     margin = relative * expected + from_residuals + of_ridge * bool(exact.ridge)
-    excess = np.abs(stderr - expected) / (margin + 1e-300)
+    excess = (np.abs(stderr - expected) / (margin + 1e-300))[_has_stderr(fit)]
     assert excess.max() <= 1, f"a standard error is off by {excess.max():.3g} times its claim"
 
     lines = fit.summary().splitlines()[-len(coef) - exact.lead :]

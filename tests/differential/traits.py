@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -66,6 +67,13 @@ def bumps(design):
 def factor(design):
     codes = design.rng.integers(design.rng.integers(2, 9), size=design.n)
     design.factors.append(np.sort(codes) if design.rng.random() < 0.4 else codes)
+
+
+def panel_id(design):
+    """Unbalanced, so that some levels have a single row."""
+    codes = (design.rng.integers(15, 90) * design.rng.random(design.n) ** 0.3).astype(int)
+    codes = codes.max() - codes if design.rng.random() < 0.7 else codes
+    design.factors.append(np.sort(codes) if design.rng.random() < 0.5 else codes)
 
 
 def rare_levels(design):
@@ -181,6 +189,8 @@ class Case:
     options: dict[str, Any]
     dense: np.ndarray  # the same design in float64, with its dummies
     is_float32: np.ndarray  # for each column
+    factors: list[np.ndarray]  # the codes, if X is a table
+    eliminates: bool  # the largest factor, which so few levels would not repay
 
 
 def make_case(seed: int) -> Case:
@@ -188,6 +198,11 @@ def make_case(seed: int) -> Case:
     design = Design(rng, int(10 ** rng.uniform(3.4, 4.3)))
     design.numbers.append(rng.standard_normal(design.n))
     traits = [TRAITS[i] for i in rng.integers(len(TRAITS), size=rng.integers(2, 5))]
+    uses = np.random.default_rng([seed, 1])
+    eliminates = uses.random() < 0.25
+    if eliminates:
+        traits.insert(uses.integers(2), panel_id)
+        traits += [nested_factor, constant_within_levels][: uses.choice(3, p=[0.6, 0.2, 0.2])][-1:]
     for trait in traits:
         trait(design)
     numbers = np.array(design.numbers).T[:, rng.permutation(len(design.numbers))]
@@ -202,6 +217,10 @@ def make_case(seed: int) -> Case:
         "rng": seed,
     }
     storage = rng.choice(list(STORAGES), p=list(STORAGES.values()))
+    if eliminates:
+        storage = uses.choice(["pandas", "polars", "dask frame"], p=[0.65, 0.3, 0.05])
+    if uses.random() < 0.15:
+        options |= {"cov": "cluster", "clusters": _clusters(uses, design)}
     if storage in ARRAYS:
         dummies = [np.eye(codes.max() + 1)[codes][:, rng.integers(2) :] for codes in design.factors]
         dense = np.hstack([numbers, *dummies]).astype(numbers.dtype)
@@ -214,7 +233,17 @@ def make_case(seed: int) -> Case:
     dense = dense.astype(np.float64)
     options["plan"] = _plan(rng, design.n, dense.shape[1] + 1)
     description = f"seed {seed}: {[t.__name__ for t in traits]}, {storage}, {numbers.dtype}"
-    return Case(description, X, _targets(rng, dense), options, dense, is_float32)
+    factors = [] if storage in ARRAYS else design.factors
+    return Case(
+        description, X, _targets(rng, dense), options, dense, is_float32, factors, eliminates
+    )
+
+
+def _clusters(rng, design):
+    """Some are the levels of a factor, or have those nested in them."""
+    kinds = [rng.integers(30, size=design.n), np.arange(design.n) // rng.choice([1, 7, 100])]
+    kinds += [codes // merged for codes in design.factors if codes.max() > 9 for merged in (1, 2)]
+    return kinds[rng.integers(len(kinds))]
 
 
 def _weights(rng, n):
@@ -235,6 +264,8 @@ def _table(library, numbers, factors):
         f"f{j}": pd.Categorical(np.char.zfill(c.astype(str), 2)) for j, c in enumerate(factors)
     }
     frame = pd.DataFrame(columns)
+    if library == "dask frame":
+        return dd.from_pandas(frame, npartitions=3)
     return frame if library == "pandas" else pl.from_pandas(frame)
 
 

@@ -53,6 +53,11 @@ class Setup:
     patience: float = np.inf  # the reads in Stage II beyond which the preconditioner is poor
     mend: "Callable[[Array], Setup] | None" = None  # replaces a poor one, given the iterate
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the preconditioner is the Hessian of the data, in float64."""
+        return self.spectrum is None and not (self.rounding and self.rounding.single)
+
 
 class Solution(NamedTuple):
     setup: Setup

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._data import Block, Centring, LocalRows, Rows, Survey
-from ..._linalg.rank import DEFAULT_RCOND, Cutoff
+from ..._linalg.rank import DEFAULT_RCOND, Between, Cutoff
 from ..._linalg.triangle import row_dots
 from ..._types import EPS, MIB, Array
 from .ledger import Ledger
@@ -27,6 +27,8 @@ class Model(NamedTuple):
     ridge: float = 0.0
     rcond: float | None = None
     x0: Array | None = None  # (targets, d)
+    between: Between | None = None  # if the rows have lost their levels' means
+    allows_for_float32: bool = True  # a ridge damps what is only rounding, and needs no allowance
 
     def penalty(self, features: int) -> Array:
         return np.concatenate([np.zeros(int(self.intercept)), np.full(features, self.ridge)])
@@ -108,14 +110,14 @@ class Problem(NamedTuple):
 
     @property
     def cutoff(self) -> Cutoff:
-        # A ridge damps what is only rounding, so it needs no allowance for float32.
-        return self.cutoff_for(self.model.rcond, self.system.rows.coarse & (not self.model.ridge))
+        coarse = self.system.rows.coarse & self.model.allows_for_float32
+        return self.cutoff_for(self.model.rcond, coarse)
 
     def cutoff_for(self, rcond: float | None, coarse: bool | Array) -> Cutoff:
         shift, ulps = self.system.centring.x_shift, np.where(coarse, _COARSE, _FINE)
         if rcond is None:
-            return Cutoff(DEFAULT_RCOND, shift, ulps)
-        return Cutoff(rcond, shift, np.minimum(ulps, rcond))
+            return Cutoff(DEFAULT_RCOND, shift, ulps, self.model.between)
+        return Cutoff(rcond, shift, np.minimum(ulps, rcond), self.model.between)
 
 
 def to_model(centring: Centring, beta: Array) -> tuple[Array, Array]:

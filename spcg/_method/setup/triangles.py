@@ -6,17 +6,24 @@ import numpy as np
 
 from ..._data import Block
 from ..._data.centring import scaling_for
+from ..._linalg.preconditioner import Factored, Preconditioner, restricted, with_ridge
 from ..._linalg.triangle import column_norms, householder, stack
 from ..._linalg.whitening import Whitening
 from ..._types import Array
+from ..iteration.records import Setup
 from ..iteration.system import Problem, System
 from . import exact, hessian
 from .hessian import Request, Sums
 
 
-def of_design(problem: Problem, hint: Array) -> Array:
-    """Of ``√W A``, given a rough one."""
-    return _triangles(problem, hint, None)[0]
+def exact_hessian(setup: Setup) -> Preconditioner:
+    """The set-up's own if that is exact. Otherwise it costs a read."""
+    problem, rough = setup.problem, setup.preconditioner
+    if setup.is_exact:
+        return rough
+    (triangle,) = _triangles(problem, rough.source.triangle, None)
+    factored = restricted(Factored.of(triangle, triangle.shape[1]), rough.basis)
+    return with_ridge(factored, problem.model.ridge, problem.cutoff.lead)
 
 
 def of_scores(problem: Problem, hint: Array, beta: Array) -> list[Array]:

@@ -1,0 +1,5 @@
+"""What every public solver does around its method.
+
+`options` checks the arguments. `run` loads the rows, runs a plan on them and warns, and `report`
+makes the `Result`.
+"""

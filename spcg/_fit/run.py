@@ -1,0 +1,161 @@
+"""Loads the rows, chooses a plan, runs a method, and warns."""
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import closing
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._data import Rows
+from .._exceptions import RankWarning
+from .._inputs import adapt
+from .._inputs.load import Data, load
+from .._method import algorithm, limits, planner
+from .._method.iteration.monitor import Monitor
+from .._method.iteration.records import Solution
+from .._method.iteration.system import Model
+from .._method.panel.choice import factor_to_eliminate
+from .._method.panel.fit import Panel
+from .._plan import Plan, plan_of
+from .._result import Result, Step
+from .._runtime import blas
+from .._runtime.machine import worker_count
+from .._runtime.progress import Progress
+from .._runtime.threads import Workers
+from .._types import Array
+from .options import Caller, Options
+from .report import Estimates, Outcome, rank_shortfall, result_of, shaped
+
+Method = Callable[[Rows, Model, Plan, float, int, Monitor], Solution]
+PlanChoice = Callable[[Rows, Model, Options], Plan]
+
+_STAGE2_ITERATIONS = 300
+
+_SOLVE = Caller()
+
+
+def default_plan(rows: Rows, model: Model, options: Options) -> Plan:
+    if options.plan:
+        return options.plan
+    schedule = planner.choose(
+        n=rows.n,
+        d=rows.d + model.intercept,
+        tol=options.tol,
+        nnz=rows.nnz,
+        storage=rows.storage,
+        chunks=rows.chunks,
+        exact=options.cov != "sketch" or not rows.can_fold,
+        targets=rows.k,
+    )
+    return plan_of(schedule)
+
+
+def fit(
+    X: Any,
+    y: Any,
+    options: Options,
+    method: Method = algorithm.spcg,
+    choose_plan: PlanChoice = default_plan,
+    *,
+    caller: Caller = _SOLVE,
+) -> Result:
+    """Must be called straight from the public function, for the warnings' stack level."""
+    run = _Run(options, caller, method, choose_plan)
+    with np.errstate(all="ignore"), blas.limited(1), closing(run.progress):
+        outcome = run.fit(X, y)
+        result = result_of(outcome)
+        shortfall = rank_shortfall(outcome, options, caller)
+
+    if failure := outcome.estimates.solution.failure:
+        warnings.warn(f"not converged: {failure}", caller.convergence_warning, stacklevel=3)
+    if shortfall:
+        warnings.warn(shortfall, RankWarning, stacklevel=3)
+    return result
+
+
+class _Run:
+    """One call."""
+
+    def __init__(
+        self, options: Options, caller: Caller, method: Method, choose_plan: PlanChoice
+    ) -> None:
+        self._started = time.perf_counter()
+        self._options = options
+        self._caller = caller
+        self._method = method
+        self._choose_plan = choose_plan
+        self._seed = _checks.seed_from(options.rng)
+        self._workers = Workers(worker_count(options.workers))
+        self._users_errstate: Any = np.geterr()
+        self._history: list[Step] = []
+        self.progress = Progress(options.progress)
+
+    def fit(self, X: Any, y: Any) -> Outcome:
+        arguments = self._options.arguments(X, y, self._caller)
+        data = self._arranged(load(adapt("X", X), arguments, self._workers))
+        rows = data.rows
+        model = self._options.model(rows, self._caller)
+        self.progress.start(rows.n)
+        rows.counter.listener = self.progress.listener
+        if rows.eliminated is None:
+            return self._fit_all_columns(data, model)
+        return self._fit_panel(data, model)
+
+    def _arranged(self, data: Data) -> Data:
+        if data.layout is None:
+            return data
+        rows, is_clustered = data.rows, self._options.cov == "cluster"
+        eliminated = factor_to_eliminate(data.layout, rows.n, rows.k, is_clustered)
+        return data._replace(rows=rows.viewed(methodcaller("arranged", data.layout, eliminated)))
+
+    def _fit_all_columns(self, data: Data, model: Model) -> Outcome:
+        plan = self._plan(data.rows, model)
+        monitor = self._monitor(plan, data, None)
+        solution = self._method(data.rows, model, plan, self._options.tol, self._seed, monitor)
+        estimates = Estimates.of(solution, self._options.cov)
+        return Outcome(data, estimates, plan, self._seed, self._history)
+
+    def _fit_panel(self, data: Data, model: Model) -> Outcome:
+        assert data.layout is not None
+        tol = self._options.tol
+        panel = Panel(data.rows, model)
+        plan = self._plan(panel.rows, panel.model)
+        monitor = self._monitor(plan, data, panel)
+        within = self._method(panel.rows, panel.model, plan, tol, self._seed, monitor)
+        solution = panel.complete(within, tol, monitor)
+        estimates = Estimates.of_panel(panel, solution, self._options.cov, data.layout)
+        return Outcome(data, estimates, plan, self._seed, self._history)
+
+    def _plan(self, rows: Rows, model: Model) -> Plan:
+        options, unknowns = self._options, rows.d + model.intercept
+        plan = self._choose_plan(rows, model, options)
+        limits.check_plan(plan, rows, unknowns)
+        plan.check(rows.n, unknowns)
+        if options.progress:
+            for_errors = options.cov in ("HC1", "cluster")
+            self.progress.expect(planner.reads(rows.n, unknowns, options.tol, plan) + for_errors)
+        return plan
+
+    def _monitor(self, plan: Plan, data: Data, panel: Panel | None) -> Monitor:
+        def publish(coef: Array, intercept: Any, **fields: Any) -> None:
+            if panel:
+                coef, intercept = panel.coefficients(coef)
+            coef, intercept = shaped(coef, intercept, data.single_target)
+            coef.flags.writeable = False
+            self._record(Step(coef=coef, intercept=intercept, **fields))
+
+        max_iter = self._options.max_iter
+        if max_iter is None:
+            max_iter = sum(plan.iterations) + _STAGE2_ITERATIONS
+        return Monitor(publish, max_iter, self._started)
+
+    def _record(self, step: Step) -> None:
+        self._history.append(step)
+        self.progress.show(step.stage, step.error_estimate)
+        if self._options.callback:
+            with np.errstate(**self._users_errstate):
+                self._options.callback(step)

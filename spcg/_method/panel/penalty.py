@@ -1,0 +1,142 @@
+"""The squared norm of all the coefficients, as a least-squares problem in the few that remain.
+
+At its best, a level's coefficient is ``h·(ȳ - x̄·β)``, with ``h = n/(n + ridge)`` for its weight n.
+That leaves ``ridge·h·(ȳ - x̄·β)²`` in the objective. So the penalty has a row ``√h [x̄ ȳ]`` for each
+level, and a unit row for each column. Without a ridge, it only decides what the data leave open.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..._linalg.dependence import Dependence
+from ..._linalg.preconditioner import Factored, Preconditioner
+from ..._linalg.rank import Cutoff
+from ..._linalg.triangle import householder, solve_upper, stack
+from ..._types import Array
+from .means import LevelMeans
+
+
+class NullSpace:
+    """Of the rows less their means: the combinations of columns that are constant in each level."""
+
+    def __init__(self, means: LevelMeans, factored: Preconditioner, cutoff: Cutoff) -> None:
+        self._means = means
+        size = len(factored.scales)
+        self.vectors = np.empty((size, 0))
+        self._noise = self.vectors
+        self._aliased = np.zeros(size, bool)
+        if factored.basis is not None:
+            design = factored.source.triangle
+            dependence = factored.dependence or Dependence.among_independent_rows(design)
+            vectors, noise = dependence.null_vectors()
+            is_real = dependence.bound != means.ones  # a column of zeros, without an intercept
+            self.vectors = vectors[:, is_real]
+            self._noise = noise[:, is_real]
+            self._aliased = dependence.aliased()
+
+        # What a mean is uncertain by, whatever its own size.
+        spread = factored.scales @ self._noise
+        rounding = (cutoff.ulps * means.between.offsets) @ np.abs(self.vectors)
+        of_base = np.abs(means.base[:size]) @ self._noise
+        self._least_noise = of_base + (spread + rounding) / means.survey.weight**0.5
+
+    @property
+    def size(self) -> int:
+        return self.vectors.shape[1]
+
+    def contrasts(self, span: slice) -> Array:
+        """Exactly zero where they are within their noise."""
+        contrasts = self._means.contrasts(self.vectors, span)
+        sizes = np.abs(self._means.table[span, : len(self.vectors)])
+        contrasts[np.abs(contrasts) <= sizes @ self._noise + self._least_noise] = 0.0
+        return contrasts
+
+    def aliased(self) -> Array:
+        """Marks the coefficients that the data do not determine, with the intercept first."""
+        means = self._means
+        of_levels = np.zeros(len(means.weights), bool)
+        if self.size:
+            of_levels = np.concatenate(means.map(lambda span: self.contrasts(span).any(axis=1)))
+        marks = means.spliced(self._aliased, of_levels)
+        if not means.intercept:
+            return marks
+        loading = means.intercept_loading
+        noise = np.abs(loading) @ self._noise + self._least_noise
+        return np.append((np.abs(loading @ self.vectors) > noise).any(), marks)
+
+
+class Penalty:
+    """For moves along the columns of ``basis``, and then along the null space."""
+
+    def __init__(self, means: LevelMeans, shrinkage: Array, basis: Array, null: NullSpace) -> None:
+        self._means = means
+        self._roots = np.sqrt(shrinkage)
+        self._basis = basis
+        self._null = null
+        self.directions = np.hstack([basis, null.vectors])
+
+    def _of_levels(self, span: slice) -> Array:
+        contrasts = self._means.contrasts(self._basis, span), self._null.contrasts(span)
+        return np.hstack(contrasts) * self._roots[span, None]
+
+    def factored(self, targets: Array) -> Factored:
+        """The QR of the rows. Each target is a combination of the columns of the means."""
+        size = self.directions.shape[1]
+
+        def of_levels(span: slice) -> Array:
+            values = self._means.contrasts(targets, span) * self._roots[span, None]
+            return householder(np.hstack([self._of_levels(span), values]), size)
+
+        triangle = self._means.reduce(of_levels, functools.partial(stack, size=size))
+        of_columns = np.hstack([self.directions, targets[: len(self.directions)]])
+        of_columns[self._means.ones] = 0.0  # the intercept is no part of the norm
+        return Factored.of(stack(triangle, of_columns, size), size)
+
+    def level_scores(self, triangle: Array) -> Array:
+        """What a unit of ``w·y`` in each level adds to the projection of `factored`."""
+
+        def of_levels(span: slice) -> Array:
+            orthonormal = solve_upper(triangle, self._of_levels(span).T, transposed=True).T
+            return orthonormal * (self._roots[span] / self._means.weights[span])[:, None]
+
+        return np.vstack(self._means.map(of_levels))
+
+
+class Influence(NamedTuple):
+    """The small problem's coefficients are linear in two projections of y, which are the whitened
+    gradient within the levels, and the projection of the penalty's rows."""
+
+    within: Array  # a column for each entry of the first
+    between: Array  # and of the second
+    level_scores: Array  # see `Penalty.level_scores`
+
+    @classmethod
+    def unpenalised(cls, whitener: Array, levels: int) -> "Influence":
+        return cls(whitener, np.empty((len(whitener), 0)), np.empty((levels, 0)))
+
+    @classmethod
+    def of_minimum_norm(cls, whitener: Array, penalty: Penalty) -> "Influence":
+        """``penalty`` is for moves along the null space alone."""
+        factored = penalty.factored(whitener)
+        between = solve_upper(factored.triangle, penalty.directions.T, transposed=True).T
+        within = whitener - between @ factored.projection.T
+        return cls(within, between, penalty.level_scores(factored.triangle))
+
+    @classmethod
+    def of_ridge(cls, of_data: Array, penalty: Penalty, ridge: float) -> "Influence":
+        """``of_data`` is the triangle of the rows within the levels, in the penalty's basis."""
+        rank = len(of_data)
+        size = penalty.directions.shape[1]
+        of_penalty = penalty.factored(np.empty((len(penalty.directions), 0))).triangle
+        design = np.vstack([np.pad(of_data, [(0, 0), (0, size - rank)]), ridge**0.5 * of_penalty])
+        sides = scipy.linalg.block_diag(np.eye(rank), ridge**0.5 * np.eye(size))
+        rows = np.hstack([design, sides])
+        # Householder QR keeps the digits of small rows only if the large ones come first.
+        if rank and np.median(ridge**0.5 * of_penalty.diagonal()[:rank] / of_data.diagonal()) > 1:
+            rows = np.roll(rows, size, axis=0)
+        stacked = Factored.of(householder(rows, size), size)
+        both = penalty.directions @ solve_upper(stacked.triangle, stacked.projection.T)
+        return cls(both[:, :rank], both[:, rank:], penalty.level_scores(of_penalty))

@@ -1,0 +1,156 @@
+"""The work that each kind of ``cov`` needs after a factor was eliminated; see `eliminated`."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._data import Layout
+from .._data.groups import LevelScatter
+from .._data.matrix import MAX_SPARSE_COLUMNS
+from .._linalg.preconditioner import whitener
+from .._method.panel.fit import Panel, PanelSolution
+from .._types import Array
+from . import sandwich
+from .eliminated import EliminatedFactors, Terms
+from .inference import Inference
+
+
+class _Moments(NamedTuple):
+    """Of the statistics f and of each level's mean of y, for each target or for all of them."""
+
+    core: Array | None  # the covariance of f; None for the identity
+    variances: Array  # of the means, with a row for each level
+    covariances: Array | None  # of the means with f, likewise
+    scale: Array | float  # multiplies all of these
+    clusters: int | None = None
+
+
+def infer(panel: Panel, solution: PanelSolution, kind: str, layout: Layout) -> Inference:
+    if kind == "cluster":
+        moments = _clustered(panel, solution, layout)
+    elif kind == "HC1":
+        moments = _robust(panel, solution)
+    else:
+        moments = _classical(panel, solution)
+    y_scale = solution.within.setup.problem.system.centring.y_scale
+    sigma = np.sqrt(moments.scale) / y_scale
+
+    means, influence = panel.means, solution.influence
+    loadings = np.hstack([influence.within, influence.between])
+    of_columns = _without_levels(panel, loadings, moments)
+    of_levels = functools.partial(_of_levels, panel, loadings, moments)
+    level_errors = moments.variances  # all NaN for clusters
+    if kind != "cluster":
+        pieces = means.map(lambda span: of_levels(span).standard_errors(moments.core))
+        level_errors = np.vstack(pieces)
+    errors = _in_order(panel, of_columns.standard_errors(moments.core), level_errors)
+
+    terms = None
+    if len(errors) - means.intercept <= MAX_SPARSE_COLUMNS:
+        terms = _all_terms(panel, of_columns, of_levels(slice(None)))
+    factors: EliminatedFactors = {
+        "x_shift": means.centring.x_shift,
+        "ridge": panel.ridge,
+        "aliased": solution.null_space.aliased(),
+        "stderr": errors * sigma,
+        "sigma": sigma,
+        "core": moments.core,
+        "terms": terms,
+    }
+    return Inference(factors, "exact" if kind == "sketch" else kind, clusters=moments.clusters)
+
+
+def _without_levels(panel: Panel, loadings: Array, moments: _Moments) -> Terms:
+    """For the small problem, with the intercept in the place of the eliminated factor."""
+    means = panel.means
+    if means.intercept:
+        of_intercept = means.intercept_loading @ loadings
+        loadings = loadings.copy()
+        loadings[means.ones] = of_intercept
+    variances = np.zeros((len(loadings), moments.variances.shape[1]))
+    if moments.covariances is None:
+        return Terms(loadings, variances, None)
+    return Terms(loadings, variances, np.zeros((len(loadings), *moments.covariances.shape[1:])))
+
+
+def _of_levels(panel: Panel, loadings: Array, moments: _Moments, span: slice) -> Terms:
+    own = panel.means.contrasts(-loadings, span)
+    variances = moments.variances[span]
+    covariances = None if moments.covariances is None else moments.covariances[span]
+    if not panel.ridge:
+        return Terms(own, variances, covariances)
+    shrinkage = panel.shrinkage[span, None]
+    if covariances is not None:
+        covariances = covariances * shrinkage[:, None]
+    return Terms(own * shrinkage, variances * shrinkage**2, covariances)
+
+
+def _in_order(panel: Panel, of_columns: Array, of_levels: Array) -> Array:
+    means = panel.means
+    of_intercept = of_columns[means.ones : means.ones + means.intercept]
+    return np.concatenate([of_intercept, means.spliced(of_columns, of_levels)])
+
+
+def _all_terms(
+    panel: Panel, of_columns: Terms, of_levels: Terms
+) -> tuple[Array, Array, Array | None]:
+    loadings = _in_order(panel, of_columns.loadings, of_levels.loadings)
+    variances = _in_order(panel, of_columns.variances, of_levels.variances)
+    if of_columns.covariances is None or of_levels.covariances is None:
+        return loadings, variances, None
+    return loadings, variances, _in_order(panel, of_columns.covariances, of_levels.covariances)
+
+
+def _classical(panel: Panel, solution: PanelSolution) -> _Moments:
+    weights, scores = panel.means.weights[:, None], solution.influence.level_scores
+    noise = solution.within.rss * sandwich.per_freedom(panel.means.survey.rows, solution.rank)
+    if not scores.size:
+        return _Moments(None, 1 / weights, None, noise)
+    rank = solution.factored.rank
+    core = scipy.linalg.block_diag(np.eye(rank), scores.T @ (weights * scores))
+    covariances = np.pad(scores, [(0, 0), (rank, 0)])
+    return _Moments(core[None], 1 / weights, covariances[:, None], noise)
+
+
+def _robust(panel: Panel, solution: PanelSolution) -> _Moments:
+    beta, factored = solution.within.beta, solution.factored
+    problem = panel.with_whole_residuals(solution.within.setup.problem, beta)
+    cores_within = sandwich.robust_core(problem, factored, beta)
+    new_tally = functools.partial(LevelScatter, centring=problem.system.centring, beta=beta)
+    scatter = problem.system.rows.accumulate(new_tally).sums
+
+    weights, scores = panel.means.weights[:, None], solution.influence.level_scores
+    to_coefficients = whitener(factored.triangle, factored.basis)
+    cores, covariances = [], []
+    for core_within, sums in zip(cores_within, scatter, strict=True):
+        with_gradient = sums[:, 1:] @ to_coefficients
+        with_penalty = sums[:, :1] * scores
+        corner = with_gradient.T @ scores
+        cores.append(np.block([[core_within, corner], [corner.T, scores.T @ with_penalty]]))
+        covariances.append(np.hstack([with_gradient, with_penalty]) / weights)
+    observations = panel.means.survey.rows
+    return _Moments(
+        core=np.array(cores),
+        variances=scatter[:, :, 0].T / weights / weights,
+        covariances=np.stack(covariances, axis=1),
+        scale=observations * sandwich.per_freedom(observations, solution.rank),
+    )
+
+
+def _clustered(panel: Panel, solution: PanelSolution, layout: Layout) -> _Moments:
+    """The variance of a level's mean would take a sum for each pair of level and cluster."""
+    beta, factored = solution.within.beta, solution.factored
+    problem = panel.with_whole_residuals(solution.within.setup.problem, beta)
+    scores = solution.influence.level_scores
+    whiten = whitener(factored.triangle, factored.basis)
+    whiten = scipy.linalg.block_diag(whiten, np.eye(scores.shape[1]))
+    clustered = sandwich.clustered(problem, beta, whiten, layout, scores if scores.size else None)
+    return _Moments(
+        core=clustered.core,
+        variances=np.full((len(scores), len(beta)), np.nan),
+        covariances=None,
+        scale=clustered.correction(panel.means.survey.rows, solution.rank),
+        clusters=clustered.clusters,
+    )
