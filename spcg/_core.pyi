@@ -7,6 +7,7 @@ BASELINE: int
 MISSING: int
 CORRUPT: int
 LEVEL_IS_FITTED: int
+HAS_SETTLED: int
 COLUMN_TYPES: tuple[str, ...]
 
 # Whether the weights are valid; rows with weight; rows left out; sum, largest and its row.
@@ -54,8 +55,6 @@ class BoundBlock:
         recent: Array,
         settled: Array | None,
         counts: Array,
-        part: int,
-        parts: int,
     ) -> None: ...
     def subtract_by_group(
         self, of_row: Array, means: Array, out: Array, weights: Array

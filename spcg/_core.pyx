@@ -18,6 +18,7 @@ cdef extern from "spcg.h" nogil:
         SPCG_BITS
 
     enum: SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT, SPCG_LEVEL_IS_FITTED
+    enum: SPCG_HAS_SETTLED
 
     ctypedef struct spcg_matrix:
         const void *data
@@ -35,6 +36,7 @@ cdef extern from "spcg.h" nogil:
         const uint8_t *valid
         const uint8_t *missing
         const int32_t *places
+        bint is_regular
 
     ctypedef struct spcg_table:
         const spcg_column *columns
@@ -119,8 +121,7 @@ cdef extern from "spcg.h" nogil:
         int64_t screen(const spcg_block *, int64_t, int64_t, double *) nogil
         bint read_codes(const spcg_block *, int64_t, int64_t, int64_t, int32_t *) nogil
         spcg_status flag_levels(const spcg_block *, uint8_t *, int *) nogil
-        spcg_status sum_by_group(
-            const spcg_block *, spcg_groups, const spcg_group_sums *, int64_t, int64_t) nogil
+        spcg_status sum_by_group(const spcg_block *, spcg_groups, const spcg_group_sums *) nogil
         spcg_status subtract_by_group(
             const spcg_block *, spcg_groups, const double *, double *, double *) nogil
         bint is_nested(spcg_groups, const int32_t *, const double *, int64_t, int32_t *) nogil
@@ -143,6 +144,7 @@ cdef extern from "spcg.h" nogil:
 
 RUN, BASELINE, MISSING, CORRUPT = SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
 LEVEL_IS_FITTED = SPCG_LEVEL_IS_FITTED
+HAS_SETTLED = SPCG_HAS_SETTLED
 
 # In the order of spcg_type.
 COLUMN_TYPES = ("f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
@@ -250,6 +252,17 @@ cdef class Holder:
         return vector.data
 
 
+cdef bint is_regular(const int32_t *places, int64_t levels) noexcept:
+    if levels < 2:
+        return False
+    cdef int32_t step = places[levels] > places[2]
+    cdef bint is_even = True
+    cdef int64_t at
+    for at in range(2, levels):
+        is_even &= <int64_t>places[at] + step == places[at + 1]
+    return is_even
+
+
 cdef class BoundTable(Holder):
     """Columns as the kernels see them; see `spcg_column`.
 
@@ -289,6 +302,7 @@ cdef class BoundTable(Holder):
         held = self.hold_contiguous(place, b"il")
         require(held.single and held.rows > 0, "a factor's places must be int32")
         column.places, column.levels = <const int32_t *>held.data, held.rows - 1
+        column.is_regular = is_regular(column.places, column.levels)
         cdef bint is_in_range = True
         for i in range(held.rows):
             is_in_range &= SPCG_CORRUPT <= column.places[i] < self.cols
@@ -466,12 +480,11 @@ cdef class BoundBlock(Holder):
 
     def sum_by_group(self, const int32_t[::1] of_row not None, const double[::1] multipliers,
                      double scale, double[:, ::1] recent not None, double[:, ::1] settled,
-                     uint8_t[::1] counts not None, int64_t part, int64_t parts):
+                     uint8_t[::1] counts not None):
         cdef spcg_groups groups = self.groups(of_row, recent)
         cdef spcg_group_sums sums = spcg_group_sums(&recent[0, 0], NULL, &counts[0], NULL, scale)
         cdef spcg_status status
-        exact_log2(parts)
-        require(0 <= part < parts and counts.shape[0] == groups.count, "bad sums by group")
+        require(counts.shape[0] == groups.count, "bad sums by group")
         if settled is not None:
             require(self.groups(of_row, settled).count == groups.count, "bad sums by group")
             sums.settled = &settled[0, 0]
@@ -479,7 +492,7 @@ cdef class BoundBlock(Holder):
             require(multipliers.shape[0] == self.block.x.rows, "bad multipliers")
             sums.multipliers = &multipliers[0]
         with nogil:
-            status = active.kernels.sum_by_group(&self.block, groups, &sums, part, parts)
+            status = active.kernels.sum_by_group(&self.block, groups, &sums)
         check(status)
 
     def subtract_by_group(self, const int32_t[::1] of_row not None,

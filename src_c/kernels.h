@@ -13,8 +13,7 @@ spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_outpu
                            int64_t, int);
 spcg_status KERNEL(survey)(const spcg_block *, spcg_survey *);
 spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *, int *);
-spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_group_sums *, int64_t,
-                                 int64_t);
+spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_group_sums *);
 spcg_status KERNEL(subtract_by_group)(const spcg_block *, spcg_groups, const double *, double *,
                                       double *);
 int KERNEL(is_nested)(spcg_groups, const int32_t *, const double *, int64_t, int32_t *);

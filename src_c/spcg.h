@@ -41,6 +41,7 @@ typedef struct {
     int64_t place;          /* numbers: their column of x */
     const int32_t *places;  /* a factor: the column of x for each code from -1 on */
     int64_t levels;
+    int is_regular; /* two levels or more, and from code 1 on the places rise by 1, or stay */
 } spcg_column;
 
 typedef struct {
@@ -128,11 +129,13 @@ typedef struct {
     int64_t count;
 } spcg_groups;
 
+enum { SPCG_HAS_SETTLED = 0x80 }; /* in the count of a group */
+
 /* For each group, the sum of its rows of W [A B] is recent + settled. Both are in C order. */
 typedef struct {
     double *recent;
     double *settled;           /* NULL: long sums may lose a few digits */
-    uint8_t *counts;           /* zero as long as a group has had no row with weight */
+    uint8_t *counts;           /* zero until a group has had a row with weight */
     const double *multipliers; /* of each row's weight, or NULL */
     double scale;              /* of all the weights */
 } spcg_group_sums;
@@ -171,10 +174,9 @@ typedef struct {
     /* Gives each level of a table its SPCG_LEVEL_ bits, and reads no further than that needs.
      * `flags` is zeroed, and has an entry for each column of x and two spare ones. */
     spcg_status (*flag_levels)(const spcg_block *block, uint8_t *flags, int *has_weight);
-    /* Adds each row to its group's sums, if that group is in this one of `parts` disjoint sets.
-     * `parts` is a power of two. */
+    /* Adds each row to its group's sums. */
     spcg_status (*sum_by_group)(const spcg_block *block, spcg_groups groups,
-                                const spcg_group_sums *sums, int64_t part, int64_t parts);
+                                const spcg_group_sums *sums);
     /* Like expand, in C order, but each row loses its group's row of `means`. */
     spcg_status (*subtract_by_group)(const spcg_block *block, spcg_groups groups,
                                      const double *means, double *out, double *weights);

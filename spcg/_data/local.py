@@ -1,8 +1,9 @@
 """Rows that this process reads itself, on threads."""
 
 import copy
-import functools
+import threading
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._types import MIB, Array
 from .block import Block, Centring, SparseSign
 from .dense import Dense
 from .matrix import Layout, Matrix
-from .rows import AnyTally, Combine, Level, ReadCounter, Rows, Tally, Value, View, without_features
+from .rows import AnyTally, Combine, Level, ReadCounter, Rows, Value, View, without_features
 from .table import Table
 
 # Tasks are short, so that Ctrl-C is seen soon and a slow thread holds up little.
@@ -21,8 +22,8 @@ _TASK_BYTES = 64 * MIB
 _WAVE_BYTES = 1024 * MIB
 _CONVERTED_BYTES = 2 * MIB  # of y and the weights
 _IN_FLIGHT_BYTES = 128 * MIB  # of the blocks that are not read in place
-_TALLY_ROWS = 1 << 19  # in a wave, each of which has its group's number
-_TALLY_PARTS = 8  # each part reads all of a table's columns
+_TALLY_BYTES = 512 * MIB  # of all threads together, unless a single tally is larger
+_TALLY_ROWS = 1 << 16  # in a block, for each of which it holds a group and a residual
 
 # As many bytes could be read in the time of one operation, or of handling a byte of a result.
 _FLOP_BYTES, _RESULT_BYTES = 0.2, 10
@@ -31,6 +32,7 @@ _FLOP_BYTES, _RESULT_BYTES = 0.2, 10
 class LocalRows(Rows):
     first_row = 0  # the global number, if these rows are a chunk of more
     clusters: Table | None = None  # with one factor
+    clustered_factor: int | None = None  # its position in X, if it is there too
 
     def __init__(
         self, x: Matrix, y: Matrix | None, w: Matrix | None, workers: Workers, omit: bool = False
@@ -190,40 +192,42 @@ class LocalRows(Rows):
         self.counter.add(self.n)
         return block
 
-    def _waves(self, most_rows: int) -> list[list[slice]]:
-        """The blocks of a read, in groups that can be held at once."""
-        if self.x.in_place and not self._converts_targets:
-            return [[span] for span in self.x.cut(most_rows)]
-        spans, most = self._spans()
-        held = min(most or len(spans), 4 * self.workers.count)
-        return [spans[wave] for wave in slices(len(spans), held)]
-
     def accumulate(self, new_tally: Callable[["LocalRows"], AnyTally]) -> AnyTally:
-        tally = new_tally(self)
-        for wave in self._waves(_TALLY_ROWS):
-            self._accumulate_wave(wave, tally)
-        return tally
+        """Each thread has a tally of its own, and so large ones get few threads."""
+        first = new_tally(self)
+        spans, most = self._spans()
+        if self.x.in_place:
+            spans = self.x.cut(min(spans[0].stop, _TALLY_ROWS))
+        affordable = max(_TALLY_BYTES // max(first.nbytes, 1), 1)
+        threads = min(self.workers.count, affordable, most or len(spans))
+        shares = slices(len(spans), -(-len(spans) // threads))
+        has_failed = threading.Event()
 
-    def _accumulate_wave(self, spans: list[slice], tally: Tally) -> None:
-        height = spans[-1].stop - spans[0].start
-        threads = min(len(self.workers.split(height, self._row_bytes, _TASK_BYTES)), _TALLY_PARTS)
-        parts = 1 << min(threads, self.workers.count).bit_length() - 1
-        if len(spans) == 1:
-            spans = slices(spans[0].stop, -(-height // parts), spans[0].start)
-        prepared = self.workers.map(functools.partial(tally.prepare, self), spans)
+        def fill(share: slice) -> AnyTally:
+            tally = new_tally(self) if share.start else first
+            try:
+                for span in takewhile(lambda _: not has_failed.is_set(), spans[share]):
+                    tally.add(self, span)
+                    self.counter.add(span.stop - span.start)
+            except BaseException:  # such as Ctrl-C, which the other threads must heed too
+                has_failed.set()
+                raise
+            return tally
 
-        def fill(part: int) -> None:
-            for block in prepared:
-                tally.add(block, part, parts)
-
-        self.workers.run(fill, range(parts))
-        self.counter.add(height)
+        for tally in self.workers.map(fill, shares)[1:]:
+            first.absorb(tally)
+        return first
 
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
         """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
+        if self.x.in_place and not self._converts_targets:
+            spans, held = self.x.cut(int(_WAVE_BYTES // self._row_bytes)), 1
+        else:
+            spans, most = self._spans()
+            held = min(most or len(spans), 4 * self.workers.count)
         out = None
-        for wave in self._waves(int(_WAVE_BYTES // self._row_bytes)):
-            out = self._sketch_wave(wave, operator, centring, out)
+        for wave in slices(len(spans), held):
+            out = self._sketch_wave(spans[wave], operator, centring, out)
         assert out is not None
         return out
 

@@ -61,14 +61,15 @@ class ReadCounter:
 
 
 class Tally(ABC):
-    """Sums that are too large for each thread to have its own. Threads own parts of them."""
+    """Sums that are too large to be made anew for each block."""
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
 
     @abstractmethod
-    def prepare(self, rows: Any, span: slice) -> Any:
-        """What `add` needs of these rows of a `LocalRows`."""
-
-    @abstractmethod
-    def add(self, prepared: Any, part: int, parts: int) -> None: ...
+    def add(self, rows: Any, span: slice) -> None:
+        """Some rows of a `LocalRows`."""
 
     @abstractmethod
     def absorb(self, other: Self) -> None:

@@ -54,7 +54,7 @@ class WithinRows(LocalRows):
         weights = np.empty(given.height)
         levels = self.level_codes(span)
         given.bind(self._centring).subtract_by_group(levels, self._means, rows, weights)
-        is_weighted = given.w is not None or not weights.all()
+        is_weighted = given.w is not None or (given.omit and not weights.all())
         x, y = rows[:, : self.d], rows[:, self.d :]
         return Block(x, y, weights if is_weighted else None, given.start)
 

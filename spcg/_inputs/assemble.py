@@ -40,6 +40,7 @@ class Assembly(NamedTuple):
         rows = LocalRows(x, y, weights, workers, self.omit)
         rows.first_row = first_row
         rows.clusters = clusters
+        rows.clustered_factor = self.roles.clustered_feature
         rows.names = sources["X"].names
         rows.target_names = sources["y"].names
         if self.reading.factors:

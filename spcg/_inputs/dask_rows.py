@@ -5,6 +5,7 @@ import functools
 import sys
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +123,8 @@ def dask_rows(
     rows.target_names = samples["y"].names
     rows.advice_on_missing = ADVICE_ON_MISSING
     rows.counter.add(0 if x.heights else rows.n)
-    return rows
+    # Each chunk would otherwise have its own levels.
+    return rows.viewed(methodcaller("arranged", sample.layout)) if sample.layout else rows
 
 
 def _declared(source: Source) -> Declared:

@@ -10,7 +10,7 @@ from typing import Any
 from .. import _checks
 
 _MAX_WORKERS = 1024
-_SURELY_AVAILABLE = 64 << 20  # bytes, for which asking would take longer than it is worth
+_SURELY_AVAILABLE = 128 << 20  # bytes, for which asking would take longer than it is worth
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 

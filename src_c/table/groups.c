@@ -3,101 +3,108 @@
 
 enum {
     BATCH = 128,
-    TERMS = 8,        /* of a row that are added together, as sorted groups would stall one alone */
+    NUMBERS = 6, /* of a row that are added together, as sorted groups would stall one alone */
+    DUMMIES = 2, /* likewise */
     SETTLE_ROWS = 32, /* a longer sum of equal terms would lose digits */
-    STRIPES = 16,     /* of groups, for each part, which evens out the parts' work */
+    AHEAD = 16,       /* rows, whose groups are being fetched */
 };
 
-/* Some rows of a batch. Each is to be multiplied, and added to a dense row. */
+/* The rows of a batch. Each is multiplied, and added to a dense row of [A B] unless that is NULL. */
 typedef struct {
     int64_t count;
-    int32_t number[BATCH]; /* within the batch */
     double multiplier[BATCH];
-    double *destination[BATCH];
-} row_list;
+    double *destination[BATCH + AHEAD];
+} batch;
 
-/* An entry of each row in a batch: a number, a target, a dummy, or the intercept's 1. */
+/* Some entries of each row in a batch, and their columns in [A B]. */
 typedef struct {
-    double values[BATCH];
-    int32_t columns[BATCH]; /* of [A B] */
-} term;
+    int64_t numbers, dummies;
+    double values[NUMBERS][BATCH];
+    int64_t columns[NUMBERS];
+    int32_t places[DUMMIES][BATCH];
+} entries;
 
 INLINE int has_contiguous_rows(const spcg_block *block)
 {
     return !block->indptr && !block->table.columns && block->x.col_stride == 1;
 }
 
+/* Of a long row only the start, after which the hardware follows. */
 INLINE void prefetch_row(const double *row, int64_t width)
 {
-    for (int64_t j = 0; j < min64(width, 32); j += CACHE_LINE / 8)
-        prefetch((uintptr_t)(row + j));
-    prefetch((uintptr_t)(row + width - 1));
+    prefetch_to_l1((uintptr_t)row);
+    prefetch_to_l1((uintptr_t)row + 8 * (uintptr_t)min64(width - 1, 8));
+    prefetch_to_l1((uintptr_t)row + 8 * (uintptr_t)min64(width - 1, 16));
 }
 
-INLINE void set_column(term *out, int64_t column)
+/* They are numbered: the targets, the intercept's 1, and then the dense columns. Returns the
+ * column in [A B]. */
+static int64_t read_numbers(const spcg_block *block, int64_t row, int64_t count, int64_t number,
+                            double *restrict out)
 {
-    for (int64_t i = 0; i < BATCH; i++)
-        out->columns[i] = (int32_t)column;
-}
-
-static int read_dummies(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
-                        term *out)
-{
-    const int32_t cols = (int32_t)block->x.cols;
-    if (!KERNEL(read_codes)(block, row, factor, count, out->columns))
+    const int64_t dense = number - block->y.cols - block->intercept;
+    if (dense >= 0) {
+        read_feature(block, row, dense, count, out);
+        return block->intercept + place_of(block, dense);
+    }
+    if (number >= block->y.cols) {
+        for (int64_t i = 0; i < count; i++)
+            out[i] = 1.0;
         return 0;
-    for (int64_t i = 0; i < count; i++) {
-        const int32_t place = out->columns[i];
-        out->values[i] = place < cols ? 1.0 : place == cols ? 0.0 : NAN;
-        out->columns[i] = block->intercept + (place < cols ? place : 0);
     }
-    return 1;
+    const double scale = block->y_scale[number];
+    read_target(block, row, number, count, out);
+    for (int64_t i = 0; scale != 1.0 && i < count; i++)
+        out[i] *= scale;
+    return block->intercept + block->x.cols + number;
 }
 
-/* The terms are numbered: the targets, the intercept, the factors, and then the numbers. */
-static int read_term(const spcg_block *block, int64_t row, int64_t count, int64_t number, term *out)
+/* `numbers` and `dummies` are those of `taken`, as constants. */
+INLINE void add_entries(const spcg_block *block, const batch *rows, const entries *taken,
+                        const int numbers, const int dummies)
 {
-    const int64_t factor = number - block->y.cols - block->intercept;
-    const int64_t dense = factor - block->table.factors;
-    if (number < block->y.cols) {
-        read_target(block, row, number, count, out->values);
-        for (int64_t i = 0; i < count; i++)
-            out->values[i] *= block->y_scale[number];
-        set_column(out, block->intercept + block->x.cols + number);
-    } else if (factor < 0) {
-        for (int64_t i = 0; i < count; i++)
-            out->values[i] = 1.0;
-        set_column(out, 0);
-    } else if (dense < 0) {
-        return read_dummies(block, row, factor, count, out);
-    } else {
-        read_feature(block, row, dense, count, out->values);
-        set_column(out, block->intercept + place_of(block, dense));
+    /* What a dummy holds: for a level, for the reference level, and for a missing code. */
+    static const double of_place[] = {1.0, 0.0, NAN};
+    const int64_t last = block->x.cols - 1, width = width_of(block), lead = block->intercept;
+    int64_t columns[NUMBERS];
+    memcpy(columns, taken->columns, sizeof columns);
+    for (int64_t i = 0; i < rows->count; i++) {
+        const double multiplier = rows->multiplier[i];
+        double *to = rows->destination[i];
+        prefetch_row(rows->destination[i + AHEAD], width);
+        if (!to)
+            continue;
+        UNROLL for (int j = 0; j < numbers; j++)
+            to[columns[j]] += multiplier * taken->values[j][i];
+        UNROLL for (int f = 0; f < dummies; f++) {
+            const int64_t place = taken->places[f][i], column = min64(place, last);
+            to[lead + column] += multiplier * of_place[place - column];
+        }
     }
-    return 1;
 }
 
-static void add_terms(const row_list *rows, const term *terms, int64_t count)
+static void add_taken(const spcg_block *block, const batch *rows, const entries *taken)
 {
-    for (int64_t r = 0; r < rows->count; r++) {
-        const int32_t i = rows->number[r];
-        const double multiplier = rows->multiplier[r];
-        double *to = rows->destination[r];
-        UNROLL for (int t = 0; t < TERMS; t++)
-            if (t < count)
-                to[terms[t].columns[i]] += multiplier * terms[t].values[i];
+#define CASES(numbers)                                                              \
+    case 3 * numbers: add_entries(block, rows, taken, numbers, 0); break;           \
+    case 3 * numbers + 1: add_entries(block, rows, taken, numbers, 1); break;       \
+    case 3 * numbers + 2: add_entries(block, rows, taken, numbers, 2); break;
+    switch (3 * taken->numbers + taken->dummies) {
+        CASES(0) CASES(1) CASES(2) CASES(3) CASES(4) CASES(5) CASES(6)
     }
 }
 
-INLINE void add_contiguous(const spcg_block *block, int64_t row, const row_list *rows, int single,
+INLINE void add_contiguous(const spcg_block *block, int64_t row, const batch *rows, int single,
                            int shifted)
 {
     const int64_t cols = block->x.cols;
     const double *shift = block->x_shift;
-    for (int64_t r = 0; r < rows->count; r++) {
-        const char *from = address_of(&block->x, row + rows->number[r], 0);
-        const double multiplier = rows->multiplier[r];
-        double *to = rows->destination[r] + block->intercept;
+    for (int64_t i = 0; i < rows->count; i++) {
+        if (!rows->destination[i])
+            continue;
+        const char *from = address_of(&block->x, row + i, 0);
+        const double multiplier = rows->multiplier[i];
+        double *to = rows->destination[i] + block->intercept;
         int64_t j = 0;
         for (; j + LANES <= cols; j += LANES) {
             const vec value = load_at(from, j, single);
@@ -108,30 +115,36 @@ INLINE void add_contiguous(const spcg_block *block, int64_t row, const row_list 
     }
 }
 
-static int add_sparse(const spcg_block *block, csr_reader *csr, int64_t row, const row_list *rows)
+static int add_sparse(const spcg_block *block, csr_reader *csr, int64_t row, const batch *rows)
 {
     const int single = block->x.single, wide = block->wide_indices;
-    for (int64_t r = 0; r < rows->count; r++) {
-        if (!csr_seek(csr, row + rows->number[r], single, wide))
+    for (int64_t i = 0; i < rows->count; i++) {
+        if (!rows->destination[i])
+            continue;
+        if (!csr_seek(csr, row + i, single, wide))
             return 0;
-        csr_add(csr, rows->multiplier[r], rows->destination[r] + block->intercept, 1, single, wide);
+        csr_add(csr, rows->multiplier[i], rows->destination[i] + block->intercept, 1, single, wide);
     }
     return 1;
 }
 
 /* Returns 0 if an index or a code is corrupt. */
-static int add_rows(const spcg_block *block, csr_reader *csr, int64_t row, int64_t count,
-                    const row_list *rows)
+static int add_rows(const spcg_block *block, csr_reader *csr, int64_t row, const batch *rows)
 {
-    const int64_t numbers = has_contiguous_rows(block) ? 0 : dense_count(block);
-    const int64_t total = block->y.cols + block->intercept + block->table.factors + numbers;
-    term terms[TERMS];
-    for (int64_t first = 0; first < total; first += TERMS) {
-        const int64_t taken = min64(TERMS, total - first);
-        for (int64_t t = 0; t < taken; t++)
-            if (!read_term(block, row, count, first + t, terms + t))
+    const int64_t dense = has_contiguous_rows(block) ? 0 : dense_count(block);
+    const int64_t numbers = block->y.cols + block->intercept + dense;
+    const int64_t factors = block->table.factors;
+    entries taken;
+    memset(taken.columns, 0, sizeof taken.columns);
+    for (int64_t number = 0, factor = 0; number < numbers || factor < factors;) {
+        taken.numbers = min64(NUMBERS, numbers - number);
+        taken.dummies = min64(DUMMIES, factors - factor);
+        for (int64_t j = 0; j < taken.numbers; j++)
+            taken.columns[j] = read_numbers(block, row, rows->count, number++, taken.values[j]);
+        for (int64_t f = 0; f < taken.dummies; f++)
+            if (!KERNEL(read_codes)(block, row, factor++, rows->count, taken.places[f]))
                 return 0;
-        add_terms(rows, terms, taken);
+        add_taken(block, rows, &taken);
     }
     if (has_contiguous_rows(block))
         SPECIALISE(add_contiguous, block->x.single, block->x_shift, block, row, rows);
@@ -149,108 +162,100 @@ static void settle(double *restrict recent, double *restrict settled, int64_t wi
     }
 }
 
-static void count_rows(const spcg_group_sums *sums, const int32_t *groups, const row_list *rows,
+static void count_rows(const spcg_group_sums *sums, const int32_t *group_of, const batch *rows,
                        int64_t width)
 {
-    for (int64_t r = 0; r < rows->count; r++) {
-        const int64_t group = groups[rows->number[r]];
-        if (++sums->counts[group] <= SETTLE_ROWS)
+    uint8_t *counts = sums->counts;
+    int64_t last_settled = -1;
+    for (int64_t i = 0; i < rows->count; i++) {
+        const int64_t group = group_of[i];
+        if (!rows->destination[i] || group == last_settled)
             continue;
-        sums->counts[group] = 1;
+        if (++counts[group] % SPCG_HAS_SETTLED < SETTLE_ROWS)
+            continue;
+        counts[group] = SPCG_HAS_SETTLED;
+        last_settled = group;
         if (sums->settled)
-            settle(rows->destination[r], sums->settled + group * width, width);
+            settle(rows->destination[i], sums->settled + group * width, width);
     }
 }
 
-/* A part owns every so many stripes of 2^bits groups. */
-typedef struct {
-    int bits;
-    int64_t part, parts;
-} ownership;
-
 static int sum_batch(const spcg_block *block, csr_reader *csr, int64_t row, spcg_groups groups,
-                     const spcg_group_sums *sums, ownership owner)
+                     const spcg_group_sums *sums)
 {
     const int64_t count = min64(BATCH, block->x.rows - row), width = width_of(block);
+    const int64_t known = min64(count + AHEAD, block->x.rows - row);
     const int32_t *group_of = groups.of_row + row;
-    row_list rows;
-    int64_t owned = 0;
-    for (int32_t i = 0; i < count; i++) {
-        const int is_owned = (group_of[i] >> owner.bits & (owner.parts - 1)) == owner.part;
-        rows.number[owned] = i;
-        owned += is_owned & ((uint32_t)group_of[i] < groups.count);
-    }
-    if (!owned)
-        return 1;
-
-    double w[BATCH];
-    if (KERNEL(screen)(block, row, count, w) < 0)
+    const double scale = sums->scale;
+    double *const recent = sums->recent;
+    batch rows;
+    rows.count = count;
+    if (KERNEL(screen)(block, row, count, rows.multiplier) < 0)
         return 0;
-    rows.count = 0;
-    for (int64_t r = 0; r < owned; r++) {
-        const int32_t i = rows.number[r];
-        const double multiplier = sums->multipliers ? sums->multipliers[row + i] : 1.0;
-        double *to = sums->recent + group_of[i] * width;
-        prefetch_row(to, width);
-        rows.number[rows.count] = i;
-        rows.multiplier[rows.count] = w[i] * sums->scale * multiplier;
-        rows.destination[rows.count] = to;
-        rows.count += w[i] != 0.0;
+    for (int64_t i = 0; i < known; i++) {
+        const int has_group = (uint32_t)group_of[i] < groups.count;
+        const int has_weight = i >= count || rows.multiplier[i] != 0.0;
+        rows.destination[i] = has_group && has_weight ? recent + group_of[i] * width : NULL;
     }
-    if (!add_rows(block, csr, row, count, &rows))
+    for (int64_t i = known; i < count + AHEAD; i++)
+        rows.destination[i] = recent;
+    for (int64_t i = 0; i < count; i++)
+        rows.multiplier[i] *= scale;
+    for (int64_t i = 0; sums->multipliers && i < count; i++)
+        rows.multiplier[i] *= sums->multipliers[row + i];
+    if (!add_rows(block, csr, row, &rows))
         return 0;
     count_rows(sums, group_of, &rows, width);
     return 1;
 }
 
 spcg_status KERNEL(sum_by_group)(const spcg_block *block, spcg_groups groups,
-                                 const spcg_group_sums *sums, int64_t part, int64_t parts)
+                                 const spcg_group_sums *sums)
 {
-    ownership owner = {0, part, parts};
-    while (groups.count >> owner.bits > 2 * STRIPES * parts)
-        owner.bits++;
     csr_reader csr;
     spcg_status status = csr_open(&csr, block) ? SPCG_OK : SPCG_NO_MEMORY;
     for (int64_t row = 0; status == SPCG_OK && row < block->x.rows; row += BATCH)
-        if (!sum_batch(block, &csr, row, groups, sums, owner))
+        if (!sum_batch(block, &csr, row, groups, sums))
             status = SPCG_BAD_INDEX;
     csr_close(&csr);
     return status;
 }
 
-INLINE void negate(const double *restrict from, double *restrict to, int64_t width)
+INLINE void negate(const double *from, double *to, int64_t width)
 {
-    int64_t j = 0;
-    for (; j + LANES <= width; j += LANES)
+    if (width < LANES) {
+        for (int64_t j = 0; j < width; j++)
+            to[j] = -from[j];
+        return;
+    }
+    for (int64_t j = 0; j < width - LANES; j += LANES)
         store(to + j, -load(from + j));
-    for (; j < width; j++)
-        to[j] = -from[j];
+    store(to + width - LANES, -load(from + width - LANES));
 }
 
 static int subtract_batch(const spcg_block *block, csr_reader *csr, int64_t row,
                           spcg_groups groups, const double *means, double *out, double *w)
 {
-    enum { AHEAD = 16 };
     const int64_t count = min64(BATCH, block->x.rows - row), width = width_of(block);
+    const int64_t last = block->x.rows - row - 1;
     const uint32_t *group_of = (const uint32_t *)groups.of_row + row;
     if (KERNEL(screen)(block, row, count, w) < 0)
         return 0;
-    row_list rows;
-    rows.count = 0;
-    for (int32_t i = 0; i < count; i++) {
-        double *to = out + i * width;
-        if (row + i + AHEAD < block->x.rows && group_of[i + AHEAD] < groups.count)
-            prefetch_row(means + group_of[i + AHEAD] * width, width);
-        if (w[i] == 0.0 || group_of[i] >= groups.count) {
-            memset(to, 0, 8 * (size_t)width);
-            continue;
+    batch rows;
+    rows.count = count;
+    for (int64_t i = 0; i < count + AHEAD; i++)
+        rows.destination[i] = out + min64(i, last) * width;
+    for (int64_t i = 0; i < count; i++) {
+        prefetch_row(means + min64(group_of[min64(i + AHEAD, last)], groups.count) * width, width);
+        rows.multiplier[i] = 1.0;
+        if (w[i] != 0.0 && group_of[i] < groups.count) {
+            negate(means + group_of[i] * width, out + i * width, width);
+        } else {
+            memset(out + i * width, 0, 8 * (size_t)width);
+            rows.destination[i] = NULL;
         }
-        negate(means + group_of[i] * width, to, width);
-        rows.number[rows.count] = i;
-        rows.multiplier[rows.count] = 1.0;
-        rows.destination[rows.count++] = to;
     }
-    return add_rows(block, csr, row, count, &rows);
+    return add_rows(block, csr, row, &rows);
 }
 
 spcg_status KERNEL(subtract_by_group)(const spcg_block *block, spcg_groups groups,

@@ -73,28 +73,62 @@ void KERNEL(read_number)(const spcg_column *column, int64_t row, int64_t count, 
     FOR_EACH_MISSING(column, row, count, out[i] = NAN)
 }
 
-int KERNEL(read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
-                       int32_t *restrict out)
+/* Codes that need no lookup: from 1 on, each has the place of the one before it, plus 0 or 1. */
+#define COUNT_UP(code, type)                                                   \
+    case code:                                                                 \
+        for (int64_t i = 0; i < count; i++) {                                  \
+            const type value = ((const type *)column->data)[row + i];          \
+            const int32_t narrow = (int32_t)value;                             \
+            const uint32_t at = (uint32_t)narrow + 1;                          \
+            const int32_t counted = (int32_t)(origin + (at & step_mask));      \
+            const int32_t place = at > 1 ? counted : at ? of_zero : of_none;   \
+            out[i] = at <= levels && (type)narrow == value ? place : SPCG_CORRUPT; \
+        }                                                                      \
+        return 1;
+
+static int count_up(const spcg_column *column, int64_t row, int64_t count, int32_t *restrict out)
 {
-    const spcg_column *column = block->table.columns + block->table.numbers + factor;
-    const int32_t *places = column->places, cols = (int32_t)block->x.cols;
+    const int32_t of_none = column->places[0], of_zero = column->places[1];
+    const uint32_t levels = (uint32_t)column->levels;
+    const uint32_t step_mask = column->places[levels] > column->places[2] ? UINT32_MAX : 0;
+    const uint32_t origin = (uint32_t)column->places[2] - (2 & step_mask);
+    switch (column->type) {
+        FOR_INTEGER_TYPES(COUNT_UP)
+    default:
+        return 0;
+    }
+}
+
+#define LOOK_UP(code, type)                                                      \
+    case code:                                                                   \
+        for (int64_t i = 0; i < count; i++) {                                    \
+            const type value = ((const type *)column->data)[(row + i) * stride]; \
+            const uint64_t at = (uint64_t)value + 1;                             \
+            out[i] = at <= levels ? places[at] : SPCG_CORRUPT;                   \
+        }                                                                        \
+        return 1;
+
+static int look_up(const spcg_column *column, int64_t row, int64_t count, int32_t *restrict out)
+{
+    const int32_t *places = column->places;
     const int64_t stride = column->stride;
     const uint64_t levels = (uint64_t)column->levels;
-    row += block->table.offset;
     switch (column->type) {
-#define LOOK_UP(code, type)                                           \
-    case code: {                                                      \
-        const type *from = (const type *)column->data + row * stride; \
-        for (int64_t i = 0; i < count; i++) {                         \
-            const uint64_t at = (uint64_t)from[i * stride] + 1;       \
-            out[i] = at <= levels ? places[at] : SPCG_CORRUPT;        \
-        }                                                             \
-        break;                                                        \
-    }
         FOR_INTEGER_TYPES(LOOK_UP)
     default:
         return 0;
     }
+}
+
+int KERNEL(read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
+                       int32_t *restrict out)
+{
+    const spcg_column *column = block->table.columns + block->table.numbers + factor;
+    const int32_t cols = (int32_t)block->x.cols;
+    row += block->table.offset;
+    const int is_counted = column->is_regular && column->stride == 1;
+    if (!(is_counted ? count_up(column, row, count, out) : look_up(column, row, count, out)))
+        return 0;
     FOR_EACH_MISSING(column, row, count, out[i] = SPCG_MISSING)
     int corrupt = 0;
     for (int64_t i = 0; i < count; i++) {

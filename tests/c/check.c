@@ -167,7 +167,7 @@ static void check_moments(const spcg_block *block)
            (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
 }
 
-/* Sums by group, in two parts, and then the rows less those sums. */
+/* Sums by group, and then the rows less those sums. */
 static void check_groups(const spcg_block *block)
 {
     enum { GROUPS = 7 };
@@ -185,8 +185,7 @@ static void check_groups(const spcg_block *block)
     }
     const spcg_groups groups = {of_row, GROUPS};
     const spcg_group_sums sums = {recent, settled, counts, NULL, 1.0};
-    for (int part = 0; part < 2; part++)
-        failed += kernels->sum_by_group(block, groups, &sums, part, 2) != SPCG_OK;
+    failed += kernels->sum_by_group(block, groups, &sums) != SPCG_OK;
     for (int64_t at = 0; at < GROUPS * width; at++)
         settled[at] += recent[at];
     expect("sums by group", settled, wanted, GROUPS * width, 1e-11);

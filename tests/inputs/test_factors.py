@@ -179,10 +179,11 @@ def test_any_number_of_factors(factors, numbers):
 
 
 def test_too_many_levels_are_refused_before_any_large_allocation():
-    frame = pd.DataFrame({"few": np.arange(20_000) % 9, "id": np.arange(20_000)}).astype("category")
+    rows = np.arange(20_000)
+    frame = pd.DataFrame({"many": rows % 10_001, "id": rows}).astype("category")
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=r"20,008 columns.*10,000.*'id'"):
+        with pytest.raises(ValueError, match=r"10,001 columns.*'id'.*10,000.*'many'"):
             spcg.solve(frame, np.ones(20_000))
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:

@@ -1,5 +1,6 @@
 """From the solution within the levels to the coefficients of all the columns."""
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,7 +51,8 @@ class Panel:
     def coefficients(self, small: Array) -> tuple[Array, Array]:
         """Shapes (d, targets) and (targets,), from those of the small problem."""
         means = self.means
-        effects = means.contrasts(_residual_of(small.T, np.ones(small.shape[1])))
+        residual = _residual_of(small.T, np.ones(small.shape[1]))
+        effects = np.vstack(means.map(functools.partial(means.contrasts, residual)))
         if self.ridge:
             effects *= self.shrinkage[:, None]
         intercept = np.zeros(small.shape[1])

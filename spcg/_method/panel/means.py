@@ -19,7 +19,7 @@ from ..._types import MIB, Array
 
 Value = TypeVar("Value")
 
-_CACHED_BYTES = MIB // 2  # of the table, which is worked on a piece at a time
+_CACHED_BYTES = MIB  # of the table, which is worked on a piece at a time
 
 
 class LevelMeans:
@@ -60,21 +60,19 @@ class LevelMeans:
         rows = self._rows
         scale = weight_scale(self.survey.largest) ** 2
         sums = rows.accumulate(functools.partial(LevelSums, centring=self.centring, scale=scale))
-        self.table = sums.recent
+        self.table = sums.finish()
         self.weights = np.empty(len(self.table))
 
         def divide(span: slice) -> Array:
             """Returns the norms of the weighted means, and the sums of the columns."""
             own = self.table[span]
-            own += sums.settled[span]
-            totals = np.ones(len(own)) @ own
             weights = own[:, self.ones].copy()
             own /= np.where(weights > 0, weights, np.inf)[:, None]
             self.weights[span] = weights / scale
-            return np.array([column_norms(own * np.sqrt(weights)[:, None]), totals])
+            return np.array([_weighted_norms(own, weights), weights @ own])
 
         pieces = np.array(self.map(divide))
-        if not np.isfinite(pieces).all():
+        if sums.has_missing_level or not np.isfinite(pieces).all():
             overflow = ValueError("X has entries so large that their sums overflow; rescale it")
             raise find_fault(rows) or overflow
         norms = column_norms(pieces[:, 0, : rows.d]) / scale**0.5
@@ -109,10 +107,14 @@ class LevelMeans:
         return self._rows.viewed(functools.partial(WithinRows, means=table, centring=self.centring))
 
     def contrasts(self, combinations: Array, span: slice = slice(None)) -> Array:
-        """Of each level's means with the base, for each column of ``combinations``."""
-        products = self.table[span, : len(combinations)] @ combinations
-        products -= self.base[: len(combinations)] @ combinations
-        return products
+        """Of each level's means with the base, for each column of ``combinations``.
+
+        The reference level's are of no use.
+        """
+        width = len(combinations)
+        shifted = combinations.copy()
+        shifted[self.ones] -= self.base[:width] @ combinations
+        return self.table[span, :width] @ shifted
 
     @property
     def intercept_loading(self) -> Array:
@@ -126,3 +128,12 @@ class LevelMeans:
         """In the order of the coefficients, from an entry for each column and for each level."""
         before, after = of_columns[: self.ones], of_columns[self.ones + 1 :]
         return np.concatenate([before, of_levels[self.has_reference :], after])
+
+
+def _weighted_norms(means: Array, weights: Array) -> Array:
+    squares = weights @ np.square(means)
+    is_in_range = (squares > 1e-280) & (squares < 1e280)
+    norms = np.sqrt(squares)
+    if not is_in_range.all():
+        norms[~is_in_range] = column_norms(means[:, ~is_in_range] * np.sqrt(weights)[:, None])
+    return norms
