@@ -26,7 +26,7 @@ def run(seed: int) -> tuple[str, int | None]:
         print(f"{case.description}, {options}\n    {failure!r}", flush=True)
         return "FAILED", None
     is_exact = fit.plan.sketch == "fold" and fit.plan.fold == 1
-    is_plain = case.options["cov"] in ("sketch", "exact") and not case.eliminates
+    is_plain = case.options["cov"] in ("sketch", "exact") and not (case.eliminates or case.stream)
     return compared, fit.passes if is_exact and is_plain else None
 
 
@@ -41,7 +41,7 @@ if __name__ == "__main__":
     header("compared", "problems")
     for item in Counter(compared).most_common():
         row(*item)
-    header("reads of an exact plan, with classical errors and no eliminated factor", "problems")
+    header("reads of an exact plan, with classical errors of rows in place", "problems")
     for item in sorted(Counter(filter(None, reads)).items()):
         row(*item)
     harness.require("FAILED" not in compared, "spcg differs from LAPACK")

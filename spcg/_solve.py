@@ -37,11 +37,12 @@ def solve(
     ----------
     X : array_like, shape (N, d) or (N,)
         An array of any real dtype and layout; a pandas, polars or Arrow table; a SciPy sparse
-        matrix; a memory-mapped, HDF5 or Zarr array; or a Dask array or DataFrame. A categorical
-        column stands for its dummies.
+        matrix; a memory-mapped, HDF5 or Zarr array; a Dask array or DataFrame; or a stream. A
+        categorical column stands for its dummies. A stream is a polars LazyFrame; a pyarrow
+        Dataset, Scanner or reader; a DuckDB relation; or an iterator of tables. It is read once.
     y : array_like of shape (N,) or (N, k), str, or list of str
-        Names are of columns of the table ``X``, which are then no features. Several targets share
-        the Hessian and each read of ``X``.
+        Names are of columns of the table ``X``, which are then no features. A stream takes
+        only names. Several targets share the Hessian and each read of ``X``.
     tol : float
         Bounds the distance to the exact solution β̂ in units of its own noise:
         ``‖X(coef - β̂)‖ ≤ tol·σ̂·√d``, with ``σ̂² = RSS/(N - rank)``. The default adds at most

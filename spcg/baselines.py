@@ -77,7 +77,7 @@ def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
 @_called_like(solve)
 def direct(X: Any, y: Any, **options: Any) -> Result:
     """Householder QR by LAPACK, block by block, whatever the ``plan``."""
-    return fit(X, y, Options(**options), algorithm.spcg, lambda *_: Plan.direct())
+    return fit(X, y, replace(Options(**options), plan=Plan.direct()))
 
 
 def _stored_plan(rows: Rows, model: Model, options: Options, stage1: bool) -> Plan:

@@ -1,17 +1,22 @@
 """A scikit-learn regressor. Needs the ``sklearn`` extra."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from . import _checks
 from ._exceptions import ConvergenceWarning, import_extra
-from ._fit import run
+from ._fit.incremental import Increment
 from ._fit.options import Caller, Options
+from ._fit.report import result_of
+from ._fit.run import Run
+from ._fit.stored_rows import StoredRows
 from ._inputs import as_array
 from ._inputs.fitted import FittedColumns
-from ._inputs.libraries import is_table_in_memory
+from ._inputs.libraries import frame_type
 from ._inputs.numpy import missing_as_nan
+from ._result import Result
 from ._runtime.machine import default_workers, worker_count
 from ._stats.predict import Predictor
 from ._types import Array
@@ -26,6 +31,7 @@ __all__ = ["SPCGRegressor"]
 
 _SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 _FLOAT32_RCOND = 1e-6  # LinearRegression's cut-off
+_FITTED = ("result_", "coef_", "intercept_", "rank_", "n_iter_", "solver_", "_stored_rows")
 
 
 class _ConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -66,7 +72,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     singular_ : ndarray, shape (min(X.shape),)
         Of the same matrix, with the weights. Approximate if ``result_.stderr`` is.
     n_iter_ : int
-        The reads of X.
+        The reads of X, or of the last batch.
     solver_ : str
         ``"spcg"`` or ``"direct"``.
     result_ : spcg.Result
@@ -86,7 +92,10 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     # An estimator that was pickled without a parameter finds it here.
     rcond: float | None = None
     max_iter: int | None = None
-    copy_X, solver, positive = True, "auto", False
+    copy_X: bool = True
+    solver: str = "auto"
+    positive: bool = False
+    _stored_rows: list[dict[str, Any]] | None = None  # for `partial_fit`
 
     def __init__(
         self,
@@ -115,39 +124,109 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. As everywhere in scikit-learn, rows are matched by position."""
+        self._forget_fit()
+        X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
+        alphas = self._alphas(y)
+        targets = [y] if len(set(alphas)) == 1 else y.T
+        fits, stored = [], []
+        for alpha, target in zip(alphas, targets, strict=False):
+            run = Run(self._options(alpha, weights), _caller(alpha))
+            with run.under_way():
+                outcome = run.fit(X, target)
+                fits.append(result_of(outcome))
+            run.warn(outcome, stacklevel=3)
+            stored.append(StoredRows.after(outcome))
+        self._adopt(fits, stored)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add a batch, and give the fit of all the rows so far, including those of any `fit`.
+
+        It is always at full accuracy. A batch that is refused leaves the model as it was.
+        """
+        X, y, weights = self._checked_data(X, y, sample_weight, reset=not hasattr(self, "coef_"))
+        alphas = self._alphas(y)
+        before = self._stored_so_far(y)
+        options = self._options(0.0, weights)
+        targets = [y] if len(before) == 1 else y.T
+        increments = [
+            Increment.of(X, target, stored, options, _caller(0.0))
+            for target, stored in zip(targets, before, strict=True)
+        ]
+
+        each = increments
+        if len(set(alphas)) > len(increments) == 1:
+            each = [increments[0].of_target(target) for target in range(len(alphas))]
+        fits = []
+        for alpha, increment in zip(alphas, each, strict=False):
+            run = Run(self._options(alpha, weights), _caller(alpha))
+            with run.under_way():
+                outcome = increment.outcome(run)
+                fits.append(result_of(outcome))
+            run.warn(outcome, stacklevel=3)
+        self._adopt(fits, [increment.stored for increment in increments])
+        return self
+
+    def _checked_data(
+        self, X: Any, y: Any, sample_weight: Any, reset: bool
+    ) -> tuple[Any, Array, Array | None]:
         if y is None:
             raise ValueError("SPCGRegressor requires y to be passed, but the target y is None")
-        self._forget_fit()
-        X, y = self._validated(X, reset=True), _vector(y, "y")
+        X = self._validated(X, reset)
+        y = _vector(y, "y")
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.broadcast_to(float(sample_weight), X.shape[0])
         weights = None if sample_weight is None else _vector(sample_weight, "sample_weight")
         if weights is not None and weights.ndim != 1:
             raise ValueError(f"sample_weight must be 1-D; its shape is {weights.shape}")
-        alphas = [_checks.real("alpha", alpha) for alpha in np.ravel(self.alpha).tolist()]
-        if len(alphas) not in (1, y[0].size):
-            raise ValueError(f"alpha has {len(alphas)} entries, but y has {y[0].size} targets")
+        return X, y, weights
 
-        fits = []
-        for alpha, target in (
-            [(alphas[0], y)] if len(set(alphas)) == 1 else zip(alphas, y.T, strict=True)
-        ):
-            caller = Caller(True, None if alpha else _FLOAT32_RCOND, _ConvergenceWarning)
-            fits.append(run.fit(X, target, self._options(alpha, weights), caller=caller))
-        self.result_: Any = fits[0] if len(fits) == 1 else tuple(fits)
-        self.coef_ = fits[0].coef.T.copy() if len(fits) == 1 else np.array([f.coef for f in fits])
-        self.intercept_ = (
-            fits[0].intercept if len(fits) == 1 else np.array([f.intercept for f in fits])
-        )
+    def _alphas(self, y: Array) -> list[float]:
+        """One for each target."""
+        alphas = [_checks.real("alpha", alpha) for alpha in np.ravel(self.alpha).tolist()]
+        targets = y[0].size
+        if len(alphas) not in (1, targets):
+            raise ValueError(f"alpha has {len(alphas)} entries, but y has {targets} targets")
+        return alphas * targets if len(alphas) == 1 else alphas
+
+    def _stored_so_far(self, y: Array) -> list[StoredRows | None]:
+        """One for all the targets, or for each if `fit` took them one by one."""
+        if not hasattr(self, "coef_"):
+            return [None]
+        if self._stored_rows is None:
+            raise ValueError(
+                "partial_fit cannot go on from this fit, which was stored by an older release or "
+                "had no exact Hessian. Fit again with tol=0, or start from a clone"
+            )
+        stored = [StoredRows.from_dict(entry) for entry in self._stored_rows]
+        targets = sum(len(own.triangle.factored.rest) for own in stored)
+        if y[0].size != targets:
+            raise ValueError(f"y has {y[0].size} targets, but the rows so far had {targets}")
+        if stored[0].triangle.centring.intercept != self.fit_intercept:
+            raise ValueError("fit_intercept has changed since the rows so far; start from a clone")
+        return list(stored)
+
+    def _adopt(self, fits: list[Result], stored: Sequence[StoredRows | None]) -> None:
+        first = fits[0]
+        if len(fits) == 1:
+            self.result_: Any = first
+            self.coef_ = first.coef.T.copy()
+            self.intercept_ = first.intercept
+        else:
+            self.result_ = tuple(fits)
+            self.coef_ = np.array([fit.coef for fit in fits])
+            self.intercept_ = np.array([fit.intercept for fit in fits])
         if not self.fit_intercept:
             self.intercept_ = 0.0
-        self.rank_ = fits[0].rank - self.fit_intercept
-        self.n_iter_, self.solver_ = sum(fit.passes for fit in fits), fits[0].plan.method
-        return self
+        self.rank_ = first.rank - self.fit_intercept
+        self.n_iter_ = sum(fit.passes for fit in fits)
+        self.solver_ = first.plan.method
+        if all(stored):
+            self._stored_rows = [own.as_dict() for own in stored if own]
 
     def _forget_fit(self) -> None:
         """So that a fit which fails leaves none behind."""
-        for name in ("result_", "coef_", "intercept_", "rank_", "n_iter_", "solver_"):
+        for name in _FITTED:
             self.__dict__.pop(name, None)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -190,7 +269,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _validated(self, X: Any, reset: bool) -> Any:
         # check_array would copy a mixed frame, and spend a pass on what the solve shows anyway.
-        if is_table_in_memory(X):
+        if frame_type(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         X = _with_missing_checked(X, "X")
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
@@ -199,6 +278,14 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _caller(alpha: float) -> Caller:
+    return Caller(
+        as_arrays=True,
+        float32_rcond=None if alpha else _FLOAT32_RCOND,
+        convergence_warning=_ConvergenceWarning,
+    )
 
 
 def _vector(values: Any, name: str) -> Array:

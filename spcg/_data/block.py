@@ -214,6 +214,10 @@ class Block(NamedTuple):
         return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
 
 
+def add_each(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(np.add, first, second))
+
+
 def _as_int64(indices: Array | None) -> Array | None:
     """The default integer of NumPy 1 has 32 bits on Windows."""
     return None if indices is None else np.require(indices, np.int64, ["C", "A"])

@@ -41,7 +41,7 @@ class ChunkedRows(Rows):
         return viewed
 
     def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
-        return self._at(row, lambda rows: rows.around(row - rows.first_row, task))
+        return self._at(row, lambda rows: rows.around(row, task))
 
     def null_at(self, row: int) -> tuple[Any] | None:
         return self._at(row, lambda rows: rows.null_at(row))

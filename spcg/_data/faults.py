@@ -37,8 +37,11 @@ def _column(rows: Rows, argument: str, column: int) -> str:
 
 
 def no_rows_error(rows: Rows) -> ValueError:
-    """Names the column that leaves out the most rows."""
-    counts = rows.count_missing() if rows.omit else np.zeros(1)
+    return explain_no_rows(rows, rows.count_missing() if rows.omit else np.zeros(1), rows.n)
+
+
+def explain_no_rows(rows: Rows, counts: Array, total: int) -> ValueError:
+    """Names the column that leaves out the most rows, by the `Rows.count_missing` of all."""
     if not counts.any():
         return ValueError("no row is left to fit: the weights are all zero")
     features = [name for name, _, _ in rows.layout] if rows.layout else rows.names or range(rows.d)
@@ -47,7 +50,7 @@ def no_rows_error(rows: Rows) -> ValueError:
     columns += [f"y column {name!r}" for name in targets] if targets != range(1) else ["y"]
     worst = [*columns, "the weight or the cluster"][int(counts.argmax())]
     return ValueError(
-        f"no row is left to fit: {worst} is missing in {counts.max():,} of the {rows.n:,} rows"
+        f"no row is left to fit: {worst} is missing in {counts.max():,} of the {total:,} rows"
     )
 
 

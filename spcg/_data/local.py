@@ -167,13 +167,14 @@ class LocalRows(Rows):
             return self.reduce(task, combine)
         most = _CONVERTED_BYTES if self._converts_targets else _TASK_BYTES
         return self.workers.reduce(
-            lambda span: task(without_features(*self._targets(span), span.start)),
+            lambda span: task(without_features(*self._targets(span), self.first_row + span.start)),
             combine,
             self.workers.split(self.n, 8 * self.k + 8, most),
         )
 
     def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
         """For the row -1, any block will do."""
+        row = max(row - self.first_row, -1)
         spans = self.x.segments()
         if self._converts_targets or not self.x.in_place:
             # A sample that has to be fetched is a small share of the rows.

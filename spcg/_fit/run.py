@@ -2,8 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from operator import methodcaller
 from typing import Any
 
@@ -13,13 +13,17 @@ from .. import _checks
 from .._data import Rows
 from .._exceptions import RankWarning
 from .._inputs import adapt
-from .._inputs.load import Data, load
+from .._inputs.load import Arguments, Data, load
+from .._inputs.stream import Stream
+from .._inputs.stream_rows import StreamReader
 from .._method import algorithm, limits, planner
+from .._method.iteration.ledger import Ledger
 from .._method.iteration.monitor import Monitor
 from .._method.iteration.records import Solution
 from .._method.iteration.system import Model
 from .._method.panel.choice import factor_to_eliminate
 from .._method.panel.fit import Panel
+from .._method.setup.running import RunningTriangle
 from .._plan import Plan, plan_of
 from .._result import Result, Step
 from .._runtime import blas
@@ -27,6 +31,7 @@ from .._runtime.machine import worker_count
 from .._runtime.progress import Progress
 from .._runtime.threads import Workers
 from .._types import Array
+from . import one_pass
 from .options import Caller, Options
 from .report import Estimates, Outcome, rank_shortfall, result_of, shaped
 
@@ -64,24 +69,23 @@ def fit(
     caller: Caller = _SOLVE,
 ) -> Result:
     """Must be called straight from the public function, for the warnings' stack level."""
-    run = _Run(options, caller, method, choose_plan)
-    with np.errstate(all="ignore"), blas.limited(1), closing(run.progress):
+    run = Run(options, caller, method, choose_plan)
+    with run.under_way():
         outcome = run.fit(X, y)
         result = result_of(outcome)
-        shortfall = rank_shortfall(outcome, options, caller)
-
-    if failure := outcome.estimates.solution.failure:
-        warnings.warn(f"not converged: {failure}", caller.convergence_warning, stacklevel=3)
-    if shortfall:
-        warnings.warn(shortfall, RankWarning, stacklevel=3)
+    run.warn(outcome, stacklevel=4)
     return result
 
 
-class _Run:
+class Run:
     """One call."""
 
     def __init__(
-        self, options: Options, caller: Caller, method: Method, choose_plan: PlanChoice
+        self,
+        options: Options,
+        caller: Caller,
+        method: Method = algorithm.spcg,
+        choose_plan: PlanChoice = default_plan,
     ) -> None:
         self._started = time.perf_counter()
         self._options = options
@@ -94,9 +98,30 @@ class _Run:
         self._history: list[Step] = []
         self.progress = Progress(options.progress)
 
+    @contextmanager
+    def under_way(self) -> Iterator[None]:
+        with np.errstate(all="ignore"), blas.limited(1), closing(self.progress):
+            yield
+
+    def warn(self, outcome: Outcome, stacklevel: int) -> None:
+        if failure := outcome.estimates.solution.failure:
+            warnings.warn(f"not converged: {failure}", self._caller.convergence_warning, stacklevel)
+        with np.errstate(all="ignore"):
+            shortfall = rank_shortfall(outcome, self._options, self._caller)
+        if shortfall:
+            warnings.warn(shortfall, RankWarning, stacklevel)
+
+    def load(self, X: Any, y: Any) -> Data:
+        """Of what is no stream."""
+        return load(adapt("X", X), self._options.arguments(X, y, self._caller), self._workers)
+
     def fit(self, X: Any, y: Any) -> Outcome:
         arguments = self._options.arguments(X, y, self._caller)
-        data = self._arranged(load(adapt("X", X), arguments, self._workers))
+        source = adapt("X", X)
+        if isinstance(source, Stream) and not self._caller.as_arrays:
+            return self._fit_stream(source, arguments)
+
+        data = self._arranged(load(source, arguments, self._workers))
         rows = data.rows
         model = self._options.model(rows, self._caller)
         self.progress.start(rows.n)
@@ -104,6 +129,38 @@ class _Run:
         if rows.eliminated is None:
             return self._fit_all_columns(data, model)
         return self._fit_panel(data, model)
+
+    def _fit_stream(self, stream: Stream, arguments: Arguments) -> Outcome:
+        options = self._options
+        takes_one_pass = self._choose_plan is default_plan and one_pass.takes_one_pass(options.plan)
+        needs_residuals = options.cov in ("HC1", "cluster")
+        if not stream.can_repeat and (needs_residuals or not takes_one_pass):
+            cause = f"cov={options.cov!r}" if needs_residuals else "this plan or method"
+            raise ValueError(
+                f"{cause} takes a second pass, but X can be read only once. Pass a source that "
+                "can be read again: a polars LazyFrame, a pyarrow Dataset or a DuckDB relation"
+            )
+        reader = StreamReader(stream, arguments, self._workers.count, self._users_errstate)
+        self.progress.start(stream.count_rows() if options.progress else None)
+        self.progress.expect(1 + needs_residuals)
+        reader.counter.listener = self.progress.listener
+
+        costs = Ledger()
+        data, triangle = one_pass.read_stream(reader, options.fit_intercept, options.plan, costs)
+        self.progress.start(data.rows.n)
+        if not takes_one_pass:
+            return self._fit_all_columns(data, options.model(data.rows, self._caller))
+        self.progress.expect(needs_residuals)
+        return self.from_triangle(data, triangle, costs)
+
+    def from_triangle(self, data: Data, triangle: RunningTriangle, costs: Ledger) -> Outcome:
+        options = self._options
+        model = options.model(data.rows, self._caller)
+        plan = options.plan or one_pass.exact_plan(data.rows.d + model.intercept)
+        monitor = self._monitor(plan, data, None)
+        monitor.ledger = costs
+        solution = one_pass.solution_of(triangle, data.rows, model, options.tol, monitor)
+        return Outcome(data, Estimates.of(solution, options.cov), plan, self._seed, self._history)
 
     def _arranged(self, data: Data) -> Data:
         if data.layout is None:

@@ -1,21 +1,25 @@
-"""pyarrow's tables, batches and arrays. pandas uses the functions for its Arrow columns."""
+"""pyarrow's tables, arrays and streams. pandas uses the functions for its Arrow columns."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from .._data.table import Chunk
+from .._exceptions import import_extra
 from .._types import Array
 from . import levels
 from .frame import Frame, arrow_chunks
 from .levels import Factor, Labels
 from .source import is_a
+from .stream import Stream
 
 OLDEST = "16"
 
 _NUMERIC_KINDS = ("integer", "floating", "boolean", "decimal", "null")
+_WITH_COUNTS = ("ParquetFileFormat", "IpcFileFormat")  # of their rows, in their metadata
+_OF_A_READER = ("__next__", "read_next_batch")
 
 
 class ArrowFrame(Frame):
@@ -31,6 +35,30 @@ class ArrowFrame(Frame):
             return cls(argument, (None,), [_chunked(value)], (len(value),), None)
         series = [_chunked(column) for column in value.columns]
         return cls(argument, tuple(value.schema.names), series, (len(value), len(series)), None)
+
+    @staticmethod
+    def schema_of(table: Any) -> Any:
+        return table.schema
+
+    @staticmethod
+    def joined(tables: list[Any]) -> Any:
+        pyarrow = sys.modules["pyarrow"]
+        whole = pyarrow.concat_tables(map(pyarrow.table, tables))
+        try:
+            return whole.combine_chunks()
+        except pyarrow.ArrowException:  # dictionaries with nulls, or too many labels for the codes
+            return whole
+
+    @staticmethod
+    def sliced(table: Any, span: slice) -> Any:
+        return table[span]
+
+    @staticmethod
+    def last_row(table: Any) -> Any:
+        return table[-1:].to_pylist()
+
+    def is_ordered(self, position: int) -> bool:
+        return bool(getattr(self._series[position].type, "ordered", False))
 
     def _dtype(self, series: Any) -> Any:
         return series.type
@@ -53,6 +81,52 @@ class ArrowFrame(Frame):
         pyarrow = sys.modules["pyarrow"]
         labels = _labels(series.combine_chunks())  # Arrow cannot hash an extension type
         return levels.of_dictionaries([(_chunks(pyarrow.array(range(len(labels)))), labels)])
+
+
+class DatasetStream(Stream):
+    can_repeat = True
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "pyarrow.dataset", "Dataset")
+
+    def batches(self) -> Iterator[Any]:
+        # The default would hold 64 batches.
+        return iter(self._value.to_batches(batch_readahead=4, fragment_readahead=2))
+
+    def count_rows(self) -> int | None:
+        has_counts = is_a(getattr(self._value, "format", None), "pyarrow.dataset", *_WITH_COUNTS)
+        return self._value.count_rows() if has_counts else None
+
+
+class ScannerStream(Stream):
+    can_repeat = True  # unless it is from `Scanner.from_batches`, which only a second pass shows
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "pyarrow.dataset", "Scanner")
+
+    def batches(self) -> Iterator[Any]:
+        return iter(self._value.to_batches())
+
+
+class ExportedStream(Stream):
+    """Whatever has Arrow's C stream interface, such as a DuckDB relation."""
+
+    def __init__(self, argument: str, value: Any) -> None:
+        super().__init__(argument, value)
+        # A reader is its own position in the rows. A query is not.
+        self.can_repeat = not any(hasattr(type(value), name) for name in _OF_A_READER)
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        is_array = hasattr(type(value), "__array__")
+        return hasattr(type(value), "__arrow_c_stream__") and not is_array
+
+    def batches(self) -> Iterator[Any]:
+        pyarrow = import_extra("pyarrow", "arrow", f"Reading a {type(self._value).__name__}")
+        with pyarrow.RecordBatchReader.from_stream(self._value) as reader:
+            yield from reader
 
 
 def numbers(series: Any) -> list[Chunk] | None:

@@ -45,6 +45,28 @@ class Frame(Source):
     @abstractmethod
     def of(cls, argument: str, value: Any) -> Self: ...
 
+    @staticmethod
+    @abstractmethod
+    def schema_of(table: Any) -> Any:
+        """Equal for tables that `joined` leaves as they are."""
+
+    @staticmethod
+    @abstractmethod
+    def joined(tables: list[Any]) -> Any:
+        """A table of all their rows, in one chunk."""
+
+    @staticmethod
+    @abstractmethod
+    def sliced(table: Any, span: slice) -> Any: ...
+
+    @staticmethod
+    @abstractmethod
+    def last_row(table: Any) -> Any: ...
+
+    @abstractmethod
+    def is_ordered(self, position: int) -> bool:
+        """Whether that column's dtype says that its levels have an order."""
+
     @abstractmethod
     def _dtype(self, series: Any) -> Any: ...
 

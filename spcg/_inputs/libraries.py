@@ -1,19 +1,23 @@
 """Chooses the adapter for a value. No other file asks which library a value is from."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .arrow import ArrowFrame
+from .arrow import ArrowFrame, DatasetStream, ExportedStream, ScannerStream
+from .frame import Frame
 from .numpy import ArraySource
 from .pandas import PandasFrame
-from .polars import PolarsFrame
+from .polars import PolarsFrame, PolarsStream
 from .scipy import SparseSource
 from .source import Source, is_a
+from .stream import IteratorStream
 from .xarray import with_labels
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame
+_STREAMS = PolarsStream, DatasetStream, ScannerStream, ExportedStream
 _CATEGORICAL_DTYPE = re.compile(r"categor|dictionary|enum", re.IGNORECASE)
 
 
@@ -35,14 +39,19 @@ def adapt(argument: str, value: Any) -> Source:
         return lazy_source(argument, value)
     if hasattr(type(value), "to_native"):  # a wrapper, such as Narwhals'
         return adapt(argument, value.to_native())
+    if isinstance(value, Iterator):
+        return IteratorStream(argument, value)
+    for stream in _STREAMS:
+        if stream.takes(value):
+            return stream(argument, value)
     _refuse_unknown_categories(argument, value)
     return ArraySource(argument, value)
 
 
-def is_table_in_memory(value: Any) -> bool:
-    """And not just one column of it."""
-    is_known = any(frame.takes(value) for frame in _FRAMES)
-    return is_known and len(getattr(value, "shape", ())) == 2
+def frame_type(value: Any) -> type[Frame] | None:
+    """The adapter of a table in memory, and not just of one column."""
+    found = [frame for frame in _FRAMES if frame.takes(value)]
+    return found[0] if found and len(getattr(value, "shape", ())) == 2 else None
 
 
 def _is_dask(value: Any) -> bool:

@@ -63,17 +63,14 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
     else:
         rows = assembly.rows(sources, workers)
 
-    data = described(rows, x, sources["y"], roles)
+    y = sources["y"]
+    spare = tuple(x.names[j] for j in roles.spare) if x.names else ()
+    data = Data(rows, y.ndim == 1, y.names if y.ndim == 2 else None, spare)
     if not rows.layout:
         return data
     in_use, left_out = survey_levels(rows)
     layout = fitted_layout(rows.layout, in_use, arguments.intercept)
     return data._replace(layout=layout, left_out=left_out)
-
-
-def described(rows: Rows, x: Source, y: Source, roles: Roles) -> Data:
-    spare = tuple(x.names[j] for j in roles.spare) if x.names else ()
-    return Data(rows, y.ndim == 1, y.names if y.ndim == 2 else None, spare)
 
 
 def local_matrix(argument: str, value: Any) -> Matrix:

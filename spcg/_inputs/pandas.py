@@ -37,6 +37,28 @@ class PandasFrame(Frame):
             return cls(argument, (value.name,), [value], value.shape, value.index)
         return cls(argument, (None,), [pandas.Series(value, copy=False)], (len(value),), None)
 
+    @staticmethod
+    def schema_of(table: Any) -> Any:
+        # Unordered categories are equal in any order, which would change the reference level.
+        orders = (getattr(dtype, "categories", np.empty(0)).tolist() for dtype in table.dtypes)
+        return list(zip(table.columns, table.dtypes, orders, strict=True))
+
+    @staticmethod
+    def joined(tables: list[Any]) -> Any:
+        return sys.modules["pandas"].concat(tables, ignore_index=True)
+
+    @staticmethod
+    def sliced(table: Any, span: slice) -> Any:
+        return table.iloc[span]
+
+    @staticmethod
+    def last_row(table: Any) -> Any:
+        return table.iloc[-1].tolist()
+
+    def is_ordered(self, position: int) -> bool:
+        dtype = self._series[position].dtype
+        return bool(getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False))
+
     def matrix(self, reading: Reading) -> Matrix:
         may_be_sparse = reading.factors and not reading.categorical and self.ndim == 2
         if may_be_sparse and all(self.shape) and all(map(_is_mostly_zero, self._series)):

@@ -1,7 +1,7 @@
-"""polars' frames and series."""
+"""polars' frames, series and lazy frames."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from .._data.table import Chunk
@@ -10,8 +10,10 @@ from . import levels
 from .frame import Frame, arrow_chunks
 from .levels import Factor, Labels
 from .source import is_a
+from .stream import Stream
 
 OLDEST = "1.3"
+OLDEST_FOR_STREAMS = "1.34"
 
 
 class PolarsFrame(Frame):
@@ -23,6 +25,25 @@ class PolarsFrame(Frame):
     def of(cls, argument: str, value: Any) -> Self:
         series = value.get_columns() if is_a(value, "polars", "DataFrame") else [value]
         return cls(argument, tuple(column.name for column in series), series, value.shape, None)
+
+    @staticmethod
+    def schema_of(table: Any) -> Any:
+        return table.columns, table.dtypes
+
+    @staticmethod
+    def joined(tables: list[Any]) -> Any:
+        return sys.modules["polars"].concat(tables, rechunk=True)
+
+    @staticmethod
+    def sliced(table: Any, span: slice) -> Any:
+        return table[span]
+
+    @staticmethod
+    def last_row(table: Any) -> Any:
+        return table.row(-1)
+
+    def is_ordered(self, position: int) -> bool:
+        return is_a(self._series[position].dtype, "polars", "Enum")
 
     def _dtype(self, series: Any) -> Any:
         return series.dtype
@@ -65,6 +86,22 @@ class PolarsFrame(Frame):
         else:
             codes = series.to_physical().rank("dense") - 1
         return levels.of_listed(_chunks(codes), _labels(values))
+
+
+class PolarsStream(Stream):
+    can_repeat = True
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "polars", "LazyFrame")
+
+    def batches(self) -> Iterator[Any]:
+        if not hasattr(type(self._value), "collect_batches"):
+            found = sys.modules["polars"].__version__
+            raise ImportError(
+                f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
+            )
+        return iter(self._value.collect_batches())
 
 
 def _chunks(series: Any) -> list[Chunk]:

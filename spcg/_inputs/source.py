@@ -31,6 +31,7 @@ class Source(ABC):
     is_table: bool = False  # each column has a name and a dtype of its own
     is_sparse: bool = False
     is_lazy: bool = False
+    is_stream: bool = False
 
     @property
     def ndim(self) -> int:

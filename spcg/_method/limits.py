@@ -19,3 +19,9 @@ def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
         held += plan.preconditioner_size + sum(plan.sizes)
     needed = 8 * held * (unknowns + rows.k)
     require_memory(needed, "the plan", "Use smaller sparse sketches, or fewer columns")
+
+
+def check_triangle(unknowns: int, targets: int) -> None:
+    """For rows that are seen once, whose number is not known."""
+    needed = 8 * 8 * unknowns * (unknowns + targets)
+    require_memory(needed, f"the triangle of {unknowns:,} columns", "Use fewer columns")

@@ -1,5 +1,6 @@
 """The threads of one call."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -132,3 +133,57 @@ class Workers:
 def slices(stop: int, step: int, start: int = 0) -> list[slice]:
     step = max(step, 1)
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+def overlap(items: Iterator[Item], task: Callable[[Item], object]) -> None:
+    """Works on each item, in order, while the next one is fetched.
+
+    The fetching stays on this thread, as a database's connection may insist.
+    """
+    running: _Background | None = None
+    try:
+        for item in items:
+            if running:
+                running.finish()
+            running = _Background(functools.partial(task, item))
+            running.start()
+        if running:
+            running.finish()
+    finally:
+        if running:
+            running.wait()
+
+
+class _Background:
+    def __init__(self, task: Callable[[], object]) -> None:
+        self._task = task
+        self._error_state: Any = np.geterr()
+        self._failure: BaseException | None = None
+        self._has_ended = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="spcg")
+
+    def start(self) -> None:
+        try:
+            self._thread.start()
+        except RuntimeError:  # Python starts no thread once the main one has ended
+            self._run()
+
+    def _run(self) -> None:
+        try:
+            blas.limit_this_thread(1)
+            with np.errstate(**self._error_state):
+                self._task()
+        except BaseException as failure:
+            self._failure = failure
+        finally:
+            self._has_ended.set()
+
+    def wait(self) -> None:
+        if self._thread.ident is not None:
+            self._has_ended.wait()  # a join that Ctrl-C has cut short could not be repeated
+            self._thread.join()
+
+    def finish(self) -> None:
+        self.wait()
+        if self._failure:
+            raise self._failure

@@ -23,6 +23,11 @@ class Predictor(NamedTuple):
 
     def predict(self, X: Any) -> Any:
         source: Any = adapt("X", X)
+        if source.is_stream:
+            raise TypeError(
+                "X is a stream, whose predictions might not fit in memory. Call predict on each of "
+                "its batches, or on the collected table"
+            )
         if not source.is_lazy:
             return self._in_memory(source)
         if source.is_table:

@@ -1,7 +1,6 @@
 """The fit of a `Case` by LAPACK's Householder QR and SVD, and how far spcg may be from it."""
 
 import warnings
-from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.sparse
 from traits import Case
 
 import spcg
+from spcg._inputs import batches
 from spcg._method.panel import choice
 
 EPS = np.finfo(float).eps
@@ -119,15 +119,19 @@ class Reference:
         return np.eye(len(units))[:, free]
 
 
+def _as_if_larger(case):
+    """So that a few levels are eliminated, and a few rows are a chunk of their own."""
+    if case.eliminates:
+        return mock.patch.multiple(choice, is_faster=lambda *_: True, _MOST_CLUSTERED_LEVELS=0)
+    return mock.patch.multiple(batches, _LEAST_BYTES=1, _BYTES_PER_ENTRY=0)
+
+
 def check(case: Case) -> tuple[spcg.Result, str]:
     """Raises AssertionError on a difference. Also says how much could be compared."""
-    always = mock.patch.multiple(choice, is_faster=lambda *_: True, _MOST_CLUSTERED_LEVELS=0)
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        always if case.eliminates else nullcontext(),
-    ):
+    X, y, options = case.stream or (case.X, case.y, case.options)
+    with warnings.catch_warnings(record=True) as caught, _as_if_larger(case):
         warnings.simplefilter("always")
-        fit = spcg.solve(case.X, case.y, **case.options)
+        fit = spcg.solve(X, y, **options)
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
     assert [w.category for w in caught] == [spcg.RankWarning] * (is_deficient and not exact.ridge)

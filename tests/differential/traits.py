@@ -1,6 +1,7 @@
 """A seeded generator of problems that have several ordinary traits at once."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -8,6 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import scipy.sparse
 
 import spcg
@@ -191,6 +193,7 @@ class Case:
     is_float32: np.ndarray  # for each column
     factors: list[np.ndarray]  # the codes, if X is a table
     eliminates: bool  # the largest factor, which so few levels would not repay
+    stream: tuple[Any, Any, dict[str, Any]] | None  # X, y and options, to be passed instead
 
 
 def make_case(seed: int) -> Case:
@@ -219,6 +222,8 @@ def make_case(seed: int) -> Case:
     storage = rng.choice(list(STORAGES), p=list(STORAGES.values()))
     if eliminates:
         storage = uses.choice(["pandas", "polars", "dask frame"], p=[0.65, 0.3, 0.05])
+    elif uses.random() < 0.25:
+        storage = "stream"
     if uses.random() < 0.15:
         options |= {"cov": "cluster", "clusters": _clusters(uses, design)}
     if storage in ARRAYS:
@@ -234,9 +239,31 @@ def make_case(seed: int) -> Case:
     options["plan"] = _plan(rng, design.n, dense.shape[1] + 1)
     description = f"seed {seed}: {[t.__name__ for t in traits]}, {storage}, {numbers.dtype}"
     factors = [] if storage in ARRAYS else design.factors
-    return Case(
-        description, X, _targets(rng, dense), options, dense, is_float32, factors, eliminates
-    )
+    y = _targets(rng, dense)
+    stream = _as_stream(uses, X, y, options) if storage == "stream" else None
+    return Case(description, X, y, options, dense, is_float32, factors, eliminates, stream)
+
+
+class Batches:
+    """Can be read again, like a query."""
+
+    def __init__(self, table, edges):
+        self._batches = [pa.record_batch(table[a:b]) for a, b in pairwise(edges)]
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        reader = pa.RecordBatchReader.from_batches(self._batches[0].schema, self._batches)
+        return reader.__arrow_c_stream__(requested_schema)
+
+
+def _as_stream(rng, table, y, options):
+    targets = {f"y{k}": column for k, column in enumerate(y.reshape(len(y), -1).T)}
+    named = {name: name for name in ("weights", "clusters") if options.get(name) is not None}
+    table = table.assign(**targets, **{name: options[name] for name in named})
+    cuts = rng.integers(len(y), size=rng.choice([1, 5, 20])) ** rng.choice([1, 0.9])
+    edges = [0, *np.sort(cuts).astype(int), len(y)]
+    plan = spcg.Plan.direct() if rng.random() < 0.15 else None
+    options["plan"] = options["plan"] if rng.random() < 0.1 else plan
+    return Batches(table, edges), list(targets) if y.ndim == 2 else "y0", options | named
 
 
 def _clusters(rng, design):
@@ -266,7 +293,7 @@ def _table(library, numbers, factors):
     frame = pd.DataFrame(columns)
     if library == "dask frame":
         return dd.from_pandas(frame, npartitions=3)
-    return frame if library == "pandas" else pl.from_pandas(frame)
+    return pl.from_pandas(frame) if library == "polars" else frame
 
 
 def _dummies_in_use(factors, options):

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._data import Block, Centring, LocalRows, Rows, Survey
+from ..._data.block import add_each
 from ..._linalg.rank import DEFAULT_RCOND, Between, Cutoff
 from ..._linalg.triangle import row_dots
 from ..._types import EPS, MIB, Array
@@ -134,7 +135,3 @@ def from_model(centring: Centring, coef: Array, intercept: Array) -> Array:
     if centring.x_shift is not None:
         coef = np.vstack([intercept - (centring.y_shift - centring.x_shift @ coef), coef])
     return (coef * centring.y_scale).T
-
-
-def add_each(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(np.add, a, b))

@@ -25,23 +25,31 @@ class NullSpace:
     def __init__(self, means: LevelMeans, factored: Preconditioner, cutoff: Cutoff) -> None:
         self._means = means
         size = len(factored.scales)
-        self.vectors = np.empty((size, 0))
-        self._noise = self.vectors
+        vectors = noise = np.empty((size, 0))
+        bound = np.empty(0, int)
         self._aliased = np.zeros(size, bool)
         if factored.basis is not None:
             design = factored.source.triangle
             dependence = factored.dependence or Dependence.among_independent_rows(design)
             vectors, noise = dependence.null_vectors()
-            is_real = dependence.bound != means.ones  # a column of zeros, without an intercept
-            self.vectors = vectors[:, is_real]
-            self._noise = noise[:, is_real]
+            bound = dependence.bound
             self._aliased = dependence.aliased()
 
         # What a mean is uncertain by, whatever its own size.
-        spread = factored.scales @ self._noise
-        rounding = (cutoff.ulps * means.between.offsets) @ np.abs(self.vectors)
-        of_base = np.abs(means.base[:size]) @ self._noise
-        self._least_noise = of_base + (spread + rounding) / means.survey.weight**0.5
+        spread = factored.scales @ noise
+        rounding = (cutoff.ulps * means.between.offsets) @ np.abs(vectors)
+        of_base = np.abs(means.base[:size]) @ noise
+        least_noise = of_base + (spread + rounding) / means.survey.weight**0.5
+        if means.intercept:
+            loading = means.intercept_loading
+            is_moved = np.abs(loading @ vectors) > np.abs(loading) @ noise + least_noise
+            self._is_intercept_aliased = is_moved.any()
+
+        # A column of zeros keeps a coefficient of exactly zero.
+        matters = (factored.scales[bound] > 0) | (means.between.norms[bound] > 0)
+        self.vectors = vectors[:, matters]
+        self._noise = noise[:, matters]
+        self._least_noise = least_noise[matters]
 
     @property
     def size(self) -> int:
@@ -61,11 +69,7 @@ class NullSpace:
         if self.size:
             of_levels = np.concatenate(means.map(lambda span: self.contrasts(span).any(axis=1)))
         marks = means.spliced(self._aliased, of_levels)
-        if not means.intercept:
-            return marks
-        loading = means.intercept_loading
-        noise = np.abs(loading) @ self._noise + self._least_noise
-        return np.append((np.abs(loading @ self.vectors) > noise).any(), marks)
+        return np.append(self._is_intercept_aliased, marks) if means.intercept else marks
 
 
 class Penalty:

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..._data import Rows
 from ..._data.faults import find_fault
 from ..._linalg.preconditioner import Factored, Preconditioner, from_factored, with_ridge
 from ..._linalg.triangle import WIDE, householder, stack
@@ -22,17 +23,24 @@ def set_up(problem: Problem, sketches: int = 0) -> Setup:
 
 def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
     """``system`` is the problem's own, or a sketch of it."""
-    size, workers, cutoff = system.unknowns, system.rows.workers, problem.cutoff
+    size, workers = system.unknowns, system.rows.workers
+    augmented = augmented_factor(system, problem.system.rows)
+    with workers.lent_to_blas(size >= _THREADED_WIDTH):
+        return with_rank_and_ridge(Factored.of(augmented, size), problem)
+
+
+def augmented_factor(system: System, data: Rows) -> Array:
+    """A bad entry is looked for in ``data``."""
+    size = system.unknowns
     system.ledger.setup += ledger.qr(system.rows.n, size)
-    with workers.lent_to_blas(size >= WIDE):
-        augmented = _augmented_factor(system, cutoff.lead)
+    with system.rows.workers.lent_to_blas(size >= WIDE):
+        augmented = _by_pieces(system, data_has_intercept=size > data.d)
     if not np.isfinite(augmented).all():
         overflow = ValueError(
             "X has entries so large that their weighted sums overflow; rescale it"
         )
-        raise find_fault(problem.system.rows) or overflow
-    with workers.lent_to_blas(size >= _THREADED_WIDTH):
-        return with_rank_and_ridge(Factored.of(augmented, size), problem)
+        raise find_fault(data) or overflow
+    return augmented
 
 
 def with_rank_and_ridge(
@@ -43,7 +51,7 @@ def with_rank_and_ridge(
     return with_ridge(factored, problem.model.ridge, problem.cutoff.lead)
 
 
-def _augmented_factor(system: System, lead: int) -> Array:
+def _by_pieces(system: System, data_has_intercept: bool) -> Array:
     size = system.unknowns
     if size < WIDE:
         steps = (functools.partial(step, size=size) for step in (householder, stack))
@@ -58,4 +66,4 @@ def _augmented_factor(system: System, lead: int) -> Array:
     # Pieces go into `stack` unfactored, which saves merging one triangle for each.
     rows = system.reduce_augmented(lambda piece: piece, lambda a, b: stack(factored(a), b, size))
     # Of a wide A without an intercept, the row space is all that is used.
-    return rows if len(rows) < size and not lead else factored(rows)
+    return rows if len(rows) < size and not data_has_intercept else factored(rows)

@@ -23,8 +23,11 @@ _DROWNED = 1e5  # the growth of rounding errors, from which a read says little o
 
 
 class Review:
-    def __init__(self, rows: Rows, sums: Sums) -> None:
-        self._rows, self.sums = rows, sums
+    def __init__(self, rows: Rows, sums: Sums, most_condition: float = np.inf) -> None:
+        """``most_condition`` is of the whitened columns, beyond what the request itself needs."""
+        self._rows = rows
+        self._most_condition = most_condition
+        self.sums = sums
         with rows.workers.lent_to_blas(rows.d > hessian.WIDE):
             factor = sums.factor(rows.gram_rounding(sums.request.gram.single))
         self.factor = factor if factor and factor.growth < _DROWNED else None
@@ -36,6 +39,7 @@ class Review:
             factor
             and factor.growth <= MOST_GROWTH
             and factor.cholesky.distortion <= most_distortion
+            and factor.cholesky.condition <= self._most_condition
         ):
             return factor
         return None
@@ -53,7 +57,7 @@ class Review:
         if factor and centring.x_shift is not old.centring.x_shift:
             hint = factor.triangle.copy()
             hint[0, 1:] *= centring.x_shift == old.centring.x_shift
-            limit = hessian.exact_condition(self._rows.gram_rounding(False), len(hint)) / 4
+            limit = self._condition_to_aim_at(self._rows.gram_rounding(False)) / 4
             request = request._replace(whitening=Whitening.for_hint(hint, limit))
 
         beta = old.beta
@@ -73,9 +77,13 @@ class Review:
             return request._replace(gram=self._rescaled(request.gram), whitening=Whitening())
         if old.gram.single:  # float64 alone is then likely to do
             return request
-        limit = hessian.exact_condition(factor.cholesky.rounding, len(factor.norms))
+        limit = self._condition_to_aim_at(factor.cholesky.rounding)
         with self._rows.workers.lent_to_blas(self._rows.d > hessian.WIDE):
             return request._replace(whitening=hessian.improved_whitening(old, factor, limit))
+
+    def _condition_to_aim_at(self, rounding: float) -> float:
+        size = self.sums.request.beta.shape[1]
+        return min(hessian.exact_condition(rounding, size), self._most_condition / 2)
 
     def _rescaled(self, gram: Gram) -> Gram:
         """The sample may have misjudged the size of the weights, or of some columns."""
