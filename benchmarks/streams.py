@@ -1,0 +1,127 @@
+"""Parquet files and generators, fitted in one pass."""
+
+import multiprocessing
+import resource
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import duckdb
+import harness
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.dataset
+import pyarrow.parquet
+from harness import Judge, at_least, at_most, header, race, require, row, shape_name
+
+import spcg
+
+SHAPES = [(2**22, 16), (2**20, 64)]
+
+
+def correlated(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """With rotated singular vectors, and a condition number of 100."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    X = rng.standard_normal((n, d)) @ (np.geomspace(1, 100, d)[:, None] * rotation)
+    return X, X @ rng.standard_normal(d) + 100 * rng.standard_normal(n)
+
+
+def by_spcg(source: object) -> np.ndarray:
+    fit = spcg.solve(source, "y")
+    require(fit.cov_type == "exact" and fit.stderr.all(), "no exact standard errors")
+    return fit.coef
+
+
+def by_intelex(batches: Iterator[pa.RecordBatch]) -> np.ndarray:
+    import sklearn
+    from sklearnex.linear_model import IncrementalLinearRegression
+
+    model = IncrementalLinearRegression(fit_intercept=False, copy_X=False)
+    with sklearn.config_context(assume_finite=True):
+        for batch in batches:
+            columns = batch.to_tensor(row_major=False).to_numpy()
+            model.partial_fit(columns[:, :-1], columns[:, -1], check_input=False)
+    return model.coef_.ravel()
+
+
+def count_rows(batches: Iterator[pa.RecordBatch]) -> int:
+    return sum(map(len, batches))
+
+
+def race_file(path: str, n: int, judge: Judge) -> dict[str, float]:
+    dataset = partial(pyarrow.dataset.dataset, path)
+    relation = partial(duckdb.read_parquet, path)
+    calls = {
+        "pyarrow": lambda: by_spcg(dataset()),
+        "pyarrow's batches": lambda: count_rows(dataset().to_batches()),
+        "DuckDB": lambda: by_spcg(relation()),
+        "DuckDB's batches": lambda: count_rows(pa.RecordBatchReader.from_stream(relation())),
+        "polars": lambda: by_spcg(pl.scan_parquet(path)),
+        "polars, loaded": lambda: spcg.solve(pl.read_parquet(path), "y", tol=0).coef,
+        "intelex": lambda: by_intelex(dataset().to_batches()),
+    }
+
+    def check(name: str, answer: object) -> None:
+        if name.endswith("batches"):
+            require(answer == n, f"{name} lost rows")
+        else:
+            judge(name, answer)
+
+    return race(calls, check, rounds=7)
+
+
+def parquet() -> None:
+    """A file in the page cache, with row groups of 2^17."""
+    header("shape", "through", "spcg (s)", "against", "its time (s)", "ratio")
+    for n, d in SHAPES:
+        X, y = correlated(n, d)
+        table = pa.table({f"x{j}": X[:, j] for j in range(d)} | {"y": y})
+        with tempfile.TemporaryDirectory() as folder:
+            path = str(Path(folder, "table.parquet"))
+            pyarrow.parquet.write_table(table, path, row_group_size=2**17)
+            t = race_file(path, n, Judge(X, y, {}))
+        for ours, other, most in [
+            ("pyarrow", "pyarrow's batches", 1.4),
+            ("DuckDB", "DuckDB's batches", 1.4),
+            ("polars", "polars, loaded", 1),
+        ]:
+            row(shape_name(n, d), ours, t[ours], other, t[other], at_most(t[ours] / t[other], most))
+        speed_up = at_least(t["intelex"] / t["pyarrow"], 2)
+        row(shape_name(n, d), "pyarrow", t["pyarrow"], "intelex", t["intelex"], speed_up)
+
+
+def fit_generated(rows: int) -> tuple[float, float]:
+    """Seconds, and the peak memory of the process in MB."""
+    rng = np.random.default_rng(0)
+
+    def batches() -> Iterator[pd.DataFrame]:
+        for _ in range(rows // 250_000):
+            X = rng.random((8, 250_000)).cumsum(axis=0)
+            columns = {f"x{j}": column for j, column in enumerate(X)}
+            yield pd.DataFrame(columns | {"y": X.sum(axis=0) + rng.random(250_000)}, copy=False)
+
+    start = time.perf_counter()
+    fit = spcg.solve(batches(), "y", fit_intercept=True)
+    seconds = time.perf_counter() - start
+    require((np.abs(fit.coef - 1) < 5 * fit.stderr).all(), "the generator's fit is wrong")
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def generator() -> None:
+    """10^7 and 10^8 rows of 8 columns, each in a process of its own."""
+    # Such a process does not inherit this one's peak.
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        runs = pool.map(fit_generated, [10**7, 10**8] * 3, chunksize=1)
+    small, large = np.median(np.reshape(runs, (3, 2, 2)), axis=0)
+    header("what", "10^7 rows", "10^8 rows", "ratio")
+    row("seconds", small[0], large[0], at_most(large[0] / small[0], 11))
+    row("peak memory (MB)", small[1], large[1], at_most(large[1] / small[1], 1.05))
+
+
+if __name__ == "__main__":
+    harness.run_sections(__doc__, [parquet, generator])
