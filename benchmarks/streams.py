@@ -4,7 +4,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from harness import Judge, at_least, at_most, header, race, require, row, shape_
 import spcg
 
 SHAPES = [(2**22, 16), (2**20, 64)]
+ROW_GROUP = 2**17
 
 
 def correlated(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -31,13 +32,17 @@ def correlated(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     return X, X @ rng.standard_normal(d) + 100 * rng.standard_normal(n)
 
 
+def as_table(X: np.ndarray, y: np.ndarray) -> pa.Table:
+    return pa.table({f"x{j}": column for j, column in enumerate(X.T)} | {"y": y})
+
+
 def by_spcg(source: object) -> np.ndarray:
     fit = spcg.solve(source, "y")
     require(fit.cov_type == "exact" and fit.stderr.all(), "no exact standard errors")
     return fit.coef
 
 
-def by_intelex(batches: Iterator[pa.RecordBatch]) -> np.ndarray:
+def by_intelex(batches: Iterable[pa.RecordBatch]) -> np.ndarray:
     import sklearn
     from sklearnex.linear_model import IncrementalLinearRegression
 
@@ -80,10 +85,9 @@ def parquet() -> None:
     header("shape", "through", "spcg (s)", "against", "its time (s)", "ratio")
     for n, d in SHAPES:
         X, y = correlated(n, d)
-        table = pa.table({f"x{j}": X[:, j] for j in range(d)} | {"y": y})
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder, "table.parquet"))
-            pyarrow.parquet.write_table(table, path, row_group_size=2**17)
+            pyarrow.parquet.write_table(as_table(X, y), path, row_group_size=ROW_GROUP)
             t = race_file(path, n, Judge(X, y, {}))
         for ours, other, most in [
             ("pyarrow", "pyarrow's batches", 1.4),
@@ -93,6 +97,20 @@ def parquet() -> None:
             row(shape_name(n, d), ours, t[ours], other, t[other], at_most(t[ours] / t[other], most))
         speed_up = at_least(t["intelex"] / t["pyarrow"], 2)
         row(shape_name(n, d), "pyarrow", t["pyarrow"], "intelex", t["intelex"], speed_up)
+
+
+def in_memory() -> None:
+    """The same batches, once they have been decoded."""
+    header("shape", "spcg (s)", "intelex (s)", "speed-up")
+    for n, d in SHAPES:
+        X, y = correlated(n, d)
+        batches = as_table(X, y).to_batches(ROW_GROUP)
+        calls = {
+            "spcg": lambda batches=batches: by_spcg(iter(batches)),
+            "intelex": partial(by_intelex, batches),
+        }
+        t = race(calls, Judge(X, y, {}), rounds=11)
+        row(shape_name(n, d), t["spcg"], t["intelex"], at_least(t["intelex"] / t["spcg"], 2))
 
 
 def fit_generated(rows: int) -> tuple[float, float]:
@@ -124,4 +142,4 @@ def generator() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, [parquet, generator])
+    harness.run_sections(__doc__, [parquet, in_memory, generator])

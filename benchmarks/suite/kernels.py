@@ -1,10 +1,16 @@
 """Each kernel by shape, dtype, order and threads."""
 
+import functools
+
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import spcg
 from spcg._data import Centring, Gram, LocalRows
+from spcg._data.groups import LevelSums
+from spcg._inputs import adapt
+from spcg._inputs.load import Arguments, load
 from spcg._linalg.whitening import Whitening
 from spcg._method.iteration.system import System
 from spcg._method.setup import hessian, sketches
@@ -74,3 +80,18 @@ class Sparse:
 
     def time_countsketch(self, d, workers):
         spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)
+
+
+class Groups:
+    param_names = ("levels", "is_sorted", "workers")
+    params = ([1000, 100_000], [False, True], [1, 2])
+
+    def setup(self, levels, is_sorted, workers):
+        X, y = problem(8)
+        codes = np.random.default_rng(0).integers(levels, size=len(y))
+        table = pd.DataFrame(X).assign(firm=pd.Categorical(np.sort(codes) if is_sorted else codes))
+        data = load(adapt("X", table), Arguments(table, y), Workers(workers))
+        self.rows = data.rows.arranged(data.layout, eliminated=8)
+
+    def time_sums_by_level(self, levels, is_sorted, workers):
+        self.rows.accumulate(functools.partial(LevelSums, centring=Centring.identity(1), scale=1.0))
