@@ -12,7 +12,7 @@ from support import ROOT
 import spcg
 
 
-@pytest.fixture(params=["format1", "format2", "format3"])
+@pytest.fixture(params=["format1", "format2", "format3", "format4"])
 def stored(request):
     return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
 
@@ -59,9 +59,39 @@ def test_the_estimator(stored):
     assert model.fit(stored["X"], predictions).coef_.shape == (3,)
 
 
-@pytest.mark.parametrize("stored", ["format2", "format3"], indirect=True)
+@pytest.mark.parametrize("stored", ["format2", "format3", "format4"], indirect=True)
 def test_a_fit_with_factors(stored):
     pickled, table, predictions = stored["factors"]
     fit = pickle.loads(pickled)
     assert_allclose(fit.predict(pd.DataFrame(table)), predictions)
     assert "1 rows with missing values" in fit.summary()
+
+
+@pytest.mark.parametrize("stored", ["format4"], indirect=True)
+def test_panels_clusters_and_streams(stored):
+    for pickled, table, corner, rows, predictions in stored["panels"]:
+        fit = pickle.loads(pickled)
+        assert fit.table()["name"] == table["name"]
+        for column in ("estimate", "stderr", "p", "aliased"):
+            assert_allclose(fit.table()[column], table[column], rtol=1e-9)
+        assert_allclose(fit.cov[:3, :3], corner, rtol=1e-9)
+        assert_allclose(fit.predict(pd.DataFrame(rows)), predictions)
+        assert "Reference levels" in fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("stored", ["format4"], indirect=True)
+def test_partial_fit_goes_on(stored):
+    X, y, models = stored["partial_fits"]
+    expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))]), y, rcond=None)[0]
+    for rows, pickled in models.items():
+        model = pickle.loads(pickled).partial_fit(X[rows:], y[rows:])
+        assert_allclose(np.append(model.coef_, model.intercept_), expected, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("stored", ["format1", "format2", "format3"], indirect=True)
+def test_partial_fit_refuses_an_estimator_that_kept_no_rows(stored):
+    pickled, predictions = stored["model"]
+    with pytest.raises(ValueError, match="stored by an older release"):
+        pickle.loads(pickled).partial_fit(stored["X"], predictions)

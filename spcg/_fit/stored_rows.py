@@ -41,7 +41,7 @@ class StoredRows(NamedTuple):
             "projection": triangle.factored.projection,
             "rest": triangle.factored.rest,
             "centring": {name: getattr(triangle.centring, name) for name in _CENTRING},
-            "survey": {name: getattr(triangle.survey, name) for name in _SURVEY},
+            "moments": {name: getattr(triangle.survey, name) for name in _SURVEY},
             "is_float32": self.is_float32,
             "whitened": triangle.sums and _sums_as_dict(triangle.sums),
         }
@@ -50,7 +50,7 @@ class StoredRows(NamedTuple):
     def from_dict(cls, stored: dict[str, Any]) -> "StoredRows":
         factored = Factored(stored["triangle"], stored["projection"], stored["rest"])
         centring = Centring(**stored["centring"])
-        survey = Survey(valid=True, **stored["survey"])
+        survey = Survey(valid=True, **stored["moments"])
         sums = stored["whitened"] and _sums_from_dict(stored["whitened"], centring, survey)
         return cls(RunningTriangle(factored, centring, survey, sums), stored["is_float32"])
 
@@ -66,12 +66,12 @@ def _sums_as_dict(sums: Sums) -> dict[str, Any]:
         "terms": request.whitening.terms,
         "gradients": sums.gradients,
         "squares": sums.squares,
-        "half": half,
+        "half_gram": half,
     }
 
 
 def _sums_from_dict(stored: dict[str, Any], centring: Centring, survey: Survey) -> Sums:
     gram = Gram(stored["scales"], stored["weight_scale"])
     request = Request(centring, stored["beta"], gram, Whitening(stored["weak"], stored["terms"]))
-    parts = [(survey.rows, stored["half"])]
+    parts = [(survey.rows, stored["half_gram"])]
     return Sums(request, stored["gradients"], stored["squares"], survey, parts)

@@ -27,6 +27,38 @@ def plain(value):
     return {name: plain(getattr(value, name)) for name in names}
 
 
+def panels():
+    """With an eliminated factor, with clusters, and from a stream."""
+    rng = np.random.default_rng(0)
+    firm = np.arange(3000) % 1100
+    table = {"x": rng.standard_normal(3000), "firm": firm, "region": firm % 7}
+    table["y"] = table["x"] + firm % 3 + rng.standard_normal(3000)
+    frame = pd.DataFrame(table)
+    by_firm = {"categorical": ["firm"], "fit_intercept": True}
+    by_region = {"categorical": ["region"], "fit_intercept": True}
+    fits = [
+        spcg.solve(frame.drop(columns="region"), "y", **by_firm, ridge=0.5),
+        spcg.solve(frame, "y", **by_firm, cov="cluster", clusters="region"),
+        spcg.solve(frame, "y", **by_region, cov="cluster", clusters="firm"),
+        spcg.solve(iter([frame[:1000], frame[1000:]]), "y", **by_region),
+    ]
+    rows = {name: values[:5] for name, values in table.items()}
+    stored = []
+    for fit in fits:
+        fresh = pickle.dumps(fit)
+        own = rows if len(stored) else {name: rows[name] for name in ("x", "firm")}
+        stored.append((fresh, fit.table(), fit.cov[:3, :3], own, fit.predict(pd.DataFrame(own))))
+    return stored
+
+
+def partial_fits():
+    """After too few rows to whiten by, and after enough. Each has the batch that is to follow."""
+    X, y, _ = spcg.datasets.make_problem(700, 3, condition=10, noise=1, rng=0)
+    X[:, 2] = X[:, 1] + 1e-4 * X[:, 2]
+    models = {rows: SPCGRegressor().partial_fit(X[:rows], y[:rows]) for rows in (2, 600)}
+    return X, y, {rows: pickle.dumps(model) for rows, model in models.items()}
+
+
 if __name__ == "__main__":
     X, y, _ = spcg.datasets.make_problem(200, 3, condition=10, noise=1, rng=0)
     plan = spcg.Plan("sparse_sign", [64, 128], 1, 48)
@@ -48,5 +80,7 @@ if __name__ == "__main__":
     frame = pd.DataFrame(table).astype({"group": "category"})
     fit = spcg.solve(frame, y, fit_intercept=True, nan_policy="omit")
     contents["factors"] = pickle.dumps(fit), table, fit.predict(frame)
+    contents["panels"] = panels()
+    contents["partial_fits"] = partial_fits()
     with Path(sys.argv[1]).open("xb") as file:
         pickle.dump(contents, file)
