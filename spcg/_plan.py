@@ -10,7 +10,7 @@ from typing import Any, Literal
 from . import _checks, theory
 from ._data import Storage
 from ._method import planner
-from ._method.iteration.ledger import padded_length
+from ._method.iteration.flop_model import padded_length
 from ._method.schedule import Schedule, SketchKind
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")

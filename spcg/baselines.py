@@ -15,7 +15,8 @@ from typing import Any, ParamSpec
 from ._data import Rows
 from ._fit.options import Options
 from ._fit.run import fit
-from ._method import algorithm, rivals
+from ._method import algorithm
+from ._method import baselines as rivals
 from ._method.iteration.system import Model
 from ._plan import Plan
 from ._result import Result

@@ -5,8 +5,8 @@ from itertools import pairwise
 from . import _checks
 from ._flops import Flops
 from ._method import planner
-from ._method.iteration import ledger
-from ._method.setup import sketches
+from ._method.iteration import flop_model as ledger
+from ._method.setup.sketched import sketches
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]

@@ -8,7 +8,6 @@ if host_machine.cpu_family() == 'x86_64'
 endif
 
 kernel_sources = files(
-  'rows/expand.c',
   'fwht/fwht_double.c',
   'fwht/fwht_float.c',
   'gram/gram.c',
@@ -16,10 +15,11 @@ kernel_sources = files(
   'gram/whiten.c',
   'kernels.c',
   'product/product.c',
+  'rows/expand.c',
+  'rows/moments.c',
   'rows/screen.c',
   'sketch/sketch.c',
   'sketch/srht.c',
-  'rows/survey.c',
   'table/groups.c',
   'table/levels.c',
   'table/table.c',

@@ -13,7 +13,8 @@ from spcg._inputs import adapt
 from spcg._inputs.load import Arguments, load
 from spcg._linalg.whitening import Whitening
 from spcg._method.iteration.system import System
-from spcg._method.setup import hessian, sketches
+from spcg._method.setup.sketched import sketches
+from spcg._method.setup.whitened import hessian
 from spcg._runtime import blas
 from spcg._runtime.threads import Workers
 

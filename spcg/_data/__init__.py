@@ -6,9 +6,9 @@ of factors. The solver sees only `Rows`.
 """
 
 from .block import Block, Centring, Gram, SparseSign, Survey
-from .local import LocalRows
 from .matrix import Layout, Storage
 from .rows import Level, Rows
+from .visit.local import LocalRows
 
 __all__ = [
     "Block",

@@ -10,8 +10,8 @@ from .. import _core
 from .._runtime.machine import require_memory
 from .._types import Array
 from .block import Centring
-from .local import LocalRows
 from .rows import Tally
+from .visit.local import LocalRows
 
 
 class LevelSums(Tally):

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._inputs.load import Data
 from .._method import limits
-from .._method.iteration.ledger import Ledger
-from .._method.setup import running
+from .._method.iteration.flop_model import Ledger
+from .._method.setup.whitened import running
 from .options import Caller, Options
 from .report import Outcome
 from .run import Run

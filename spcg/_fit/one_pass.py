@@ -7,18 +7,19 @@ import numpy as np
 
 from .._data import LocalRows, Rows
 from .._data.matrix import column_widths
-from .._data.stream import Checksum, StreamRows
+from .._data.visit.stream import Checksum, StreamRows
 from .._inputs.load import Data
-from .._inputs.stream_rows import StreamReader
+from .._inputs.stream.rows import StreamReader
 from .._linalg.triangle import column_norms, row_dots
 from .._method import limits
-from .._method.iteration.finish import Finish
-from .._method.iteration.ledger import Ledger
+from .._method.iteration.flop_model import Ledger
 from .._method.iteration.monitor import Monitor
 from .._method.iteration.records import Setup, Solution
+from .._method.iteration.stage2 import Finish
 from .._method.iteration.system import Model, Problem
-from .._method.setup import direct, running
-from .._method.setup.running import RunningTriangle
+from .._method.setup import direct
+from .._method.setup.whitened import running
+from .._method.setup.whitened.running import RunningTriangle
 from .._plan import Plan
 from .._runtime.threads import overlap
 from .._types import Array

@@ -13,17 +13,17 @@ from .. import _checks
 from .._data import Rows
 from .._exceptions import RankWarning
 from .._inputs import adapt
+from .._inputs.libraries.stream import Stream
 from .._inputs.load import Arguments, Data, load
-from .._inputs.stream import Stream
-from .._inputs.stream_rows import StreamReader
+from .._inputs.stream.rows import StreamReader
 from .._method import algorithm, limits, planner
-from .._method.iteration.ledger import Ledger
+from .._method.iteration.flop_model import Ledger
 from .._method.iteration.monitor import Monitor
 from .._method.iteration.records import Solution
 from .._method.iteration.system import Model
 from .._method.panel.choice import factor_to_eliminate
 from .._method.panel.fit import Panel
-from .._method.setup.running import RunningTriangle
+from .._method.setup.whitened.running import RunningTriangle
 from .._plan import Plan, plan_of
 from .._result import Result, Step
 from .._runtime import blas

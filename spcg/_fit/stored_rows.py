@@ -10,8 +10,8 @@ import numpy as np
 from .._data import Centring, Gram, Survey
 from .._linalg.preconditioner import Factored
 from .._linalg.whitening import Whitening
-from .._method.setup.hessian import Request, Sums
-from .._method.setup.running import RunningTriangle
+from .._method.setup.whitened.hessian import Request, Sums
+from .._method.setup.whitened.running import RunningTriangle
 from .._types import Array
 from .report import Outcome
 

@@ -6,8 +6,8 @@ share `frame` and `levels`. `load` joins X, y and the weights into `Rows`, by th
 columns. For Dask it hands over to `dask_rows`, which keeps them paired by `dask_pairing`.
 """
 
-from .libraries import adapt
-from .numpy import as_array
+from .libraries.choice import adapt
+from .libraries.numpy import as_array
 from .source import Reading, Source
 
 __all__ = ["Reading", "Source", "adapt", "as_array"]

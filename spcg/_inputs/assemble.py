@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data import LocalRows
 from .._data.matrix import MAX_SPARSE_COLUMNS, Matrix
-from .._data.table import Table
+from .._data.storage.table import Table
 from .._runtime.threads import Workers, slices
 from .._types import Array
 from .roles import Roles

@@ -10,10 +10,10 @@ from .._data import Rows
 from .._data.layout import LeftOut, flagged_levels, level_flags
 from .._data.matrix import Layout, Matrix, Names
 from .._data.names import expanded_names, factor_name
-from .._data.table import Table
+from .._data.storage.table import Table
 from .._types import Array
-from .frame import Frame
 from .levels import labels_of
+from .libraries.frame import Frame
 from .roles import positions_by_name
 from .source import Reading, Source, are_real
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.matrix import Matrix, Names
-from .._data.table import Column
+from .._data.storage.table import Column
 
 
 class Reading(NamedTuple):

@@ -2,13 +2,14 @@
 
 from .._data import Rows
 from .._types import Array
-from .iteration.finish import Finish
 from .iteration.monitor import Monitor
 from .iteration.pcg import PCG
 from .iteration.records import Setup, Solution
+from .iteration.stage2 import Finish
 from .iteration.system import Model, System
 from .schedule import Schedule
-from .setup import folded, sketched
+from .setup.sketched import subproblems as sketched
+from .setup.whitened import folded
 
 
 def spcg(

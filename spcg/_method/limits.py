@@ -2,7 +2,7 @@
 
 from .._data import Rows
 from .._runtime.machine import require_memory
-from .iteration.ledger import padded_length
+from .iteration.flop_model import padded_length
 from .schedule import Schedule
 
 

@@ -11,7 +11,7 @@ from .._linalg.preconditioner import Preconditioner, whitener
 from .._linalg.triangle import solve_upper
 from .._method.iteration.records import Setup, Solution
 from .._method.iteration.system import Problem
-from .._method.setup import triangles
+from .._method.setup.whitened import triangles
 from .._types import Array
 from . import sandwich
 from .covariance import CovarianceFactors

@@ -10,7 +10,7 @@ from .._data import Layout
 from .._data.groups import ClusterScores
 from .._linalg.preconditioner import Preconditioner, whitener
 from .._method.iteration.system import Problem
-from .._method.setup import triangles
+from .._method.setup.whitened import triangles
 from .._runtime.threads import slices
 from .._types import MIB, Array
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from traits import Case
 
 import spcg
-from spcg._inputs import batches
+from spcg._inputs.stream import batches
 from spcg._method.panel import choice
 
 EPS = np.finfo(float).eps

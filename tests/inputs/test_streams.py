@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import backward_error, conditioned, lapack
 
 import spcg
-from spcg._inputs import batches
+from spcg._inputs.stream import batches
 
 OPTIONS = {"categorical": ["zone"], "fit_intercept": True}
 

@@ -14,8 +14,8 @@ import spcg
 from spcg import Plan, baselines, cost, theory
 from spcg._data import Block, Centring, LocalRows
 from spcg._method.iteration.system import System
-from spcg._method.setup import sketches as _sketches
-from spcg._method.setup import srht
+from spcg._method.setup.sketched import sketches as _sketches
+from spcg._method.setup.sketched import srht
 from spcg._runtime.threads import Workers
 from spcg.datasets import make_problem
 

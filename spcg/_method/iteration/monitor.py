@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..._data import Centring
 from ..._types import Array
-from .ledger import Ledger
+from .flop_model import Ledger
 from .system import to_model
 
 

@@ -12,7 +12,7 @@ from ..._data.block import add_each
 from ..._linalg.rank import DEFAULT_RCOND, Between, Cutoff
 from ..._linalg.triangle import row_dots
 from ..._types import EPS, MIB, Array
-from .ledger import Ledger
+from .flop_model import Ledger
 
 Value = TypeVar("Value")
 

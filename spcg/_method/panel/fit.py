@@ -14,7 +14,7 @@ from ..iteration.monitor import Monitor
 from ..iteration.records import Solution
 from ..iteration.stopping import REPEATED_ROWS, Rule, in_units
 from ..iteration.system import Model, Problem
-from ..setup import triangles
+from ..setup.whitened import triangles
 from .means import LevelMeans
 from .penalty import Influence, NullSpace, Penalty
 

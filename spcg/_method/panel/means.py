@@ -11,7 +11,7 @@ from ..._data.centring import careful_centring, weight_scale
 from ..._data.faults import find_fault
 from ..._data.groups import LevelSums
 from ..._data.matrix import column_widths
-from ..._data.within import WithinRows
+from ..._data.visit.within import WithinRows
 from ..._linalg.rank import Between
 from ..._linalg.triangle import column_norms, ratio
 from ..._runtime.threads import slices

@@ -9,7 +9,7 @@ from ..._data.faults import find_fault
 from ..._linalg.preconditioner import Factored, Preconditioner, from_factored, with_ridge
 from ..._linalg.triangle import WIDE, householder, stack
 from ..._types import Array
-from ..iteration import ledger
+from ..iteration import flop_model as ledger
 from ..iteration.records import Setup
 from ..iteration.system import Problem, System
 

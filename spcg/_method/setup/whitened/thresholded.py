@@ -1,0 +1,46 @@
+"""A cautious solution from some of the rows, at which the next read takes its gradient.
+
+It decides only how far the last step has to go, and so how many reads are needed.
+"""
+
+import numpy as np
+
+from ...._linalg.preconditioner import Factored
+from ...._linalg.triangle import column_norms, row_dots, solve_upper
+from ...._linalg.whitening import NOISE
+from ...._types import EPS, Array
+
+_SIGNIFICANT = 4.0  # standard errors
+_WEAK_PIVOT = 0.03
+
+
+def trial_solution(factored: Factored, rows: int, penalty: Array, is_rare: Array) -> Array:
+    """A weak or rare column gets a coefficient only if these rows clearly show one.
+
+    Mere noise would make it far larger than it is on all the rows.
+    """
+    size = len(penalty)
+    squares = factored.rest + row_dots(factored.projection, factored.projection)
+    variance = factored.rest / max(rows - size, 1) + 4 * EPS**2 * squares
+    if penalty[-1]:
+        factored = factored.damped(np.sqrt(penalty), False, 0)
+    triangle = factored.triangle
+    pivots, norms = triangle.diagonal(), column_norms(triangle)
+    is_doubtful = is_rare | (pivots <= _WEAK_PIVOT * norms)
+    if not is_doubtful.any():
+        return solve_upper(triangle, factored.projection.T).T
+
+    least = np.outer(_SIGNIFICANT * np.sqrt(variance), is_doubtful)
+    least[:, pivots <= NOISE * norms] = np.inf
+    targets = zip(factored.projection.tolist(), least.tolist(), strict=True)
+    return np.array([_substitute_back(triangle, *target) for target in targets])
+
+
+def _substitute_back(triangle: Array, projection: list[float], least: list[float]) -> Array:
+    """Leaves a coefficient at zero if it would explain no more than ``least``."""
+    beta = np.zeros(len(triangle))
+    for j in reversed(range(len(beta))):
+        explained = projection[j] - triangle[j].dot(beta)
+        if abs(explained) > least[j]:
+            beta[j] = explained / triangle[j, j]
+    return beta
