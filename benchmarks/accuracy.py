@@ -15,13 +15,13 @@ import spcg
 from spcg import Plan
 from spcg._method.iteration.pcg import PCG
 
-COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "mended", "reads")
+COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "replaced", "reads")
 
 
 def describe(plan: Plan) -> str:
     if plan.sketch != "fold":
         return plan.sketch
-    return f"fold={plan.fold}" + ", levels" * bool(plan.sizes) + ", single" * plan.single
+    return f"fold={plan.fold}" + ", subsamples" * bool(plan.sizes) + ", single" * plan.single
 
 
 def over_seeds(name: str, X: np.ndarray, y: np.ndarray, seeds: int, sketch: str = "auto") -> None:
@@ -95,9 +95,7 @@ def ordered() -> None:
         ((2**16, 300), Plan.auto(2**16, 300), 30),
     ]:
         found = []
-        with mock.patch.object(
-            PCG, "step_blindly", autospec=True, side_effect=PCG.step_blindly
-        ) as step:
+        with mock.patch.object(PCG, "step_by", autospec=True, side_effect=PCG.step_by) as step:
             for make in ORDERED_PROBLEMS:
                 X, y = make(np.random.default_rng(0), n, d)
                 judge = harness.Judge(X, y, {})

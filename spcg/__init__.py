@@ -7,7 +7,7 @@ if _find_spec("spcg._core") is None:
         f"spcg was imported from its source folder, {__path__[0]}, which has no compiled kernels "
         "and hides any installed copy. Install it with `pip install .`, then start Python from "
         "another directory or with `python -P`. To work on the source, make an editable install "
-        "as docs/architecture.md describes."
+        "as docs/development.md describes."
     )
 
 from . import baselines, cost, datasets, kernels, theory

@@ -3,15 +3,14 @@ from typing import Any, TypeAlias
 from ._types import Array
 
 RUN: int
-BASELINE: int
+REFERENCE: int
 MISSING: int
 CORRUPT: int
 LEVEL_IS_FITTED: int
 HAS_SETTLED: int
 COLUMN_TYPES: tuple[str, ...]
 
-# Whether the weights are valid; rows with weight; rows left out; sum, largest and its row.
-_Counts: TypeAlias = tuple[bool, int, int, float, float, int]
+_Counts: TypeAlias = dict[str, Any]  # the fields of `Moments` that describe the weights
 
 def syrk_address(name: str) -> int: ...
 def instruction_sets() -> list[str]: ...
@@ -40,10 +39,10 @@ class BoundBlock:
         runs: Array | None = ...,
         residuals: Array | None = ...,
         gram: tuple[Array, float, int, int, bool, bool, Array, Array] | None = ...,
-        half: Array | None = ...,
-        moments: Array | None = ...,
+        half_gram: Array | None = ...,
+        of_targets: Array | None = ...,
     ) -> _Counts: ...
-    def survey(self, moments: Array) -> _Counts: ...
+    def moments(self, of_targets: Array) -> _Counts: ...
     def screen(self, weights: Array) -> None: ...
     def read_codes(self, factor: int, out: Array) -> None: ...
     def flag_levels(self, flags: Array) -> bool: ...

@@ -17,7 +17,7 @@ cdef extern from "spcg.h" nogil:
     ctypedef enum spcg_type:
         SPCG_BITS
 
-    enum: SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT, SPCG_LEVEL_IS_FITTED
+    enum: SPCG_RUN, SPCG_REFERENCE, SPCG_MISSING, SPCG_CORRUPT, SPCG_LEVEL_IS_FITTED
     enum: SPCG_HAS_SETTLED
 
     ctypedef struct spcg_matrix:
@@ -57,20 +57,20 @@ cdef extern from "spcg.h" nogil:
         uint64_t key
         int64_t rows, nonzeros
 
-    ctypedef struct spcg_moments:
+    ctypedef struct spcg_target_moments:
         pass
 
-    ctypedef struct spcg_survey:
+    ctypedef struct spcg_moments:
         bint valid
         int64_t positive, omitted, largest_row
         double sum, largest
-        spcg_moments *moments
+        spcg_target_moments *targets
 
     ctypedef struct spcg_syrk:
         pass
 
     ctypedef struct spcg_gram:
-        double *half
+        double *half_gram
         const double *scales
         double weight_scale
         int64_t fold
@@ -90,7 +90,7 @@ cdef extern from "spcg.h" nogil:
         double *squares
         double *residuals
         const spcg_gram *gram
-        spcg_survey *survey
+        spcg_moments *moments
 
     ctypedef struct spcg_groups:
         const int32_t *of_row
@@ -117,7 +117,7 @@ cdef extern from "spcg.h" nogil:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
-        spcg_status survey(const spcg_block *, spcg_survey *) nogil
+        spcg_status moments(const spcg_block *, spcg_moments *) nogil
         int64_t screen(const spcg_block *, int64_t, int64_t, double *) nogil
         bint read_codes(const spcg_block *, int64_t, int64_t, int64_t, int32_t *) nogil
         spcg_status flag_levels(const spcg_block *, uint8_t *, int *) nogil
@@ -142,7 +142,10 @@ cdef extern from "spcg.h" nogil:
     int spcg_instruction_sets(spcg_instruction_set *)
 
 
-RUN, BASELINE, MISSING, CORRUPT = SPCG_RUN, SPCG_BASELINE, SPCG_MISSING, SPCG_CORRUPT
+RUN = SPCG_RUN
+REFERENCE = SPCG_REFERENCE
+MISSING = SPCG_MISSING
+CORRUPT = SPCG_CORRUPT
 LEVEL_IS_FITTED = SPCG_LEVEL_IS_FITTED
 HAS_SETTLED = SPCG_HAS_SETTLED
 
@@ -274,7 +277,10 @@ cdef class BoundTable(Holder):
     cdef int64_t rows, cols, numbers, factors
 
     def __cinit__(self, int64_t rows, int64_t cols, list numbers, list factors):
-        self.rows, self.cols, self.numbers, self.factors = rows, cols, len(numbers), len(factors)
+        self.rows = rows
+        self.cols = cols
+        self.numbers = len(numbers)
+        self.factors = len(factors)
         require(rows >= 0 and 0 < cols < 2 ** 31 - 2, "bad table shape")
         self.columns = <spcg_column *>calloc(self.numbers + self.factors + 1, sizeof(spcg_column))
         check(SPCG_OK if self.columns else SPCG_NO_MEMORY)
@@ -288,11 +294,13 @@ cdef class BoundTable(Holder):
         require(column.first_bit >= 0, "bad offset")
         cdef int64_t bitmap_length = (column.first_bit + self.rows + 7) // 8
         if packed:
-            column.data, column.type = self.hold_vector(values, b"B", bitmap_length), SPCG_BITS
+            column.data = self.hold_vector(values, b"B", bitmap_length)
+            column.type = SPCG_BITS
         else:
             held = self.hold(values, b"fdbhilqBHILQ")
             require(held.rows == self.rows and held.cols == 1, "a column has the wrong length")
-            column.data, column.stride = held.data, held.row_stride
+            column.data = held.data
+            column.stride = held.row_stride
             column.type = <spcg_type><int>COLUMN_TYPES.index(values.dtype.str[1:])
         column.valid = <const uint8_t *>self.hold_vector(valid, b"B", bitmap_length)
         column.missing = <const uint8_t *>self.hold_vector(missing, b"?", self.rows)
@@ -301,7 +309,8 @@ cdef class BoundTable(Holder):
             return require(0 <= column.place < self.cols, "a column is out of place")
         held = self.hold_contiguous(place, b"il")
         require(held.single and held.rows > 0, "a factor's places must be int32")
-        column.places, column.levels = <const int32_t *>held.data, held.rows - 1
+        column.places = <const int32_t *>held.data
+        column.levels = held.rows - 1
         column.is_regular = is_regular(column.places, column.levels)
         cdef bint is_in_range = True
         for i in range(held.rows):
@@ -315,8 +324,7 @@ cdef class BoundTable(Holder):
 cdef class BoundBlock(Holder):
     """A block of rows as the kernels see it; see `spcg_block`.
 
-    ``x`` is an array, or has as its ``operand`` either ``(values, indices, indptr, cols)`` or
-    ``(BoundTable, offset, rows)``.
+    ``x`` is an array, or has a `CsrOperand` or a `TableOperand` as its ``operand``.
     """
 
     cdef spcg_block block
@@ -326,11 +334,13 @@ cdef class BoundBlock(Holder):
         x = getattr(x, "operand", x)
         if not isinstance(x, tuple):
             self.block.x = self.hold(x, b"fd")
-        elif isinstance(x[0], BoundTable):
-            self.bind_table(x[0], x[1], x[2])
+        elif hasattr(x, "table"):
+            self.bind_table(x.table, x.offset, x.rows)
         else:
-            self.bind_csr(x[0], x[1], x[2], x[3])
-        cdef int64_t rows = self.block.x.rows, cols = self.block.x.cols, targets = y.shape[1]
+            self.bind_csr(x.values, x.indices, x.indptr, x.cols)
+        cdef int64_t rows = self.block.x.rows
+        cdef int64_t cols = self.block.x.cols
+        cdef int64_t targets = y.shape[1]
         require(cols > 0 and first_row >= 0, "bad block")
         y_shift, y_scale, self.block.intercept, x_shift = centring
         self.block.x_shift = <const double *>self.hold_vector(x_shift, b"d", cols)
@@ -344,7 +354,8 @@ cdef class BoundBlock(Holder):
             self.block.w = self.hold(w, b"fd")
             require(self.block.w.rows == rows and self.block.w.cols == 1,
                     "weights and X differ in length")
-        self.block.first_row, self.block.omit = first_row, omit
+        self.block.first_row = first_row
+        self.block.omit = omit
         require(self.block.intercept in (0, 1), "bad centring")
         self.unknowns = self.block.intercept + cols
         self.width = self.unknowns + targets
@@ -352,7 +363,8 @@ cdef class BoundBlock(Holder):
     cdef int bind_table(self, BoundTable table, int64_t offset, int64_t rows) except -1:
         self.views.append(table)
         self.block.table = spcg_table(table.columns, table.numbers, table.factors, offset)
-        self.block.x.rows, self.block.x.cols = rows, table.cols
+        self.block.x.rows = rows
+        self.block.x.cols = table.cols
         return require(0 <= offset <= offset + rows <= table.rows, "bad range of rows")
 
     cdef int bind_csr(self, values, columns, pointers, int64_t cols) except -1:
@@ -360,17 +372,19 @@ cdef class BoundBlock(Holder):
         cdef spcg_matrix indptr = self.hold_contiguous(pointers, b"ilq")
         self.block.x = self.hold_contiguous(values, b"fd")
         self.block.stored = min(self.block.x.rows, indices.rows)
-        self.block.x.rows, self.block.x.cols = indptr.rows - 1, cols
-        self.block.indptr, self.block.indices = indptr.data, indices.data
+        self.block.x.rows = indptr.rows - 1
+        self.block.x.cols = cols
+        self.block.indptr = indptr.data
+        self.block.indices = indices.data
         self.block.wide_indices = not indices.single
         return require(indptr.rows > 0 and indptr.single == indices.single, "bad CSR indices")
 
-    cdef int aim(self, spcg_survey *survey, double[:, ::1] moments) except -1:
-        survey.moments = <spcg_moments *>&moments[0, 0]
-        return require(moments.shape[0] == self.block.y.cols and moments.shape[1] == 4,
-                       "the moments have the wrong shape")
+    cdef int bind_moments(self, spcg_moments *moments, double[:, ::1] of_targets) except -1:
+        moments.targets = <spcg_target_moments *>&of_targets[0, 0]
+        return require(of_targets.shape[0] == self.block.y.cols and of_targets.shape[1] == 4,
+                       "the targets' moments have the wrong shape")
 
-    cdef int bind_gram(self, spcg_gram *request, gram, double[:, ::1] half) except -1:
+    cdef int bind_gram(self, spcg_gram *request, gram, double[:, ::1] half_gram) except -1:
         cdef const int64_t[::1] weak = gram.weak
         cdef int64_t w, count = weak.shape[0]
         request.scales = <const double *>self.hold_vector(gram.scales, b"d", self.block.x.cols)
@@ -382,9 +396,10 @@ cdef class BoundBlock(Holder):
         if active.kernels == available[0].kernels:  # wider vectors do better than BLAS
             request.syrk[0] = <spcg_syrk *><uintptr_t>syrk_address("dsyrk")
             request.syrk[1] = <spcg_syrk *><uintptr_t>syrk_address("ssyrk")
-        require(half is not None and half.shape[0] == half.shape[1] == self.unknowns + 2
+        require(half_gram is not None
+                and half_gram.shape[0] == half_gram.shape[1] == self.unknowns + 2
                 and request.fold > 0 and request.scales != NULL, "bad Gram request")
-        request.half = &half[0, 0]
+        request.half_gram = &half_gram[0, 0]
         request.weak_count = count
         if not count:
             return 0
@@ -406,10 +421,10 @@ cdef class BoundBlock(Holder):
     def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
                 double[::1] squares not None, bint targets,
                 const int64_t[::1] runs=None, double[:, ::1] residuals=None,
-                gram=None, double[:, ::1] half=None, double[:, ::1] moments=None):
+                gram=None, double[:, ::1] half_gram=None, double[:, ::1] of_targets=None):
         cdef spcg_read read
         cdef spcg_gram request
-        cdef spcg_survey survey
+        cdef spcg_moments moments
         cdef spcg_status status
         cdef int64_t i, count = vectors.shape[0], rows = self.block.x.rows
         require(count > 0 and (not targets or count == self.block.y.cols),
@@ -419,33 +434,34 @@ cdef class BoundBlock(Holder):
         read = spcg_read(
             vectors=&vectors[0, 0], count=count, run_count=0, targets=targets,
             runs=NULL, gradients=&gradients[0, 0], squares=&squares[0], residuals=NULL,
-            gram=NULL, survey=NULL)
+            gram=NULL, moments=NULL)
         if runs is not None:
-            read.runs, read.run_count = &runs[0], runs.shape[0]
+            read.runs = &runs[0]
+            read.run_count = runs.shape[0]
             for i in range(read.run_count):
                 require(0 <= runs[i] < (rows + SPCG_RUN - 1) // SPCG_RUN, "no such run")
         if residuals is not None:
             require(residuals.shape[0] == rows and residuals.shape[1] == count, "bad residuals")
             read.residuals = &residuals[0, 0]
         if gram is not None:
-            self.bind_gram(&request, gram, half)
+            self.bind_gram(&request, gram, half_gram)
             read.gram = &request
-        if moments is not None:
-            self.aim(&survey, moments)
-            read.survey = &survey
+        if of_targets is not None:
+            self.bind_moments(&moments, of_targets)
+            read.moments = &moments
         with nogil:
             status = active.kernels.product(&self.block, &read)
         check(status)
-        return None if moments is None else counts_of(&survey)
+        return None if of_targets is None else counts_of(&moments)
 
-    def survey(self, double[:, ::1] moments not None):
-        cdef spcg_survey survey
+    def moments(self, double[:, ::1] of_targets not None):
+        cdef spcg_moments moments
         cdef spcg_status status
-        self.aim(&survey, moments)
+        self.bind_moments(&moments, of_targets)
         with nogil:
-            status = active.kernels.survey(&self.block, &survey)
+            status = active.kernels.moments(&self.block, &moments)
         check(status)
-        return counts_of(&survey)
+        return counts_of(&moments)
 
     def screen(self, double[::1] weights not None):
         cdef int64_t omitted, rows = self.block.x.rows
@@ -552,9 +568,15 @@ cdef class BoundBlock(Holder):
         check(status)
 
 
-cdef tuple counts_of(const spcg_survey *survey):
-    return (survey.valid, survey.positive, survey.omitted, survey.sum, survey.largest,
-            survey.largest_row)
+cdef dict counts_of(const spcg_moments *moments):
+    return {
+        "valid": moments.valid,
+        "rows": moments.positive,
+        "omitted": moments.omitted,
+        "weight": moments.sum,
+        "largest": moments.largest,
+        "heaviest": moments.largest_row,
+    }
 
 
 cdef int exact_log2(object length) except -1:

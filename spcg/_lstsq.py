@@ -1,7 +1,6 @@
 """`lstsq`: NumPy's interface over `solve`."""
 
-from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +15,8 @@ from ._runtime import blas
 from ._types import EPS, Array
 
 # Within either, planning and reporting would take longer than QR of a copy does.
-_SMALL, _SMALL_WORK = 1 << 18, 1e7
-# OpenBLAS's threads meet at each column, and a busy CPU stalls them every time. For less work
-# than this, limiting them would take as long as the QR.
-_SERIAL_WORK = 6e5
+_SMALL_ELEMENTS = 1 << 18
+_SMALL_FLOPS = 1e7
 
 _CALLER = Caller(as_arrays=True)
 
@@ -64,58 +61,90 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     >>> x.round(12), int(rank)
     (array([2., 1.]), 2)
     """
-    left, right = adapt("a", a), adapt("b", b)
-    shape, b_shape = left.shape, right.shape
+    left = adapt("a", a)
+    right = adapt("b", b)
+    shape = left.shape
+    b_shape = right.shape
     if len(shape) != 2 or len(b_shape) not in (1, 2):
         raise np.linalg.LinAlgError(
             f"a must be 2-D and b 1-D or 2-D; their shapes are {shape} and {b_shape}"
         )
-    (m, n), targets = shape, b_shape[1:]
-    if m != b_shape[0] and not np.isnan(m + b_shape[0]):  # Dask may not know yet
-        raise np.linalg.LinAlgError(f"Incompatible dimensions: a has {m} rows, b {b_shape[0]}")
+    if shape[0] != b_shape[0] and not np.isnan(shape[0] + b_shape[0]):  # Dask may not know yet
+        raise np.linalg.LinAlgError(
+            f"Incompatible dimensions: a has {shape[0]} rows, b {b_shape[0]}"
+        )
     if rcond is not None and not 0 < _checks.real("rcond", rcond, -np.inf) < 1:
         rcond = EPS
 
-    if not (m and n):
-        x, rss, rank, s = np.zeros((n, *targets)), np.zeros(targets or 1), 0, np.empty(0)
-        rss += np.square(as_array("b", b), dtype=np.float64).sum(axis=0)
-    elif found := _small(a, b, DEFAULT_RCOND if rcond is None else rcond):
-        x, rss, rank, s = found
+    if 0 in shape:
+        fit = _of_empty(shape, b)
     else:
-        options = Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
-        fit = run.fit(a, np.zeros(m) if targets == (0,) else b, options, caller=_CALLER)
-        x, rss, rank, m = fit.coef, np.atleast_1d(fit.rss), fit.rank, fit.n_obs
-        s = fit._singular_values
-        if targets == (0,):
-            x, rss = np.zeros((n, 0)), np.zeros(0)
+        fit = _of_small(a, b, rcond or DEFAULT_RCOND) or _of_any(a, b, b_shape, rcond)
     dtype = np.float32 if left.is_float32 and right.is_float32 else np.float64
-    residuals = rss if rank == n and m > n else np.empty(0)
-    solution = np.asarray(x, dtype, order="C")
-    return solution, np.asarray(residuals, dtype), np.int32(rank), np.asarray(s, dtype)
+    has_residuals = fit.rank == shape[1] < fit.rows
+    residuals = np.asarray(fit.rss if has_residuals else (), dtype)
+    x = np.asarray(fit.x, dtype, order="C")
+    return x, residuals, np.int32(fit.rank), np.asarray(fit.singular_values, dtype)
 
 
-def _small(a: Any, b: Any, rcond: float) -> tuple[Array, Array, int, Array] | None:
+class _Fit(NamedTuple):
+    x: Array
+    rss: Array
+    rank: int
+    singular_values: Array
+    rows: int
+
+
+def _of_empty(shape: tuple[int, ...], b: Any) -> _Fit:
+    m, n = shape
+    b = as_array("b", b)
+    rss = np.atleast_1d(np.square(b, dtype=np.float64).sum(axis=0))
+    return _Fit(np.zeros((n, *b.shape[1:])), rss, rank=0, singular_values=np.empty(0), rows=m)
+
+
+def _of_any(a: Any, b: Any, b_shape: tuple[int, ...], rcond: float | None) -> _Fit:
+    has_targets = b_shape[1:] != (0,)
+    options = Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
+    fit = run.fit(a, b if has_targets else np.zeros(b_shape[0]), options, caller=_CALLER)
+    return _Fit(
+        x=fit.coef if has_targets else np.zeros((len(fit.coef), 0)),
+        rss=np.atleast_1d(fit.rss) if has_targets else np.zeros(0),
+        rank=fit.rank,
+        singular_values=fit._singular_values,
+        rows=fit.n_obs,
+    )
+
+
+def _of_small(a: Any, b: Any, rcond: float) -> _Fit | None:
     """None leaves it to the general path, which also finds and names any fault."""
     if not (type(a) is type(b) is np.ndarray and a.dtype.kind in "biuf" and b.dtype.kind in "biuf"):
         return None
-    (m, n), size = a.shape, a.size + b.size
-    work = size * (n + 16)
-    if not b.size or (size > _SMALL and work > _SMALL_WORK):
+    m, n = a.shape
+    elements = a.size + b.size
+    flops = elements * (n + 16)
+    if not b.size or (elements > _SMALL_ELEMENTS and flops > _SMALL_FLOPS):
         return None
-    both = np.empty((m, size // m), order="F")
-    both[:, :n], both[:, n:] = a, b.reshape(m, -1)
-    with blas.limited(1) if work > _SERIAL_WORK else nullcontext():
+    both = np.empty((m, elements // m), order="F")
+    both[:, :n] = a
+    both[:, n:] = b.reshape(m, -1)
+    with blas.limited_if_small(flops):
         augmented = householder(both, n)
     squares = np.einsum("ij,ij->j", augmented, augmented)
     listed = squares.tolist()
     if not (min(listed[:n]) > 1e-280 and sum(listed) < 1e280):
         return None
-    triangle, norms = augmented[:n, :n], np.sqrt(squares[:n])
-    s = singular_values(triangle)
-    if m >= n and Cutoff(rcond).clears(inverse_norm(triangle / norms), triangle, norms):
-        x, rest = solve_upper(triangle, augmented[:n, n:]), augmented[-1, n:]
-        # NumPy gives no residuals if m == n.
-        return x.reshape(n, *b.shape[1:]), rest * rest, n, s
-    with np.errstate(all="ignore"):
-        deficient = from_factored(Factored.of(augmented, n), Cutoff(rcond))
-    return deficient.solution.T.reshape(n, *b.shape[1:]), deficient.objective, deficient.rank, s
+
+    triangle = augmented[:n, :n]
+    norms = np.sqrt(squares[:n])
+    cutoff = Cutoff(rcond)
+    if m >= n and cutoff.clears(inverse_norm(triangle / norms), triangle, norms):
+        x = solve_upper(triangle, augmented[:n, n:])
+        rss = augmented[-1, n:] ** 2  # unused if m == n
+        rank = n
+    else:
+        with np.errstate(all="ignore"):
+            deficient = from_factored(Factored.of(augmented, n), cutoff)
+        x = deficient.solution.T
+        rss = deficient.objective
+        rank = deficient.rank
+    return _Fit(x.reshape(n, *b.shape[1:]), rss, rank, singular_values(triangle), rows=m)

@@ -28,7 +28,7 @@ class Plan(Schedule):
         direct method: LAPACK's QR, with no sketch and no iteration.
     sizes : sequence of int
         The rows ``m₁ < … < m_K`` of the nested sketches, or for ``"fold"`` of the nested
-        samples of X. Empty means no Stage I.
+        subsamples of X. Empty means no Stage I.
     iterations : int or sequence of int
         The PCG iterations ``aᵢ`` on each of them. ``"fold"`` always takes one step.
     preconditioner_size : int
@@ -126,16 +126,21 @@ class Plan(Schedule):
                 raise ValueError(
                     f"plan has fold={self.fold}, which needs {2 * d * self.fold} rows; X has {n}"
                 )
-        elif self.largest_size > (padded_length(n) if self.sketch == "srht" else n):
+            return
+        available = padded_length(n) if self.sketch == "srht" else n
+        if self.largest_size > available:
             raise ValueError(f"plan has a sketch of {self.largest_size} rows, but X has only {n}")
 
     def __repr__(self) -> str:
         if self.sketch is None:
             return "Plan.direct()"
         shown = ["sketch", "sizes", "iterations", "preconditioner_size"]
-        shown += ["nonzeros"] * (self.sketch == "sparse_sign")
-        shown += ["fold", "single"] * (self.sketch == "fold")
-        shown += ["factorization"] * (self.factorization != "auto")
+        if self.sketch == "sparse_sign":
+            shown.append("nonzeros")
+        if self.sketch == "fold":
+            shown += ["fold", "single"]
+        if self.factorization != "auto":
+            shown.append("factorization")
         return f"Plan({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @staticmethod
@@ -173,13 +178,18 @@ class Plan(Schedule):
             Insist on stored sketches, with a Stage I or without. Either rules out the direct
             method, unless X is too short to sketch.
         """
-        n, d, tol = _checks.integer("n", n, 1), _checks.integer("d", d, 1), _checks.real("tol", tol)
-        nnz = None if nnz is None else _checks.integer("nnz", nnz, 0)
-        _checks.choice("storage", storage, ("memory", "disk", "cluster"))
-        chunks = _checks.integer("chunks", chunks, 1)
+        work = planner.Workload(
+            n=_checks.integer("n", n, 1),
+            d=_checks.integer("d", d, 1),
+            tol=_checks.real("tol", tol),
+            nnz=None if nnz is None else _checks.integer("nnz", nnz, 0),
+            storage=_checks.choice("storage", storage, ("memory", "disk", "cluster")),
+            chunks=_checks.integer("chunks", chunks, 1),
+        )
         if stage1 is None:
-            return plan_of(planner.choose(n, d, tol, nnz, storage, chunks))
-        return plan_of(planner.stored(n, d, nnz, storage, _checks.flag("stage1", stage1)))
+            return plan_of(planner.fastest(work))
+        choose = planner.two_sketches if _checks.flag("stage1", stage1) else planner.one_sketch
+        return plan_of(choose(work))
 
     @classmethod
     def paper(
@@ -230,13 +240,15 @@ def _integers(name: str, values: Any) -> tuple[int, ...]:
 
 def _doubling(name: str, n: int, d: int, first: int, share: int) -> list[int]:
     """``first·d``, doubled while it is at most ``n/share``."""
-    n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
+    n = _checks.integer("n", n, 1)
+    d = _checks.integer("d", d, 1)
     if first * d * share > n:
         raise ValueError(
             f"{name} needs n ≥ {first * share}d, so that its first sketch of {first}d rows is at "
             f"most n/{share}; got n={n}, d={d}"
         )
-    return [first * d << level for level in range((n // (share * first * d)).bit_length())]
+    count = (n // (share * first * d)).bit_length()
+    return [first * d << doublings for doublings in range(count)]
 
 
 _DIRECT = Plan(None)

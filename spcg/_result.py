@@ -14,6 +14,7 @@ import numpy as np
 from . import _checks
 from ._data import Layout
 from ._data.layout import LeftOut
+from ._data.matrix import Variable
 from ._data.names import expanded_names
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
@@ -32,7 +33,7 @@ class Step:
     Attributes
     ----------
     stage
-        1 on a sketch or a level of the rows, 2 on the full data.
+        1 on a sketch or a subsample of the rows, 2 on the full data.
     iteration
         Counts from 1, through both stages.
     rows
@@ -121,7 +122,7 @@ class Result:
     cov_type: str
     _factors: Any  # `CovarianceFactors`, or `EliminatedFactors`
     n_omitted: int = 0
-    _layout: Layout | None = None
+    _layout: tuple[tuple[Any, ...], ...] | None = None  # plain tuples, for the sake of pickles
     _omits: bool = False
     _stderr_error: float | Callable[[], float] = 0.0
     _spare_columns: tuple[Hashable, ...] = ()
@@ -144,6 +145,10 @@ class Result:
     def fit_intercept(self) -> bool:
         """Whether an intercept was fitted."""
         return self._factors["x_shift"] is not None
+
+    @property
+    def _variables(self) -> Layout:
+        return tuple(map(Variable._make, self._layout or ()))
 
     @property
     def _covariance_form(self) -> Any:
@@ -176,8 +181,8 @@ class Result:
 
         A ValueError for a table with more than 10,000 columns as dummies.
         """
-        lead = int(self.fit_intercept)
-        matrices = self._covariance_form.covariance(self._factors)[:, lead:, lead:]
+        intercepts = int(self.fit_intercept)
+        matrices = self._covariance_form.covariance(self._factors)[:, intercepts:, intercepts:]
         return matrices if self.coef.ndim == 2 else matrices[0]
 
     @property
@@ -200,7 +205,7 @@ class Result:
         columns = FittedColumns(
             width=len(self.coef),
             names=None if self._layout else self.feature_names,
-            layout=self._layout,
+            layout=self._variables or None,
             spare=self._spare_columns,
             left_out=self._left_out,
             omit=self._omits,
@@ -226,7 +231,7 @@ class Result:
             level=_checks.real("level", level, below=1.0),
             aliased=_covariance.aliased(self._factors, len(self.coef) + self.fit_intercept),
             ridge=self._factors["ridge"],
-            layout=self._layout or (),
+            layout=self._variables,
             eliminated=self._eliminated,
         )
 
@@ -254,7 +259,7 @@ class _FeatureNames:
             return self
         stored = vars(result)
         if stored["feature_names"] is None and result._layout:
-            stored["feature_names"] = expanded_names(result._layout)
+            stored["feature_names"] = expanded_names(result._variables)
         return stored["feature_names"]
 
     def __set__(self, result: Any, names: tuple[Hashable, ...] | None) -> None:

@@ -3,7 +3,7 @@
 Each takes the arguments of `spcg.solve` and returns a `spcg.Result`. They use its kernels,
 preconditioner and stopping rule, so only the method differs. With the same ``plan`` and
 ``rng``, `ids` gets the very preconditioner and start that `spcg.solve` gets. So does `pcg` with
-the SRHT; with a sparse sketch it draws the preconditioner's rows directly, and skips the levels.
+the SRHT; with a sparse sketch it draws the preconditioner's rows directly, and skips the others.
 They need a stored sketch, so all but `pcg` put one in the place of a ``"fold"`` plan.
 """
 
@@ -15,8 +15,7 @@ from typing import Any, ParamSpec
 from ._data import Rows
 from ._fit.options import Options
 from ._fit.run import fit
-from ._method import algorithm
-from ._method import baselines as rivals
+from ._method import algorithm, baselines
 from ._method.iteration.system import Model
 from ._plan import Plan
 from ._result import Result
@@ -62,7 +61,7 @@ def ids(X: Any, y: Any, **options: Any) -> Result:
     sketch, which gives ``converged=False`` and a `spcg.ConvergenceWarning`. A step's
     ``error_estimate`` is that of the iterate it started from.
     """
-    return fit(X, y, Options(**options), rivals.ids, _one_step_each)
+    return fit(X, y, Options(**options), baselines.ids, _one_step_each)
 
 
 @_called_like(solve)
@@ -72,7 +71,7 @@ def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
     A second read of ``X`` gives ``rss`` and ``error_estimate``. ``converged`` says whether the
     answer happens to be within ``tol``. It is not expected to be, so there is no warning.
     """
-    return fit(X, y, Options(**options), rivals.sketch_and_solve, _largest_only)
+    return fit(X, y, Options(**options), baselines.sketch_and_solve, _largest_only)
 
 
 @_called_like(solve)
@@ -81,7 +80,7 @@ def direct(X: Any, y: Any, **options: Any) -> Result:
     return fit(X, y, replace(Options(**options), plan=Plan.direct()))
 
 
-def _stored_plan(rows: Rows, model: Model, options: Options, stage1: bool) -> Plan:
+def _stored_plan(rows: Rows, model: Model, options: Options, *, stage1: bool) -> Plan:
     if options.plan and options.plan.sketch != "fold":
         return options.plan
     unknowns = rows.d + model.intercept
@@ -89,16 +88,15 @@ def _stored_plan(rows: Rows, model: Model, options: Options, stage1: bool) -> Pl
 
 
 def _without_stage1(rows: Rows, model: Model, options: Options) -> Plan:
-    return replace(
-        options.plan or _stored_plan(rows, model, options, False), sizes=(), iterations=()
-    )
+    plan = options.plan or _stored_plan(rows, model, options, stage1=False)
+    return replace(plan, sizes=(), iterations=())
 
 
 def _one_step_each(rows: Rows, model: Model, options: Options) -> Plan:
-    plan = _stored_plan(rows, model, options, True)
+    plan = _stored_plan(rows, model, options, stage1=True)
     return replace(plan, iterations=(1,) * len(plan.sizes))
 
 
 def _largest_only(rows: Rows, model: Model, options: Options) -> Plan:
-    plan = _stored_plan(rows, model, options, False)
+    plan = _stored_plan(rows, model, options, stage1=False)
     return replace(plan, sizes=(), iterations=(), preconditioner_size=plan.largest_size)

@@ -1,11 +1,12 @@
 """The paper's FLOP model, for one target. ``d`` counts an intercept."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 from . import _checks
 from ._flops import Flops
 from ._method import planner
-from ._method.iteration import flop_model as ledger
+from ._method.iteration import flop_model
 from ._method.setup.sketched import sketches
 from ._plan import Plan
 
@@ -20,7 +21,7 @@ def iteration_flops(m: int, d: int) -> int:
     >>> spcg.cost.iteration_flops(512, 64)
     140096
     """
-    return ledger.iteration(_checks.integer("m", m, 1), _checks.integer("d", d, 1))
+    return flop_model.iteration(_checks.integer("m", m, 1), _checks.integer("d", d, 1))
 
 
 def setup_flops(plan: Plan, n: int, d: int) -> int:
@@ -29,19 +30,20 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
     The SRHT costs ``N·d·log₂N`` for the padded N, and a sparse sketch ``d`` for each nonzero of
     the operator. QR costs ``2rd² - 2d³/3`` and Cholesky ``rd² + d³/3``. For
     ``factorization="auto"`` this assumes that Cholesky serves. A ``"fold"`` plan costs the
-    pilot's Cholesky, ``Nd`` to fold, ``Nd²/fold`` for the Hessian, and ``d³/3`` for each level.
-    Whitening, which depends on the data, is left out.
+    pilot's Cholesky, ``Nd`` to fold, ``Nd²/fold`` for the Hessian, and ``d³/3`` for each
+    subsample. Whitening, which depends on the data, is left out.
     """
-    n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
+    n = _checks.integer("n", n, 1)
+    d = _checks.integer("d", d, 1)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a spcg.Plan; got {plan!r}")
     plan.check(n, d)
     if plan.sketch is None:
-        return ledger.qr(n, d)
+        return flop_model.qr(n, d)
     if plan.sketch == "fold":
-        levels = 1 + sum(m < n for m in plan.sizes)
-        return ledger.folded(n, d, plan.preconditioner_size, plan.fold, levels)
-    factor = ledger.qr if plan.factorization == "qr" else ledger.cholesky
+        subsamples = 1 + len(_subsample_sizes(plan, n))
+        return flop_model.folded(n, d, plan.preconditioner_size, plan.fold, subsamples)
+    factor = flop_model.qr if plan.factorization == "qr" else flop_model.cholesky
     return sketches.sketch_flops(plan, n, d) + factor(plan.preconditioner_size, d)
 
 
@@ -62,20 +64,43 @@ def predict(
     setup = setup_flops(plan, n, d)
     if plan.sketch is None:
         return Flops(setup)
-    reads = planner.reads(n, d, _checks.real("tol", tol), plan)
-    is_exact, sizes = plan.sketch == "fold" and plan.fold == 1, [m for m in plan.sizes if m < n]
+    reads = planner.reads(planner.Workload(n, d, _checks.real("tol", tol)), plan)
     if stage2_iterations is None:
-        stage2_iterations = max(
-            reads - (2 if plan.sketch != "fold" else not (is_exact or sizes)), 1
-        )
-    full = _checks.integer("stage2_iterations", stage2_iterations, 0)
+        stage2_iterations = max(reads - _reads_without_a_step(plan, n), 1)
+    stage2_iterations = _checks.integer("stage2_iterations", stage2_iterations, 0)
+    if plan.sketch == "fold":
+        iterations = _folded_iterations(plan, n, d, stage2_iterations, reads)
+    else:
+        iterations = _sketched_iterations(plan, n, d, stage2_iterations)
+    return replace(iterations, setup=setup)
+
+
+def _subsample_sizes(plan: Plan, n: int) -> list[int]:
+    return [m for m in plan.sizes if m < n]
+
+
+def _reads_without_a_step(plan: Plan, n: int) -> int:
     if plan.sketch != "fold":
-        levels = zip(plan.sizes, plan.iterations, strict=True)
-        stage1 = sum(iterations * ledger.iteration(m, d) for m, iterations in levels)
-        residuals = sum(ledger.residual(m, d) for m in (*plan.sizes, n))
-        return Flops(setup, stage1, full * ledger.iteration(n, d), residuals)
-    # A level reads only its new rows, and the last one is the first step of Stage II.
-    *early, last = (ledger.iteration(b - a, d) for a, b in pairwise([0, *sizes, n]))
-    stage2 = last + (full - 1) * ledger.iteration(n, d) if full else 0
-    starts_pcg = not is_exact and (not sizes or reads > 2)
-    return Flops(setup, sum(early), stage2, starts_pcg * ledger.residual(n, d))
+        return 2  # for the sketch, and for the first residual
+    return 0 if plan.fold == 1 or _subsample_sizes(plan, n) else 1
+
+
+def _sketched_iterations(plan: Plan, n: int, d: int, stage2_iterations: int) -> Flops:
+    subproblems = zip(plan.sizes, plan.iterations, strict=True)
+    return Flops(
+        stage1=sum(iterations * flop_model.iteration(m, d) for m, iterations in subproblems),
+        stage2=stage2_iterations * flop_model.iteration(n, d),
+        residual=sum(flop_model.residual(m, d) for m in (*plan.sizes, n)),
+    )
+
+
+def _folded_iterations(plan: Plan, n: int, d: int, stage2_iterations: int, reads: int) -> Flops:
+    """A subsample's step reads only its new rows, and the last is the first step of Stage II."""
+    sizes = _subsample_sizes(plan, n)
+    *early, last = (flop_model.iteration(end - begin, d) for begin, end in pairwise([0, *sizes, n]))
+    stage2 = 0
+    if stage2_iterations:
+        stage2 = last + (stage2_iterations - 1) * flop_model.iteration(n, d)
+    starts_pcg = plan.fold > 1 and (not sizes or reads > 2)
+    residual = flop_model.residual(n, d) if starts_pcg else 0
+    return Flops(stage1=sum(early), stage2=stage2, residual=residual)

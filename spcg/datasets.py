@@ -55,9 +55,11 @@ def make_problem(
     >>> X.shape, round(float(np.linalg.cond(X)), -1)
     ((10000, 4), 100.0)
     """
-    n, d = _checks.integer("n", n, 1), _checks.integer("d", d, 1)
+    n = _checks.integer("n", n, 1)
+    d = _checks.integer("d", d, 1)
     scales = np.geomspace(1.0, _checks.real("condition", condition, 1.0), d)
-    noise, rotate = _checks.real("noise", noise), _checks.flag("rotate", rotate)
+    noise = _checks.real("noise", noise)
+    rotate = _checks.flag("rotate", rotate)
     if _checks.integer("coherent_rows", coherent_rows, 0) > n:
         raise ValueError(f"coherent_rows must be at most n={n}; got {coherent_rows}")
     generator = np.random.default_rng(_checks.seed_from(rng))

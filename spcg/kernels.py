@@ -40,7 +40,8 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     array = as_array("a", a)
     if not -array.ndim <= _checks.integer("axis", axis, -64) < array.ndim:
         raise np.exceptions.AxisError(axis, array.ndim)
-    axis, length = axis % array.ndim, array.shape[axis]
+    axis %= array.ndim
+    length = array.shape[axis]
     if length < 1 or length & (length - 1):
         raise ValueError(f"a has length {length} along axis {axis}, which is not a power of two")
     dtype = np.dtype(np.float32 if array.dtype.type is np.float32 else np.float64)
@@ -102,7 +103,8 @@ def countsketch(
     m = _checks.integer("m", m, 1)
     if _checks.integer("nonzeros", nonzeros, 1) > m:
         raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
-    key = int(np.random.SeedSequence(_checks.seed_from(rng)).generate_state(1, np.uint64)[0])
+    seeds = np.random.SeedSequence(_checks.seed_from(rng))
+    (key,) = seeds.generate_state(1, np.uint64).tolist()
     source = local_matrix("X", X)
     if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
         raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
@@ -136,7 +138,8 @@ def normal_matvec(
     >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
     (array([4., 6.]), 10.0)
     """
-    source, vectors = local_matrix("X", X), as_array("v", v).astype(np.float64)
+    source = local_matrix("X", X)
+    vectors = as_array("v", v).astype(np.float64)
     n, d = source.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
         raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
@@ -147,8 +150,7 @@ def normal_matvec(
     targets = None if y is None else local_matrix("y", y)
     rows = LocalRows(source, targets, None, Workers(worker_count(workers)))
     system = System(rows, Centring.identity(rows.k), np.zeros(d))
+    as_rows = vectors.reshape(d, -1).T
     with np.errstate(all="ignore"):
-        product, squares = (system.product if y is None else system.residual)(
-            vectors.reshape(d, -1).T
-        )
+        product, squares = system.product(as_rows) if y is None else system.residual(as_rows)
     return (product[0], float(squares[0])) if vectors.ndim == 1 else (product.T, squares)

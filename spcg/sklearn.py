@@ -128,7 +128,8 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
         alphas = self._alphas(y)
         targets = [y] if len(set(alphas)) == 1 else y.T
-        fits, stored = [], []
+        fits = []
+        stored = []
         for alpha, target in zip(alphas, targets, strict=False):
             run = Run(self._options(alpha, weights), _caller(alpha))
             with run.under_way():
@@ -199,7 +200,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "had no exact Hessian. Fit again with tol=0, or start from a clone"
             )
         stored = [StoredRows.from_dict(entry) for entry in self._stored_rows]
-        targets = sum(len(own.triangle.factored.rest) for own in stored)
+        targets = sum(len(own.triangle.factored.residual_squares) for own in stored)
         if y[0].size != targets:
             raise ValueError(f"y has {y[0].size} targets, but the rows so far had {targets}")
         if stored[0].triangle.centring.intercept != self.fit_intercept:

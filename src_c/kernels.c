@@ -3,7 +3,7 @@
 const spcg_kernels KERNEL(kernels) = {
     .product = KERNEL(product),
     .sketch = KERNEL(sketch),
-    .survey = KERNEL(survey),
+    .moments = KERNEL(moments),
     .screen = KERNEL(screen),
     .read_codes = KERNEL(read_codes),
     .flag_levels = KERNEL(flag_levels),

@@ -11,7 +11,7 @@
 spcg_status KERNEL(product)(const spcg_block *, const spcg_read *);
 spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_output, int64_t,
                            int64_t, int);
-spcg_status KERNEL(survey)(const spcg_block *, spcg_survey *);
+spcg_status KERNEL(moments)(const spcg_block *, spcg_moments *);
 spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *, int *);
 spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_group_sums *);
 spcg_status KERNEL(subtract_by_group)(const spcg_block *, spcg_groups, const double *, double *,
@@ -38,9 +38,9 @@ spcg_status KERNEL(expand_run)(const spcg_block *block, int64_t row, int64_t cou
 /* screen.c */
 int64_t KERNEL(screen_targets)(const spcg_block *block, int64_t row, int64_t count, double *w);
 int64_t KERNEL(screen)(const spcg_block *block, int64_t row, int64_t count, double *w);
-/* survey.c */
-void KERNEL(begin_survey)(const spcg_block *block, spcg_survey *survey);
-void KERNEL(add_to_survey)(const spcg_block *block, int64_t row, int64_t count, const double *w,
-                           spcg_survey *survey);
+/* moments.c */
+void KERNEL(begin_moments)(const spcg_block *block, spcg_moments *moments);
+void KERNEL(add_to_moments)(const spcg_block *block, int64_t row, int64_t count, const double *w,
+                           spcg_moments *moments);
 
 #endif

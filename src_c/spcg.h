@@ -25,7 +25,7 @@ typedef enum {
 } spcg_type;
 
 /* What a factor's code can stand for, other than a column of x. */
-enum { SPCG_BASELINE = -1, SPCG_MISSING = -2, SPCG_CORRUPT = -3 };
+enum { SPCG_REFERENCE = -1, SPCG_MISSING = -2, SPCG_CORRUPT = -3 };
 
 /* Whether some row has a level, and whether some row with weight has it. */
 enum { SPCG_LEVEL_OCCURS = 1, SPCG_LEVEL_IS_FITTED = 2 };
@@ -76,14 +76,14 @@ typedef struct {
 /* Of one target, over the rows with positive weight. The mean is not finite if any entry isn't. */
 typedef struct {
     double mean, squares, low, high;
-} spcg_moments;
+} spcg_target_moments;
 
 typedef struct {
     int valid; /* all weights are finite and not negative */
     int64_t positive, omitted, largest_row;
     double sum, largest;
-    spcg_moments *moments; /* one for each column of y */
-} spcg_survey;
+    spcg_target_moments *targets; /* one for each column of y */
+} spcg_moments;
 
 /* A read can take the rows in runs of this length. */
 enum { SPCG_RUN = 256 };
@@ -97,7 +97,7 @@ typedef void spcg_syrk(char *, char *, int *, int *, void *, void *, int *, void
  * Each weak column is whitened first: it loses its terms times the columns before it, which have
  * been whitened already. Unless the rows are folded, the gradients are of the whitened columns. */
 typedef struct {
-    double *half; /* zeroed, with two spare rows and columns; the matrix is half + half' */
+    double *half_gram; /* zeroed, with two spare rows and columns; add its transpose */
     const double *scales; /* powers of two */
     double weight_scale;
     int64_t fold;
@@ -120,7 +120,7 @@ typedef struct {
     double *gradients, *squares;
     double *residuals;     /* gets t, as rows x count; or NULL */
     const spcg_gram *gram; /* or NULL */
-    spcg_survey *survey;   /* or NULL */
+    spcg_moments *moments;   /* or NULL */
 } spcg_read;
 
 /* The group of each row in a block. A number outside [0, count) stands for none. */
@@ -163,7 +163,7 @@ typedef struct {
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
     /* Reads x only as far as `omit` needs. */
-    spcg_status (*survey)(const spcg_block *block, spcg_survey *survey);
+    spcg_status (*moments)(const spcg_block *block, spcg_moments *moments);
     /* w = the weights of `count` rows, with zeros for those that `omit` leaves out. Returns how
      * many those are, or -1 if an index or a code is corrupt. */
     int64_t (*screen)(const spcg_block *block, int64_t row, int64_t count, double *w);

@@ -1,13 +1,15 @@
 """The data as blocks of rows: all that knows how X is stored.
 
-Each storage is a `Matrix` in a file of its own: `dense`, `disk`, `sparse` and `table`. `local`
-walks any of them on threads, and `cluster` does so for Dask. `layout` gives dummies to the levels
-of factors. The solver sees only `Rows`.
+The solver sees only `rows`, whose tasks get a `block` each. Every `storage` is a `matrix`, and
+there are three ways to `visit` one. `moments` and `centring` keep the sums in range, and `faults`
+finds the entry that has spoilt one. For factors, `layout` gives dummies to the levels, `names`
+names those, and `groups` sums the rows by level or by cluster.
 """
 
-from .block import Block, Centring, Gram, SparseSign, Survey
+from .block import Block, Centring, Gram, SparseSign
 from .matrix import Layout, Storage
-from .rows import Level, Rows
+from .moments import Moments
+from .rows import Rows, Subsample
 from .visit.local import LocalRows
 
 __all__ = [
@@ -15,10 +17,10 @@ __all__ = [
     "Centring",
     "Gram",
     "Layout",
-    "Level",
     "LocalRows",
+    "Moments",
     "Rows",
     "SparseSign",
     "Storage",
-    "Survey",
+    "Subsample",
 ]

@@ -8,7 +8,8 @@ import numpy as np
 from .. import _core
 from .._runtime.threads import slices
 from .._types import MIB, Array
-from .matrix import readable
+from .matrix import TableOperand, readable
+from .moments import Moments
 
 _CACHED_BYTES = 16 * MIB
 
@@ -54,35 +55,11 @@ class Gram(NamedTuple):
     terms: Array = np.empty(0)
 
 
-class Survey(NamedTuple):
-    """The weights, and the weighted moments of the targets over the rows that have weight."""
-
-    valid: bool  # the weights are finite and not negative
-    rows: int
-    omitted: int
-    weight: float
-    largest: float  # weight
-    heaviest: int  # the first row that has it
-    mean: Array
-    squares: Array  # about the mean
-    low: Array
-    high: Array
-
-    def merge(self, other: "Survey") -> "Survey":
-        valid, omitted = self.valid and other.valid, self.omitted + other.omitted
-        if not (valid and self.rows and other.rows):
-            return (self if self.rows else other)._replace(valid=valid, omitted=omitted)
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        share, heavier = other.weight / weight, other if other.largest > self.largest else self
-        return heavier._replace(
-            rows=self.rows + other.rows,
-            omitted=omitted,
-            weight=weight,
-            mean=self.mean + gap * share,
-            squares=self.squares + other.squares + gap * (self.weight * share) * gap,
-            low=np.minimum(self.low, other.low),
-            high=np.maximum(self.high, other.high),
-        )
+class GramRead(NamedTuple):
+    gradients: Array
+    squares: Array
+    half_gram: Array  # plus its transpose, it is the Gram matrix
+    moments: Moments
 
 
 class Block(NamedTuple):
@@ -119,39 +96,52 @@ class Block(NamedTuple):
         return self._replace(y=self.y[:, target : target + 1], w=w)
 
     def bind(self, centring: Centring) -> _core.BoundBlock:
-        y_shift, y_scale, intercept, x_shift = centring
         # These are unaligned if they came to a Dask worker inside a message.
-        x_shift = None if x_shift is None else readable(x_shift)
-        aligned = readable(y_shift), readable(y_scale), intercept, x_shift
+        aligned = Centring(
+            y_shift=readable(centring.y_shift),
+            y_scale=readable(centring.y_scale),
+            intercept=centring.intercept,
+            x_shift=None if centring.x_shift is None else readable(centring.x_shift),
+        )
         return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, aligned)
 
     def product(self, centring: Centring, vectors: Array, targets: bool) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``: ``t = b - Av``, or ``-Av`` without targets."""
-        sums = np.empty(vectors.shape), np.empty(len(vectors))
-        self.bind(centring).product(readable(vectors), *sums, targets, _as_int64(self.runs))
-        return sums
+        gradients, squares = _empty_sums(vectors)
+        self.bind(centring).product(
+            readable(vectors), gradients, squares, targets=targets, runs=_as_int64(self.runs)
+        )
+        return gradients, squares
 
-    def product_and_gram(
-        self, centring: Centring, vectors: Array, gram: Gram
-    ) -> tuple[Array, Array, Array, Survey]:
-        """`product` with targets, then H for the Gram matrix ``H + Hᵀ``, then the survey."""
-        size, moments = vectors.shape[1], np.empty((self.y.shape[1], 4))
-        sums, half = (np.empty(vectors.shape), np.empty(len(vectors))), np.zeros((size + 2,) * 2)
+    def product_and_gram(self, centring: Centring, vectors: Array, gram: Gram) -> GramRead:
+        """`product` with targets, and in the same read the Gram matrix and the moments."""
+        size = vectors.shape[1]
+        gradients, squares = _empty_sums(vectors)
+        half_gram = np.zeros((size + 2, size + 2))
+        of_targets = np.empty((self.y.shape[1], 4))
         request = gram._replace(
             scales=readable(gram.scales),
             weak=np.require(gram.weak, np.int64, ["C", "A"]),
             terms=readable(gram.terms).ravel(),
         )
         counts = self.bind(centring).product(
-            readable(vectors), *sums, True, _as_int64(self.runs), None, request, half, moments
+            readable(vectors),
+            gradients,
+            squares,
+            targets=True,
+            runs=_as_int64(self.runs),
+            gram=request,
+            half_gram=half_gram,
+            of_targets=of_targets,
         )
-        return *sums, half[:size, :size], self._survey(counts, moments)
+        moments = self._moments(counts, of_targets)
+        return GramRead(gradients, squares, half_gram[:size, :size], moments)
 
-    def survey(self) -> Survey:
+    def moments(self) -> Moments:
         """Reads x only as far as ``omit`` needs."""
-        moments = np.empty((self.y.shape[1], 4))
-        counts = self._bind_uncentred().survey(moments)
-        return self._survey(counts, moments)
+        of_targets = np.empty((self.y.shape[1], 4))
+        counts = self._bind_uncentred().moments(of_targets)
+        return self._moments(counts, of_targets)
 
     def weights(self) -> Array:
         """With zeros for the rows that are left out."""
@@ -168,19 +158,21 @@ class Block(NamedTuple):
     def _bind_uncentred(self) -> _core.BoundBlock:
         return self.bind(Centring.identity(self.y.shape[1]))
 
-    def _survey(self, counts: tuple[Any, ...], moments: Array) -> Survey:
-        return Survey._make((*counts[:-1], self.start + counts[-1], *moments.T))
+    def _moments(self, counts: dict[str, Any], of_targets: Array) -> Moments:
+        mean, squares, low, high = of_targets.T
+        moments = Moments(**counts, mean=mean, squares=squares, low=low, high=high)
+        return moments._replace(heaviest=self.start + moments.heaviest)
 
     def negated_fits(self, vectors: Array, out: Array) -> None:
         """``out = -x @ vectors.T``, but zero in a row that has no weight and is not finite."""
-        sums = np.empty(vectors.shape), np.empty(len(vectors))
-        self._bind_uncentred().product(readable(vectors), *sums, False, residuals=out)
+        sums = _empty_sums(vectors)
+        self._bind_uncentred().product(readable(vectors), *sums, targets=False, residuals=out)
 
     def residuals(self, centring: Centring, beta: Array) -> Array:
         """``b - Aβ``, with a row for each target."""
-        sums = np.empty(beta.shape), np.empty(len(beta))
+        sums = _empty_sums(beta)
         residuals = np.empty(self.y.shape)
-        self.bind(centring).product(readable(beta), *sums, True, residuals=residuals)
+        self.bind(centring).product(readable(beta), *sums, targets=True, residuals=residuals)
         return np.ascontiguousarray(residuals.T)
 
     def expand(
@@ -189,7 +181,8 @@ class Block(NamedTuple):
         """``[A B]`` as a new array, and the weights. Rows without weight are zero."""
         rows = len(self.y if picks is None else picks)
         width = centring.intercept + self.x.shape[1] + self.y.shape[1]
-        out, weights = np.empty((rows, width), order=order), np.empty(rows)
+        out = np.empty((rows, width), order=order)
+        weights = np.empty(rows)
         self.bind(centring).expand(out, weights, _as_int64(picks))
         return out, weights
 
@@ -200,11 +193,12 @@ class Block(NamedTuple):
 
     def empty_sketch(self, centring: Centring, rows: int) -> Array:
         """Room for ``S [A B]``, in the memory order that suits ``x``."""
-        x, width = self.x, centring.intercept + self.x.shape[1] + self.y.shape[1]
+        x = self.x
+        width = centring.intercept + self.x.shape[1] + self.y.shape[1]
         if isinstance(x, np.ndarray):  # the kernels work down the columns of very short rows, too
             by_columns = x.strides[1] != x.itemsize or x.shape[1] < 4
         else:
-            by_columns = isinstance(x.operand[0], _core.BoundTable)
+            by_columns = isinstance(x.operand, TableOperand)
         if by_columns:
             # Columns a power of two apart would compete for the same cache sets.
             return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
@@ -216,6 +210,11 @@ class Block(NamedTuple):
 
 def add_each(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(np.add, first, second))
+
+
+def _empty_sums(vectors: Array) -> tuple[Array, Array]:
+    """Room for the gradients and the squares of a product."""
+    return np.empty(vectors.shape), np.empty(len(vectors))
 
 
 def _as_int64(indices: Array | None) -> Array | None:

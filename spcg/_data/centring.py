@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .block import Block, Centring, Gram, Survey
+from .block import Block, Centring, Gram
 from .faults import find_fault, no_rows_error
+from .moments import Moments
 from .rows import Rows
 
 _SAMPLE = 31
@@ -22,59 +23,71 @@ _SAMPLE = 31
 LARGEST_SCALE = 2.0**450
 
 
-class Centrer(NamedTuple):
-    """Centres by a sample of a block, and by the ``survey`` of all rows if there is one."""
+class CentringRule(NamedTuple):
+    """Centres by a sample of a block, and by the ``moments`` of all rows if those are known."""
 
     intercept: bool
     keep_zeros: bool  # a shift would make a sparse column dense
     dummies: Array | None
-    survey: Survey | None = None
+    moments: Moments | None = None
 
     @classmethod
-    def of(cls, rows: Rows, intercept: bool, survey: Survey | None = None) -> "Centrer":
-        return cls(intercept, rows.nnz is not None and rows.dummies is None, rows.dummies, survey)
+    def of(cls, rows: Rows, intercept: bool, moments: Moments | None = None) -> "CentringRule":
+        is_sparse = rows.nnz is not None and rows.dummies is None
+        return cls(intercept, keep_zeros=is_sparse, dummies=rows.dummies, moments=moments)
 
     def choose(self, block: Block, *_: object) -> tuple[Centring, Gram]:
-        cols, picks = block.x.shape[1], np.arange(_SAMPLE) * (block.height - 1) // (_SAMPLE - 1)
-        if self.survey:
-            picks = np.append(picks, self.survey.heaviest - block.start)
-        sample, weights = block.expand(Centring.identity(block.y.shape[1]), picks)
-        usable = (weights > 0) & np.isfinite(sample).all(axis=1)
-        sample, weights = (
-            (sample[usable], weights[usable])
-            if usable.any()
-            else (np.zeros_like(sample[:1]), np.ones(1))
-        )
-
+        """The centring, and the scales for a Gram matrix."""
+        cols = block.x.shape[1]
+        sample, weights = self._sample(block)
         shift = _medians(sample, weights) if self.intercept else np.zeros(sample.shape[1])
+        x_shift = shift[:cols]
         if self.keep_zeros:
-            shift[:cols] *= np.abs(shift[:cols]) > np.ptp(sample[:, :cols], axis=0)
+            x_shift *= np.abs(x_shift) > np.ptp(sample[:, :cols], axis=0)
         spread = np.abs(sample - shift).max(axis=0)
         sizes = np.where(spread > 0, spread, np.abs(shift))
-        scales = inverse_power(np.maximum(sizes, 0.5 / LARGEST_SCALE))
+        x_scales = inverse_power(np.maximum(sizes[:cols], 0.5 / LARGEST_SCALE))
         if self.dummies is not None:
-            shift[:cols][self.dummies], scales[:cols][self.dummies] = 0.0, 1.0
-        heaviest = self.survey.largest if self.survey else weights.max()
-        x_shift = shift[:cols] if self.intercept else None
-        y_scale = inverse_power(spread[cols:] * heaviest**0.5)
-        centring = Centring(shift[cols:], y_scale, self.intercept, x_shift)
-        if self.survey:
-            centring = with_targets_centred(centring, self.survey)
-        return centring, Gram(scales[:cols], weight_scale(heaviest))
+            x_shift[self.dummies] = 0.0
+            x_scales[self.dummies] = 1.0
+
+        heaviest = self.moments.largest if self.moments else weights.max()
+        centring = Centring(
+            y_shift=shift[cols:],
+            y_scale=inverse_power(spread[cols:] * heaviest**0.5),
+            intercept=self.intercept,
+            x_shift=x_shift if self.intercept else None,
+        )
+        if self.moments:
+            centring = with_targets_centred(centring, self.moments)
+        return centring, Gram(x_scales, weight_scale(heaviest))
+
+    def _sample(self, block: Block) -> tuple[Array, Array]:
+        """Some rows of ``[x y]`` and their weights; or a row of zeros, if none of them counts."""
+        picks = np.arange(_SAMPLE) * (block.height - 1) // (_SAMPLE - 1)
+        if self.moments:
+            picks = np.append(picks, self.moments.heaviest - block.start)
+        sample, weights = block.expand(Centring.identity(block.y.shape[1]), picks)
+        is_usable = (weights > 0) & np.isfinite(sample).all(axis=1)
+        if not is_usable.any():
+            return np.zeros_like(sample[:1]), np.ones(1)
+        return sample[is_usable], weights[is_usable]
 
 
 def careful_centring(
-    rows: Rows, intercept: bool, survey: Survey | None = None
-) -> tuple[Centring, Survey]:
+    rows: Rows, intercept: bool, moments: Moments | None = None
+) -> tuple[Centring, Moments]:
     """By all of y, and by the rows of X near the heaviest."""
-    survey = checked(survey or rows.reduce_targets(Block.survey, Survey.merge), rows)
+    moments = checked(moments or rows.reduce_targets(Block.moments, Moments.merge), rows)
     if not intercept:
-        return Centring(*_of_targets(survey, False)), survey
-    return rows.around(survey.heaviest, Centrer.of(rows, True, survey).choose)[0], survey
+        return with_targets_centred(Centring.identity(rows.k), moments), moments
+    rule = CentringRule.of(rows, intercept, moments)
+    centring, _ = rows.around(moments.heaviest, rule.choose)
+    return centring, moments
 
 
-def with_targets_centred(centring: Centring, survey: Survey) -> Centring:
-    y_shift, y_scale = _of_targets(survey, centring.intercept)
+def with_targets_centred(centring: Centring, moments: Moments) -> Centring:
+    y_shift, y_scale = _of_targets(moments, centring.intercept)
     return centring._replace(y_shift=y_shift, y_scale=y_scale)
 
 
@@ -91,40 +104,42 @@ def scaling_for(rows: Rows, norms: Array, weight: float) -> Gram:
     return Gram(scales, weight_scale(weight))
 
 
-def checked(survey: Survey, rows: Rows) -> Survey:
-    if not (survey.valid and np.isfinite(survey.mean).all() and survey.weight < np.inf):
+def checked(moments: Moments, rows: Rows) -> Moments:
+    if not (moments.valid and np.isfinite(moments.mean).all() and moments.weight < np.inf):
         extreme = ValueError("y or the weights are too extreme in size to be summed; rescale them")
         raise find_fault(rows) or extreme
-    if not survey.rows:
+    if not moments.rows:
         raise no_rows_error(rows)
-    return survey
+    return moments
 
 
-def suits_targets(centring: Centring, survey: Survey) -> bool:
-    """Whether a sample has centred and scaled y about as well as the survey would."""
-    shift, scale = _of_targets(survey, centring.intercept)
-    is_flat = (survey.low == shift) & (survey.high == shift) & (centring.y_shift == shift)
-    is_near = np.abs(centring.y_shift - shift) <= 16 * np.sqrt(survey.squares / survey.weight)
-    return bool((is_flat | (is_near & (np.abs(np.log2(centring.y_scale / scale)) < 100))).all())
+def suits_targets(centring: Centring, moments: Moments) -> bool:
+    """Whether a sample has centred and scaled y about as well as the moments would."""
+    shift, scale = _of_targets(moments, centring.intercept)
+    is_flat = (moments.low == shift) & (moments.high == shift) & (centring.y_shift == shift)
+    is_near = np.abs(centring.y_shift - shift) <= 16 * np.sqrt(moments.squares / moments.weight)
+    is_in_range = np.abs(np.log2(centring.y_scale / scale)) < 100
+    return bool((is_flat | (is_near & is_in_range)).all())
 
 
-def _of_targets(survey: Survey, intercept: bool) -> tuple[Array, Array]:
-    # Clipping makes the mean of a constant exact.
-    shift = (
-        np.minimum(np.maximum(survey.mean, survey.low), survey.high)
-        if intercept
-        else np.zeros(len(survey.mean))
-    )
-    size = np.maximum(survey.high - shift, shift - survey.low) * survey.largest**0.5
-    return shift, inverse_power(size)
+def _of_targets(moments: Moments, intercept: bool) -> tuple[Array, Array]:
+    """The shift and the scale."""
+    if intercept:  # clipping makes the mean of a constant exact
+        shift = np.minimum(np.maximum(moments.mean, moments.low), moments.high)
+    else:
+        shift = np.zeros(len(moments.mean))
+    return shift, inverse_power(moments.reach_from(shift) * moments.largest**0.5)
 
 
 def _medians(sample: Array, weights: Array) -> Array:
     order = np.argsort(sample, axis=0)
-    below, columns = np.cumsum(weights[order], axis=0), np.arange(sample.shape[1])
-    return sample[order[np.argmax(below >= below[-1] / 2, axis=0), columns], columns]
+    weight_below = np.cumsum(weights[order], axis=0)
+    middle = np.argmax(weight_below >= weight_below[-1] / 2, axis=0)
+    columns = np.arange(sample.shape[1])
+    return sample[order[middle, columns], columns]
 
 
 def inverse_power(sizes: Array) -> Array:
     """About ``1/sizes``, and 1 for zero."""
-    return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(sizes)[1], -1000), 1000))
+    _, exponents = np.frexp(sizes)
+    return np.ldexp(1.0, -np.minimum(np.maximum(exponents, -1000), 1000))

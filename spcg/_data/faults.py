@@ -1,13 +1,21 @@
 """Finds the entry that made a sum over the data NaN or infinite, or left it without rows."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.threads import slices
 from .._types import Array
 from .block import Block, Centring
-from .names import expanded_names
+from .names import expanded_names, variable_names
 from .rows import Rows
+
+
+class _Fault(NamedTuple):
+    argument: str
+    row: int
+    column: int
+    value: float
 
 
 def find_fault(rows: Rows) -> ValueError | None:
@@ -44,7 +52,7 @@ def explain_no_rows(rows: Rows, counts: Array, total: int) -> ValueError:
     """Names the column that leaves out the most rows, by the `Rows.count_missing` of all."""
     if not counts.any():
         return ValueError("no row is left to fit: the weights are all zero")
-    features = [name for name, _, _ in rows.layout] if rows.layout else rows.names or range(rows.d)
+    features = variable_names(rows.layout) if rows.layout else rows.names or range(rows.d)
     targets = rows.target_names or range(rows.k)
     columns = [f"X column {name!r}" for name in features]
     columns += [f"y column {name!r}" for name in targets] if targets != range(1) else ["y"]
@@ -54,32 +62,40 @@ def explain_no_rows(rows: Rows, counts: Array, total: int) -> ValueError:
     )
 
 
-def _first_fault(block: Block) -> tuple[str, int, int, float] | None:
-    cols, targets = block.x.shape[1], block.y.shape[1]
+def _first_fault(block: Block) -> _Fault | None:
     for piece in block.pieces(1 << 16):
-        # Zero times a row is not finite if any of its entries is not.
-        marks = np.empty((piece.height, 1))
-        piece.negated_fits(np.zeros((1, cols)), marks)
-        suspects = ~np.isfinite(marks[:, 0]) | ~np.isfinite(piece.y).all(axis=1)
-        if piece.w is not None:
-            suspects = (suspects | ~((piece.w > 0) & (piece.w < np.inf))) & (piece.w != 0)
-        for picks in np.array_split(np.flatnonzero(suspects), suspects.sum() // 256 + 1):
-            if len(picks) and (found := _among(piece, picks, cols, targets)):
+        suspects = _suspect_rows(piece)
+        for span in slices(len(suspects), 256):
+            if found := _among(piece, suspects[span]):
                 return found
     return None
 
 
-def _among(block: Block, picks: Array, cols: int, targets: int) -> Any:
-    entries, weights = block.expand(Centring.identity(targets), picks)
-    bad = np.column_stack([~((weights >= 0) & (weights < np.inf)), ~np.isfinite(entries)])
-    if not bad.any():
+def _suspect_rows(block: Block) -> Array:
+    # Zero times a row is not finite if any of its entries is not.
+    marks = np.empty((block.height, 1))
+    block.negated_fits(np.zeros((1, block.x.shape[1])), marks)
+    is_suspect = ~np.isfinite(marks[:, 0]) | ~np.isfinite(block.y).all(axis=1)
+    if block.w is not None:
+        is_suspect |= ~((block.w > 0) & (block.w < np.inf))
+        is_suspect &= block.w != 0
+    return np.flatnonzero(is_suspect)
+
+
+def _among(block: Block, picks: Array) -> _Fault | None:
+    entries, weights = block.expand(Centring.identity(block.y.shape[1]), picks)
+    has_bad_weight = ~((weights >= 0) & (weights < np.inf))
+    is_bad = ~np.isfinite(entries)
+    bad_rows = np.flatnonzero(has_bad_weight | is_bad.any(axis=1))
+    if not len(bad_rows):
         return None
-    i, j = np.argwhere(bad)[0].tolist()
-    row = block.start + int(picks[i])
-    if not j:
-        return "weights", row, 0, weights[i]
-    return (
-        ("X", row, j - 1, entries[i, j - 1])
-        if j <= cols
-        else ("y", row, j - 1 - cols, entries[i, j - 1])
-    )
+    first = bad_rows[0]
+    row = block.start + int(picks[first])
+    if has_bad_weight[first]:
+        return _Fault("weights", row, 0, weights[first])
+    column = int(is_bad[first].argmax())
+    value = entries[first, column]
+    features = block.x.shape[1]
+    if column < features:
+        return _Fault("X", row, column, value)
+    return _Fault("y", row, column - features, value)

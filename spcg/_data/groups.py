@@ -10,11 +10,11 @@ from .. import _core
 from .._runtime.machine import require_memory
 from .._types import Array
 from .block import Centring
-from .rows import Tally
+from .rows import Accumulator
 from .visit.local import LocalRows
 
 
-class LevelSums(Tally):
+class LevelSums(Accumulator):
     """``scale · W [A B]``, with no loss of digits in a long sum."""
 
     def __init__(self, rows: LocalRows, centring: Centring, scale: float) -> None:
@@ -46,13 +46,13 @@ class LevelSums(Tally):
         self._counts |= other._counts & _core.HAS_SETTLED
 
     def finish(self) -> Array:
-        """A row for each level. The tally is of no further use."""
+        """A row for each level. The accumulator is of no further use."""
         settled = np.flatnonzero(self._counts & _core.HAS_SETTLED)
         self._recent[settled] += self._settled[settled]
         return self._recent
 
 
-class LevelScatter(Tally):
+class LevelScatter(Accumulator):
     """``W² t² [1 A]`` for each target's residuals t, which HC1 needs of each level."""
 
     def __init__(self, rows: LocalRows, centring: Centring, beta: Array) -> None:
@@ -81,7 +81,7 @@ class LevelScatter(Tally):
         self._sums += other._sums
 
 
-class ClusterScores(Tally):
+class ClusterScores(Accumulator):
     """``W t A`` for each target's residuals t, and which factors are nested in the clusters.
 
     ``sizes`` counts the levels of each factor, by its position. Each row of ``by_level`` is
@@ -140,9 +140,8 @@ class ClusterScores(Tally):
         for sums, t in zip(self._sums, residuals, strict=True):
             bound.sum_by_group(clusters, t, 1.0, sums, None, self._counts)
         for position in list(self._cluster_of):
-            self._check_nesting(
-                position, rows.table.codes(position, span), clusters, block.weights()
-            )
+            levels = rows.table.codes(position, span)
+            self._check_nesting(position, levels, clusters, block.weights())
 
     def _check_nesting(self, position: int, levels: Array, clusters: Array, weights: Array) -> None:
         if not _core.is_nested(levels, clusters, weights, self._cluster_of[position]):

@@ -10,7 +10,7 @@ from .._core import LEVEL_IS_FITTED
 from .._types import Array
 from .block import Block
 from .faults import no_rows_error
-from .matrix import Layout, column_widths
+from .matrix import Layout, Variable, column_widths
 from .rows import Rows
 
 # For each column of a table, some of its levels. None for a column of numbers.
@@ -20,11 +20,11 @@ Levels: TypeAlias = list[tuple[Hashable, ...] | None]
 LeftOut: TypeAlias = tuple[tuple[Hashable, ...], ...]
 
 
-def survey_levels(rows: Rows) -> tuple[Levels, LeftOut]:
+def find_levels(rows: Rows) -> tuple[Levels, LeftOut]:
     """The levels that some fitted row has, and those that only other rows have."""
     assert rows.layout
     if not rows.d:
-        raise ValueError(f"X has only missing values: column {rows.layout[0][0]!r} has no level")
+        raise ValueError(f"X has only missing values: column {rows.layout[0].name!r} has no level")
     flags = level_flags(rows)
     if not flags[-1]:
         raise no_rows_error(rows)
@@ -57,11 +57,11 @@ def fitted_layout(layout: Layout, in_use: Levels, intercept: bool) -> Layout:
     """Each factor drops its first level, except the first factor of a fit with no intercept."""
     fitted = []
     spans_ones = intercept
-    for (name, _, _), levels in zip(layout, in_use, strict=True):
-        fitted.append((name, levels, bool(levels) and spans_ones))
+    for variable, levels in zip(layout, in_use, strict=True):
+        fitted.append(Variable(variable.name, levels, has_reference=bool(levels) and spans_ones))
         spans_ones |= levels is not None
     if not sum(column_widths(tuple(fitted))):
-        listed = ", ".join(repr(name) for name, _, _ in fitted)
+        listed = ", ".join(repr(variable.name) for variable in fitted)
         raise ValueError(f"X has no column to fit: only one level is in use in {listed}")
     return tuple(fitted)
 

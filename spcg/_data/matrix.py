@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._core import BoundTable
 from .._runtime.threads import slices
 from .._types import MIB, Array
 
 Storage: TypeAlias = Literal["memory", "disk", "cluster"]
 Names: TypeAlias = tuple[Hashable, ...]
-
-# For each column of a table: its name, a factor's levels or else None, and whether the first
-# level has no dummy. Plain tuples, as each `Result` pickles them.
-Layout: TypeAlias = tuple[tuple[Hashable, tuple[Hashable, ...] | None, bool], ...]
 
 # The preconditioner is a dense d × d matrix. The levels of an eliminated factor are not in it.
 MAX_SPARSE_COLUMNS = 10_000
@@ -22,11 +19,39 @@ MAX_SPARSE_COLUMNS = 10_000
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
 
 
+class Variable(NamedTuple):
+    """A column of a table."""
+
+    name: Hashable
+    levels: tuple[Hashable, ...] | None  # of a factor
+    has_reference: bool = False  # the first level has no dummy
+
+
+Layout: TypeAlias = tuple[Variable, ...]
+
+
+class CsrOperand(NamedTuple):
+    """What the kernels take in place of an array."""
+
+    values: Array
+    indices: Array
+    indptr: Array
+    cols: int
+
+
+class TableOperand(NamedTuple):
+    """What the kernels take in place of an array."""
+
+    table: BoundTable
+    offset: int
+    rows: int
+
+
 def column_widths(layout: Layout, eliminated: int | None = None) -> list[int]:
     """How many columns of X each column of a table stands for."""
     return [
-        1 if levels is None or position == eliminated else len(levels) - drops
-        for position, (_, levels, drops) in enumerate(layout)
+        1 if levels is None or position == eliminated else len(levels) - has_reference
+        for position, (_, levels, has_reference) in enumerate(layout)
     ]
 
 
@@ -43,7 +68,7 @@ def readable(array: Any) -> Array:
     return array if kernels_can_read(array) else array.astype(np.float64)
 
 
-def is_coarse(dtype: Any) -> bool:
+def is_float32_dtype(dtype: Any) -> bool:
     """Whether its numbers have been rounded to float32, or further."""
     return bool(dtype.kind == "f" and dtype.itemsize < 8)
 
@@ -55,7 +80,7 @@ class Matrix(ABC):
     storage: Storage = "memory"
     in_place: bool = True  # whether a range of rows takes no memory of its own
     nnz: int | None = None  # stored entries, if most are left out
-    coarse: bool | Array = False  # `is_coarse`, for each column
+    is_float32: bool | Array = False  # for each column, whether it is so rounded
     dummies: Array | None = None  # marks the columns that stand for the levels of factors
     layout: Layout | None = None  # set if there are factors
     eliminated: int | None = None  # the position of a factor whose levels have no columns

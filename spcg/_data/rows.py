@@ -16,11 +16,12 @@ from .matrix import Layout, Matrix, Names, Storage
 Value = TypeVar("Value")
 Combine: TypeAlias = Callable[[Value, Value], Value]
 
-# The typical relative error of an entry of a Gram matrix, in float64 and in float32.
-TILE_ROUNDING = 4 * EPS, 4 * 2.0**-23
+# The typical relative error of an entry of a Gram matrix.
+FLOAT64_ROUNDING = 4 * EPS
+FLOAT32_ROUNDING = 4 * 2.0**-23
 
 
-class Level(NamedTuple):
+class Subsample(NamedTuple):
     """About the rows from ``begin`` to ``end``, in a random order of runs or of blocks."""
 
     seed: int
@@ -40,9 +41,8 @@ class Level(NamedTuple):
     def shuffled(self, block: Block) -> Block:
         """All of the block, with its runs in random order."""
         runs = -(-len(block.y) // _core.RUN)
-        return block._replace(
-            runs=np.random.default_rng([self.seed, block.start]).permutation(runs)
-        )
+        generator = np.random.default_rng([self.seed, block.start])
+        return block._replace(runs=generator.permutation(runs))
 
 
 class ReadCounter:
@@ -60,7 +60,7 @@ class ReadCounter:
             self.listener(rows)
 
 
-class Tally(ABC):
+class Accumulator(ABC):
     """Sums that are too large to be made anew for each block."""
 
     @property
@@ -76,7 +76,7 @@ class Tally(ABC):
         """Adds the sums over later rows."""
 
 
-AnyTally = TypeVar("AnyTally", bound=Tally)
+AnyAccumulator = TypeVar("AnyAccumulator", bound=Accumulator)
 
 # Makes other rows of a `LocalRows`.
 View: TypeAlias = Callable[[Any], Any]
@@ -96,7 +96,7 @@ class Rows(ABC):
     storage: Storage
     omit: bool = False
     nnz: int | None = None
-    coarse: bool | Array = False
+    is_float32: bool | Array = False
     dummies: Array | None = None
     layout: Layout | None = None
     eliminated: int | None = None
@@ -108,7 +108,7 @@ class Rows(ABC):
 
     def _describe(self, x: Matrix) -> None:
         self.d = x.shape[1]
-        self.coarse = x.coarse
+        self.is_float32 = x.is_float32
         self.dummies = x.dummies
         self.layout = x.layout
         self.eliminated = x.eliminated
@@ -121,10 +121,10 @@ class Rows(ABC):
         *,
         flops: float = 0,
         result_bytes: float = 0,
-        level: Level | None = None,
+        subsample: Subsample | None = None,
         pilot: Callable[[Block, Workers], Any] | None = None,
     ) -> Value:
-        """Read X, or a ``level`` of it. A task costs ``flops`` for each row.
+        """Read X, or a ``subsample`` of it. A task costs ``flops`` for each row.
 
         With a ``pilot``, that first runs on a sample, and each task also gets its result.
         """
@@ -142,12 +142,12 @@ class Rows(ABC):
         """``S √W [A B]``, in one read of X."""
 
     @abstractmethod
-    def has_rows(self, level: Level) -> bool:
-        """False if the blocks are so large that none falls to this level."""
+    def has_rows(self, subsample: Subsample) -> bool:
+        """False if the blocks are so large that none falls to this subsample."""
 
     @abstractmethod
-    def accumulate(self, new_tally: Callable[[Any], AnyTally]) -> AnyTally:
-        """Read X into a tally, which is made for a `LocalRows`."""
+    def accumulate(self, new_accumulator: Callable[[Any], AnyAccumulator]) -> AnyAccumulator:
+        """Read X into an accumulator, which is made for a `LocalRows`."""
 
     @abstractmethod
     def viewed(self, view: View) -> "Rows":
@@ -181,21 +181,22 @@ class Rows(ABC):
         """For each row of the exact Hessian. A product of sparse entries costs many."""
         return (self.d if self.nnz is None else min(8 * self.nnz / self.n, self.d)) ** 2
 
-    def gram_rounding(self, single: bool) -> float:
+    def gram_rounding(self, *, single: bool = False) -> float:
         """The error of an entry. Sparse sums run for 4d rows, where a tile's end after 256."""
-        return TILE_ROUNDING[single] if self.nnz is None else EPS * max(16, self.d / 16)
+        if self.nnz is not None:
+            return EPS * max(16, self.d / 16)
+        return FLOAT32_ROUNDING if single else FLOAT64_ROUNDING
 
     @property
     def obstacle_to_copying(self) -> str | None:
         """Why X must not be loaded as one dense array."""
-        local = (
-            None
-            if self.nnz is None
-            else "sparse"
-            if self.dummies is None
-            else "a table with factors"
-        )
-        return {"disk": "on disk", "cluster": "a Dask array"}.get(self.storage, local)
+        if self.storage == "disk":
+            return "on disk"
+        if self.storage == "cluster":
+            return "a Dask array"
+        if self.dummies is not None:
+            return "a table with factors"
+        return None if self.nnz is None else "sparse"
 
 
 def without_features(y: Array, w: Array | None, start: int) -> Block:

@@ -12,10 +12,10 @@ from .._inputs.load import Data
 from .._inputs.stream.rows import StreamReader
 from .._linalg.triangle import column_norms, row_dots
 from .._method import limits
-from .._method.iteration.flop_model import Ledger
+from .._method.iteration.flop_model import FlopCounter
 from .._method.iteration.monitor import Monitor
 from .._method.iteration.records import Setup, Solution
-from .._method.iteration.stage2 import Finish
+from .._method.iteration.stage2 import Stage2
 from .._method.iteration.system import Model, Problem
 from .._method.setup import direct
 from .._method.setup.whitened import running
@@ -36,7 +36,7 @@ def exact_plan(unknowns: int) -> Plan:
 
 
 def read_stream(
-    reader: StreamReader, intercept: bool, plan: Plan | None, costs: Ledger
+    reader: StreamReader, intercept: bool, plan: Plan | None, flops: FlopCounter
 ) -> tuple[Data, RunningTriangle]:
     """The first pass."""
     extend = running.extended_by_qr if plan == Plan.direct() else running.extended
@@ -51,14 +51,14 @@ def read_stream(
             if triangle:
                 triangle = triangle.with_columns(_places(widths, own_widths), rows.d)
         widths = own_widths
-        triangle = extend(triangle, rows, intercept, costs)
+        triangle = extend(triangle, rows, intercept, flops)
 
     with closing(reader.first_pass()) as chunks:
         overlap(chunks, add)
     assert triangle is not None
     data, columns = reader.data()
-    survey = triangle.survey._replace(omitted=triangle.survey.omitted + reader.omitted_at_start)
-    triangle = triangle.of_columns(columns)._replace(survey=survey)
+    moments = triangle.moments._replace(omitted=triangle.moments.omitted + reader.omitted_at_start)
+    triangle = triangle.of_columns(columns)._replace(moments=moments)
     assert isinstance(data.rows, StreamRows)
     data.rows.checksum = _checksum(triangle)
     return data, triangle
@@ -77,7 +77,7 @@ def _checksum(triangle: RunningTriangle) -> Checksum:
     return Checksum(
         centring=triangle.centring,
         products=np.ascontiguousarray(factored.projection @ factored.triangle),
-        squares=factored.rest + row_dots(factored.projection, factored.projection),
+        squares=factored.residual_squares + row_dots(factored.projection, factored.projection),
         norms=column_norms(factored.triangle),
     )
 
@@ -86,7 +86,7 @@ def solution_of(
     triangle: RunningTriangle, rows: Rows, model: Model, tol: float, monitor: Monitor
 ) -> Solution:
     """By the back end of every triangle. Of ``rows``, only the description is used."""
-    problem = Problem.of(rows, model, monitor.ledger, triangle.centring, triangle.survey)
+    problem = Problem.of(rows, model, monitor.flops, triangle.centring, triangle.moments)
     factored = direct.with_rank_and_ridge(triangle.factored, problem)
-    setup = Setup(problem, factored, factored.solution, sketches=1)
-    return Finish(setup, setup.start, tol, monitor).solution()
+    setup = Setup(problem=problem, preconditioner=factored, start=factored.solution, hessians=1)
+    return Stage2(setup, setup.start, tol, monitor).solution()

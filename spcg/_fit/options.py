@@ -88,7 +88,7 @@ class Options:
 
     def model(self, rows: Rows, caller: Caller) -> Model:
         rcond = self.rcond
-        if rcond is None and np.all(rows.coarse):
+        if rcond is None and np.all(rows.is_float32):
             rcond = caller.float32_rcond
         return Model(
             intercept=self.fit_intercept,

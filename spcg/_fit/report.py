@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Layout, Survey
+from .._data import Layout, Moments
 from .._flops import Flops
 from .._inputs.load import Data
 from .._linalg.preconditioner import from_factored
@@ -25,7 +25,7 @@ class Estimates(NamedTuple):
     coef: Array  # (d, targets)
     intercept: Array
     rank: int
-    survey: Survey
+    moments: Moments
     inference: Inference
 
     @classmethod
@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
             coef=_finite(coef),
             intercept=intercept,
             rank=solution.setup.preconditioner.rank,
-            survey=problem.survey,
+            moments=problem.moments,
             inference=plain_inference.infer(solution, cov),
         )
 
@@ -53,7 +53,7 @@ class Estimates(NamedTuple):
             coef=_finite(coef),
             intercept=intercept,
             rank=solution.rank,
-            survey=panel.means.survey,
+            moments=panel.means.moments,
             inference=panel_inference.infer(panel, solution, cov, layout),
         )
 
@@ -77,16 +77,19 @@ def shaped(matrix: Array, vector: Array, single_target: bool) -> tuple[Array, An
 
 
 def result_of(outcome: Outcome) -> Result:
-    data, estimates = outcome.data, outcome.estimates
-    rows, solution, survey = data.rows, estimates.solution, estimates.survey
+    data = outcome.data
+    estimates = outcome.estimates
+    rows = data.rows
+    solution = estimates.solution
+    moments = estimates.moments
     system = solution.setup.problem.system
     coef, intercept = shaped(estimates.coef, estimates.intercept, data.single_target)
     rss = solution.rss / system.centring.y_scale / system.centring.y_scale
     flops = Flops(
-        setup=system.ledger.setup,
+        setup=system.flops.setup,
         stage1=sum(step.flops for step in outcome.history if step.stage == 1),
         stage2=sum(step.flops for step in outcome.history if step.stage == 2),
-        residual=system.ledger.residual,
+        residual=system.flops.residual,
     )
     return Result(
         coef=coef,
@@ -95,12 +98,12 @@ def result_of(outcome: Outcome) -> Result:
         error_estimate=solution.error,
         rank=estimates.rank,
         rss=float(rss[0]) if data.single_target else rss,
-        tss=float(survey.squares[0]) if data.single_target else survey.squares.copy(),
-        n_obs=survey.rows,
-        n_omitted=survey.omitted,
+        tss=float(moments.squares[0]) if data.single_target else moments.squares.copy(),
+        n_obs=moments.rows,
+        n_omitted=moments.omitted,
         n_iter=len(outcome.history),
         passes=-(-rows.counter.rows // rows.n),
-        n_sketches=solution.setup.sketches,
+        n_sketches=solution.setup.hessians,
         flops=flops,
         plan=outcome.plan,
         seed=outcome.seed,
@@ -110,7 +113,7 @@ def result_of(outcome: Outcome) -> Result:
         cov_type=estimates.inference.kind,
         n_clusters=estimates.inference.clusters,
         _factors=estimates.inference.factors,
-        _layout=rows.layout,
+        _layout=rows.layout and tuple(map(tuple, rows.layout)),
         _eliminated=rows.eliminated,
         _omits=rows.omit,
         _stderr_error=estimates.inference.error,
@@ -129,8 +132,8 @@ def rank_shortfall(outcome: Outcome, options: Options, caller: Caller) -> str | 
     message = f"{design} has rank {rank} but {unknowns} columns; this is the minimum-norm solution"
 
     setup = outcome.estimates.solution.setup
-    if np.any(setup.problem.system.rows.coarse):
-        cutoff = setup.problem.cutoff_for(options.rcond, coarse=False)
+    if np.any(setup.problem.system.rows.is_float32):
+        cutoff = setup.problem.cutoff_for(options.rcond, is_float32=False)
         lost = from_factored(setup.preconditioner.source, cutoff).rank - setup.preconditioner.rank
         if lost > 0:
             return (

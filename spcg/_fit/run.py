@@ -17,9 +17,9 @@ from .._inputs.libraries.stream import Stream
 from .._inputs.load import Arguments, Data, load
 from .._inputs.stream.rows import StreamReader
 from .._method import algorithm, limits, planner
-from .._method.iteration.flop_model import Ledger
+from .._method.iteration.flop_model import FlopCounter
 from .._method.iteration.monitor import Monitor
-from .._method.iteration.records import Solution
+from .._method.iteration.records import Solution, Task
 from .._method.iteration.system import Model
 from .._method.panel.choice import factor_to_eliminate
 from .._method.panel.fit import Panel
@@ -35,7 +35,7 @@ from . import one_pass
 from .options import Caller, Options
 from .report import Estimates, Outcome, rank_shortfall, result_of, shaped
 
-Method = Callable[[Rows, Model, Plan, float, int, Monitor], Solution]
+Method = Callable[[Task], Solution]
 PlanChoice = Callable[[Rows, Model, Options], Plan]
 
 _STAGE2_ITERATIONS = 300
@@ -46,17 +46,10 @@ _SOLVE = Caller()
 def default_plan(rows: Rows, model: Model, options: Options) -> Plan:
     if options.plan:
         return options.plan
-    schedule = planner.choose(
-        n=rows.n,
-        d=rows.d + model.intercept,
-        tol=options.tol,
-        nnz=rows.nnz,
-        storage=rows.storage,
-        chunks=rows.chunks,
-        exact=options.cov != "sketch" or not rows.can_fold,
-        targets=rows.k,
-    )
-    return plan_of(schedule)
+    work = planner.Workload.of(rows, rows.d + model.intercept, options.tol)
+    if options.cov == "sketch" and rows.can_fold:
+        return plan_of(planner.fastest(work))
+    return plan_of(planner.fastest_exact(work))
 
 
 def fit(
@@ -145,56 +138,62 @@ class Run:
         self.progress.expect(1 + needs_residuals)
         reader.counter.listener = self.progress.listener
 
-        costs = Ledger()
-        data, triangle = one_pass.read_stream(reader, options.fit_intercept, options.plan, costs)
+        flops = FlopCounter()
+        data, triangle = one_pass.read_stream(reader, options.fit_intercept, options.plan, flops)
         self.progress.start(data.rows.n)
         if not takes_one_pass:
             return self._fit_all_columns(data, options.model(data.rows, self._caller))
         self.progress.expect(needs_residuals)
-        return self.from_triangle(data, triangle, costs)
+        return self.from_triangle(data, triangle, flops)
 
-    def from_triangle(self, data: Data, triangle: RunningTriangle, costs: Ledger) -> Outcome:
+    def from_triangle(self, data: Data, triangle: RunningTriangle, flops: FlopCounter) -> Outcome:
         options = self._options
         model = options.model(data.rows, self._caller)
         plan = options.plan or one_pass.exact_plan(data.rows.d + model.intercept)
         monitor = self._monitor(plan, data, None)
-        monitor.ledger = costs
+        monitor.flops = flops
         solution = one_pass.solution_of(triangle, data.rows, model, options.tol, monitor)
         return Outcome(data, Estimates.of(solution, options.cov), plan, self._seed, self._history)
 
     def _arranged(self, data: Data) -> Data:
         if data.layout is None:
             return data
-        rows, is_clustered = data.rows, self._options.cov == "cluster"
+        rows = data.rows
+        is_clustered = self._options.cov == "cluster"
         eliminated = factor_to_eliminate(data.layout, rows.n, rows.k, is_clustered)
         return data._replace(rows=rows.viewed(methodcaller("arranged", data.layout, eliminated)))
 
     def _fit_all_columns(self, data: Data, model: Model) -> Outcome:
         plan = self._plan(data.rows, model)
         monitor = self._monitor(plan, data, None)
-        solution = self._method(data.rows, model, plan, self._options.tol, self._seed, monitor)
+        solution = self._solve(data.rows, model, plan, monitor)
         estimates = Estimates.of(solution, self._options.cov)
         return Outcome(data, estimates, plan, self._seed, self._history)
 
     def _fit_panel(self, data: Data, model: Model) -> Outcome:
         assert data.layout is not None
-        tol = self._options.tol
         panel = Panel(data.rows, model)
         plan = self._plan(panel.rows, panel.model)
         monitor = self._monitor(plan, data, panel)
-        within = self._method(panel.rows, panel.model, plan, tol, self._seed, monitor)
-        solution = panel.complete(within, tol, monitor)
+        within = self._solve(panel.rows, panel.model, plan, monitor)
+        solution = panel.complete(within, self._options.tol, monitor)
         estimates = Estimates.of_panel(panel, solution, self._options.cov, data.layout)
         return Outcome(data, estimates, plan, self._seed, self._history)
 
+    def _solve(self, rows: Rows, model: Model, plan: Plan, monitor: Monitor) -> Solution:
+        task = Task(rows, model, plan, tol=self._options.tol, seed=self._seed, monitor=monitor)
+        return self._method(task)
+
     def _plan(self, rows: Rows, model: Model) -> Plan:
-        options, unknowns = self._options, rows.d + model.intercept
+        options = self._options
+        unknowns = rows.d + model.intercept
         plan = self._choose_plan(rows, model, options)
         limits.check_plan(plan, rows, unknowns)
         plan.check(rows.n, unknowns)
         if options.progress:
             for_errors = options.cov in ("HC1", "cluster")
-            self.progress.expect(planner.reads(rows.n, unknowns, options.tol, plan) + for_errors)
+            work = planner.Workload(rows.n, unknowns, options.tol)
+            self.progress.expect(planner.reads(work, plan) + for_errors)
         return plan
 
     def _monitor(self, plan: Plan, data: Data, panel: Panel | None) -> Monitor:

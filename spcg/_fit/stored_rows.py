@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Centring, Gram, Survey
+from .._data import Centring, Gram, Moments
 from .._linalg.preconditioner import Factored
 from .._linalg.whitening import Whitening
-from .._method.setup.whitened.hessian import Request, Sums
+from .._method.setup.whitened.hessian import Part, Request, Sums
 from .._method.setup.whitened.running import RunningTriangle
 from .._types import Array
 from .report import Outcome
 
 _CENTRING = ("y_shift", "y_scale", "intercept", "x_shift")
-_SURVEY = ("rows", "omitted", "weight", "largest", "heaviest", "mean", "squares", "low", "high")
+_MOMENTS = ("rows", "omitted", "weight", "largest", "heaviest", "mean", "squares", "low", "high")
 
 
 class StoredRows(NamedTuple):
@@ -26,38 +26,39 @@ class StoredRows(NamedTuple):
     @classmethod
     def after(cls, outcome: Outcome) -> "StoredRows | None":
         """None unless that fit had the exact Hessian."""
-        setup, rows = outcome.estimates.solution.setup, outcome.data.rows
+        setup = outcome.estimates.solution.setup
+        rows = outcome.data.rows
         if not setup.is_exact:
             return None
         problem = setup.problem
         source = setup.preconditioner.source
-        triangle = RunningTriangle(source, problem.system.centring, problem.survey)
-        return cls(triangle, np.full(rows.d, rows.coarse))
+        triangle = RunningTriangle(source, problem.system.centring, problem.moments)
+        return cls(triangle, np.full(rows.d, rows.is_float32))
 
     def as_dict(self) -> dict[str, Any]:
         triangle = self.triangle
         return {
             "triangle": triangle.factored.triangle,
             "projection": triangle.factored.projection,
-            "rest": triangle.factored.rest,
+            "residual_squares": triangle.factored.residual_squares,
             "centring": {name: getattr(triangle.centring, name) for name in _CENTRING},
-            "moments": {name: getattr(triangle.survey, name) for name in _SURVEY},
+            "moments": {name: getattr(triangle.moments, name) for name in _MOMENTS},
             "is_float32": self.is_float32,
             "whitened": triangle.sums and _sums_as_dict(triangle.sums),
         }
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "StoredRows":
-        factored = Factored(stored["triangle"], stored["projection"], stored["rest"])
+        factored = Factored(stored["triangle"], stored["projection"], stored["residual_squares"])
         centring = Centring(**stored["centring"])
-        survey = Survey(valid=True, **stored["moments"])
-        sums = stored["whitened"] and _sums_from_dict(stored["whitened"], centring, survey)
-        return cls(RunningTriangle(factored, centring, survey, sums), stored["is_float32"])
+        moments = Moments(valid=True, **stored["moments"])
+        sums = stored["whitened"] and _sums_from_dict(stored["whitened"], centring, moments)
+        return cls(RunningTriangle(factored, centring, moments, sums), stored["is_float32"])
 
 
 def _sums_as_dict(sums: Sums) -> dict[str, Any]:
     request = sums.request
-    ((_, half),) = sums.parts
+    (part,) = sums.parts
     return {
         "beta": request.beta,
         "scales": request.gram.scales,
@@ -66,12 +67,12 @@ def _sums_as_dict(sums: Sums) -> dict[str, Any]:
         "terms": request.whitening.terms,
         "gradients": sums.gradients,
         "squares": sums.squares,
-        "half_gram": half,
+        "half_gram": part.half_gram,
     }
 
 
-def _sums_from_dict(stored: dict[str, Any], centring: Centring, survey: Survey) -> Sums:
+def _sums_from_dict(stored: dict[str, Any], centring: Centring, moments: Moments) -> Sums:
     gram = Gram(stored["scales"], stored["weight_scale"])
     request = Request(centring, stored["beta"], gram, Whitening(stored["weak"], stored["terms"]))
-    parts = [(survey.rows, stored["half_gram"])]
-    return Sums(request, stored["gradients"], stored["squares"], survey, parts)
+    parts = [Part(moments.rows, stored["half_gram"])]
+    return Sums(request, stored["gradients"], stored["squares"], moments, parts)

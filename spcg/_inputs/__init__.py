@@ -1,9 +1,9 @@
 """What users pass, turned into rows.
 
-`adapt` finds an argument's library, once, and wraps it in a `Source`. Each library has a file:
-`numpy`, `scipy`, `xarray`, `pandas`, `polars`, `arrow` and `dask`. The three libraries of tables
-share `frame` and `levels`. `load` joins X, y and the weights into `Rows`, by the `roles` of their
-columns. For Dask it hands over to `dask_rows`, which keeps them paired by `dask_pairing`.
+`adapt` finds an argument's library among the `libraries`, once, and wraps it in a `source`. `load`
+gives the columns their `roles`, and has `assemble` join X, y and the weights into `Rows`. The rows
+of `dask` and of a `stream` are assembled chunk by chunk. `levels` are the labels of a factor, and
+`fitted` matches a new X to those of a fit.
 """
 
 from .libraries.choice import adapt

@@ -8,8 +8,8 @@ import numpy as np
 from .._core import LEVEL_IS_FITTED
 from .._data import Rows
 from .._data.layout import LeftOut, flagged_levels, level_flags
-from .._data.matrix import Layout, Matrix, Names
-from .._data.names import expanded_names, factor_name
+from .._data.matrix import Layout, Matrix, Names, Variable
+from .._data.names import expanded_names, factor_name, variable_names
 from .._data.storage.table import Table
 from .._types import Array
 from .levels import labels_of
@@ -64,7 +64,10 @@ class FittedColumns(NamedTuple):
         factors = frozenset(j for j, (_, levels, _) in enumerate(self.layout) if levels is not None)
         columns = source.columns(Reading(categorical=factors))
         # Older pickles have the labels as their library gave them.
-        layout = tuple((n, levels and labels_of(levels), drops) for n, levels, drops in self.layout)
+        layout = tuple(
+            Variable(name, levels and labels_of(levels), has_reference)
+            for name, levels, has_reference in self.layout
+        )
         return Table(columns, source.shape[0]), Table(columns, source.shape[0], layout)
 
     def refuse_unknown_levels(self, rows: Rows) -> None:
@@ -92,8 +95,8 @@ class FittedColumns(NamedTuple):
         # A factor of 0 and 1 is its own dummy, and text cannot be in an array of numbers.
         doubtful = {
             j: np.array(levels, float)
-            for j, (_, levels, drops) in enumerate(self.layout)
-            if levels and are_real(levels) and not (drops and levels == (0, 1))
+            for j, (_, levels, has_reference) in enumerate(self.layout)
+            if levels and are_real(levels) and not (has_reference and levels == (0, 1))
         }
         if not (doubtful and x.shape[0]) or x.nnz is not None:
             return
@@ -101,14 +104,14 @@ class FittedColumns(NamedTuple):
             values = np.concatenate([np.unique(x.numbers(s)[:, j]) for s in x.cut(1 << 14)])
             values = values[~np.isnan(values)]
             if np.isin(values, labels).all() or ((values < 0) | (values > 1)).any():
-                name = factor_name(self.layout[j][0], j)
+                name = factor_name(self.layout[j].name, j)
                 raise ValueError(
                     f"X is a plain array, whose column {j} may hold the labels of the factor "
                     f"{name!r} and not its dummy. Pass a table with the fit's column names"
                 )
 
     def _fitted_names(self) -> Names | None:
-        return tuple(name for name, _, _ in self.layout) if self.layout else self.names
+        return variable_names(self.layout) if self.layout else self.names
 
     @staticmethod
     def _check_vector(source: Source, width: int) -> None:

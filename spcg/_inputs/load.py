@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._data import Rows
-from .._data.layout import LeftOut, fitted_layout, survey_levels
+from .._data.layout import LeftOut, find_levels, fitted_layout
 from .._data.matrix import Layout, Matrix, Names
 from .._runtime.threads import Workers
 from .assemble import Assembly
@@ -68,7 +68,7 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
     data = Data(rows, y.ndim == 1, y.names if y.ndim == 2 else None, spare)
     if not rows.layout:
         return data
-    in_use, left_out = survey_levels(rows)
+    in_use, left_out = find_levels(rows)
     layout = fitted_layout(rows.layout, in_use, arguments.intercept)
     return data._replace(layout=layout, left_out=left_out)
 

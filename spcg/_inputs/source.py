@@ -43,7 +43,7 @@ class Source(ABC):
 
     @property
     def is_float32(self) -> bool:
-        return bool(np.all(self.matrix(Reading()).coarse))
+        return bool(np.all(self.matrix(Reading()).is_float32))
 
     @abstractmethod
     def matrix(self, reading: Reading) -> Matrix:

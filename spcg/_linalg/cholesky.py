@@ -12,15 +12,16 @@ from .triangle import inverse_norm, ratio
 _TILE = 128
 
 
-def symmetric_sum(halves: list[Array]) -> Array:
+def symmetric_sum(half_grams: list[Array]) -> Array:
     """``Σ H + Hᵀ``, in tiles that stay in cache."""
-    out = halves[0].copy()
-    for half in halves[1:]:
-        out += half
+    out = half_grams[0].copy()
+    for half_gram in half_grams[1:]:
+        out += half_gram
     edges = range(0, len(out), _TILE)
     for rows, cols in combinations_with_replacement([slice(i, i + _TILE) for i in edges], 2):
         tile = out[rows, cols] + out[cols, rows].T
-        out[rows, cols], out[cols, rows] = tile, tile.T
+        out[rows, cols] = tile
+        out[cols, rows] = tile.T
     return out
 
 

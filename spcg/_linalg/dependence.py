@@ -50,7 +50,9 @@ class Dependence(NamedTuple):
 
     def basis(self) -> Array:
         """A well-conditioned basis for the row space, in the user's coordinates."""
-        terms, free, bound = self.terms, self.free.copy(), self.bound.copy()
+        terms = self.terms
+        free = self.free.copy()
+        bound = self.bound.copy()
         cancellation = min(max(self.noise.max(initial=0.0), _TERM_ROUNDING), 1e-8)
         # Let the larger columns be the independent ones. Each exchange multiplies their volume.
         while True:
@@ -85,7 +87,8 @@ class Dependence(NamedTuple):
     def involves_ones(self, means: Array, ones_norm: float) -> bool:
         """Whether some dependence, among the centred columns, needs a constant without that."""
         offsets = means * ones_norm / self.norms
-        of_free, of_bound = offsets[self.free], offsets[self.bound]
+        of_free = offsets[self.free]
+        of_bound = offsets[self.bound]
         gaps = of_bound - of_free @ self.terms
         doubt = np.abs(of_free) @ np.where(self.terms, self.noise, 0.0)
         doubt += _TERM_ROUNDING * np.abs(of_bound) + self.noise.min(axis=0, initial=1e-3)
@@ -94,10 +97,13 @@ class Dependence(NamedTuple):
 
 def _exchange(terms: Array, i: int, j: int, noise: float) -> Array:
     """Solve the equation of dependent column j for independent column i, and substitute."""
-    pivot, row, column = terms[i, j], terms[i], terms[:, j]
+    pivot = terms[i, j]
+    row = terms[i]
+    column = terms[:, j]
     update = np.outer(column, row / pivot)
     exchanged = terms - update
     exchanged[np.abs(exchanged) < noise * np.abs(update)] = 0.0
-    exchanged[i], exchanged[:, j] = row / pivot, -column / pivot
+    exchanged[i] = row / pivot
+    exchanged[:, j] = -column / pivot
     exchanged[i, j] = 1 / pivot
     return exchanged

@@ -24,7 +24,7 @@ class Factored(NamedTuple):
 
     triangle: Array  # with no negative pivot, so that QR and Cholesky give the same
     projection: Array  # as rows
-    rest: Array  # the squares of b that Q does not span
+    residual_squares: Array  # the squares of b that Q does not span
 
     @classmethod
     def of(cls, augmented: Array, size: int) -> "Factored":
@@ -32,29 +32,54 @@ class Factored(NamedTuple):
         top = augmented[:size]
         signs = np.copysign(1.0, top.diagonal()[:, None])
         triangle = np.multiply(top[:, :size], signs, order="F")
-        return cls(triangle, (top[:, size:] * signs).T, (augmented[size:, size:] ** 2).sum(axis=0))
+        projection = (top[:, size:] * signs).T
+        residual_squares = (augmented[size:, size:] ** 2).sum(axis=0)
+        return cls(triangle, projection, residual_squares)
+
+    def augmented(self) -> Array:
+        """The inverse of `of`."""
+        top = np.hstack([self.triangle, self.projection.T])
+        rows, size = self.triangle.shape
+        if rows < size:
+            return top
+        return np.vstack([top, np.append(np.zeros(size), np.sqrt(self.residual_squares))])
 
     def rss(self, beta: Array) -> Array:
         residuals = self.projection - beta @ self.triangle.T
-        return self.rest + row_dots(residuals, residuals)
+        return self.residual_squares + row_dots(residuals, residuals)
 
-    def damped(self, damping: Array, is_heavy: bool, lead: int) -> "Factored":
-        """With the rows of ``damping`` below those of A. A vector stands for a diagonal.
+    def norms_of_targets(self) -> Array:
+        return np.sqrt(self.residual_squares + row_dots(self.projection, self.projection))
 
-        Householder QR keeps the digits of small rows only if the large ones come first.
-        """
-        size = len(self.triangle)
+    def with_residuals_of(self, source: "Factored") -> "Factored":
+        """For a factor of the triangle and the projection of ``source``."""
+        return self._replace(residual_squares=self.residual_squares + source.residual_squares)
+
+    def damped(self, damping: Array) -> "Factored":
+        """With the rows of ``damping`` below those of A. A vector stands for a diagonal."""
+        data, added = self._rows_with(damping)
+        return self._of_stacked(data, added, is_triangle=damping.ndim == 1)
+
+    def heavily_damped(self, damping: Array, intercepts: int) -> "Factored":
+        """Householder QR keeps the digits of small rows only if the large ones come first."""
+        data, added = self._rows_with(damping)
+        added[:intercepts] = data[:intercepts]
+        data[:intercepts] = 0.0
+        return self._of_stacked(added, data, is_triangle=damping.ndim == 1)
+
+    def _rows_with(self, damping: Array) -> tuple[Array, Array]:
         data = np.hstack([self.triangle, self.projection.T])
         added = np.zeros((len(damping), data.shape[1]))
-        added[:, :size] = np.diag(damping) if damping.ndim == 1 else damping
-        if is_heavy:
-            added[:lead], data[:lead] = data[:lead], 0.0
-            data, added = added, data
-        if damping.ndim == 1:
-            stacked = Factored.of(stack_triangles(data, added, size), size)
+        added[:, : len(self.triangle)] = np.diag(damping) if damping.ndim == 1 else damping
+        return data, added
+
+    def _of_stacked(self, top: Array, bottom: Array, *, is_triangle: bool) -> "Factored":
+        size = len(self.triangle)
+        if is_triangle:
+            augmented = stack_triangles(top, bottom, size)
         else:
-            stacked = Factored.of(householder(np.vstack([data, added]), size), size)
-        return stacked._replace(rest=stacked.rest + self.rest)
+            augmented = householder(np.vstack([top, bottom]), size)
+        return Factored.of(augmented, size).with_residuals_of(self)
 
 
 @dataclass(frozen=True)
@@ -100,14 +125,14 @@ class Preconditioner:
         reduced = solve_upper(self.triangle, directions.T).T
         return reduced if self.basis is None else reduced @ self.basis.T
 
-    def nearest(self, beta: Array, lead: int) -> Array:
-        """Each row without its part in the null space, and with the intercept, if ``lead``,
-        that leaves the mean of its fitted values at zero."""
+    def nearest(self, beta: Array, intercepts: int) -> Array:
+        """Each row less its part in the null space. An intercept centres its fitted values."""
         basis = self.basis
-        reduced = (
-            beta.copy() if basis is None else np.linalg.solve(basis.T @ basis, (beta @ basis).T).T
-        )
-        if lead:
+        if basis is None:
+            reduced = beta.copy()
+        else:
+            reduced = np.linalg.solve(basis.T @ basis, (beta @ basis).T).T
+        if intercepts:
             reduced[:, 0] = -(reduced[:, 1:] @ self.triangle[0, 1:]) / self.triangle[0, 0]
         return reduced if basis is None else reduced @ basis.T
 
@@ -122,7 +147,8 @@ def whitener(triangle: Array, basis: Array | None) -> Array:
 
 def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> Preconditioner:
     """Drop the null space of A. ``condition`` is the `inverse_norm` of unit columns, if known."""
-    design, lead = source.triangle, cutoff.lead
+    design = source.triangle
+    intercepts = cutoff.intercepts
     norms = column_norms(design)
     if len(design) == len(norms) and norms.all():
         condition = condition or inverse_norm(design / norms)
@@ -130,7 +156,7 @@ def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> P
             return _assemble(source, source, None, norms, condition)
 
     space = row_space(design, norms, cutoff)
-    basis = _with_intercept(space.basis, lead)
+    basis = _with_intercept(space.basis, intercepts)
     rank = basis.shape[1]
     if rank == len(norms):
         return _assemble(source, source, None, norms, condition)
@@ -138,13 +164,13 @@ def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> P
         factored = restricted(source, basis)
     else:
         reduced = np.hstack([np.zeros((rank, rank)), source.projection.T])
-        reduced[:lead, :rank] = design[:lead] @ basis
-        reduced[lead:, lead:rank] = space.restricted
+        reduced[:intercepts, :rank] = design[:intercepts] @ basis
+        reduced[intercepts:, intercepts:rank] = space.restricted
         factored = _assemble(source, Factored.of(reduced, rank), basis, norms)
 
     null_vectors = np.zeros((len(space.null_vectors), len(norms)))
-    null_vectors[:, lead:] = space.null_vectors
-    if lead:
+    null_vectors[:, intercepts:] = space.null_vectors
+    if intercepts:
         null_vectors[:, 0] = -(null_vectors @ design[0]) / design[0, 0]
     return replace(factored, dependence=space.dependence, null_vectors=null_vectors)
 
@@ -157,33 +183,33 @@ def restricted(source: Factored, basis: Array | None) -> Preconditioner:
     rank = basis.shape[1]
     columns = np.hstack([source.triangle @ basis, source.projection.T])
     reduced = Factored.of(householder(columns, rank), rank)
-    return _assemble(source, reduced._replace(rest=reduced.rest + source.rest), basis, norms)
+    return _assemble(source, reduced.with_residuals_of(source), basis, norms)
 
 
-def with_ridge(factored: Preconditioner, ridge: float, lead: int) -> Preconditioner:
+def with_ridge(factored: Preconditioner, ridge: float, intercepts: int) -> Preconditioner:
     """The rank stays that of the data, whose row space holds the solution for any ridge."""
-    if not ridge or factored.rank == lead:
+    if not ridge or factored.rank == intercepts:
         return factored
     basis = factored.basis
     damping = ridge**0.5 * (np.ones(factored.rank) if basis is None else basis)
-    damping[:lead] = 0.0
-    is_heavy = bool(ridge**0.5 > np.median(factored.scales[lead:]))
+    damping[:intercepts] = 0.0
     plain = Factored(factored.triangle, factored.projection, factored.objective)
-    damped = _assemble(
-        factored.source, plain.damped(damping, is_heavy, lead), basis, factored.scales
-    )
+    if ridge**0.5 > np.median(factored.scales[intercepts:]):
+        damped = plain.heavily_damped(damping, intercepts)
+    else:
+        damped = plain.damped(damping)
     return replace(
-        damped,
+        _assemble(factored.source, damped, basis, factored.scales),
         dependence=factored.dependence,
         null_vectors=factored.null_vectors,
         unpenalised=factored.triangle,
     )
 
 
-def _with_intercept(basis: Array, lead: int) -> Array:
-    extended = np.zeros((lead + basis.shape[0], lead + basis.shape[1]))
-    extended[:lead, :lead] = 1.0
-    extended[lead:, lead:] = basis
+def _with_intercept(basis: Array, intercepts: int) -> Array:
+    extended = np.zeros((intercepts + basis.shape[0], intercepts + basis.shape[1]))
+    extended[:intercepts, :intercepts] = 1.0
+    extended[intercepts:, intercepts:] = basis
     return extended
 
 
@@ -193,5 +219,11 @@ def _assemble(
     triangle = reduced.triangle
     condition = condition or inverse_norm(triangle / column_norms(triangle))
     return Preconditioner(
-        triangle, basis, norms, condition, reduced.projection, reduced.rest, source
+        triangle=triangle,
+        basis=basis,
+        scales=norms,
+        condition=condition,
+        projection=reduced.projection,
+        objective=reduced.residual_squares,
+        source=source,
     )

@@ -36,7 +36,7 @@ class Cutoff(NamedTuple):
     between: Between | None = None
 
     @property
-    def lead(self) -> int:
+    def intercepts(self) -> int:
         """The number of intercepts, which are always kept."""
         return int(self.shift is not None)
 
@@ -52,7 +52,7 @@ class Cutoff(NamedTuple):
         if self.between:
             rounding = self.ulps * self.between.offsets / self.relative
             return np.hypot(np.hypot(norms, self.between.norms), rounding)
-        if not self.lead:
+        if not self.intercepts:
             return norms
         rounding = np.append(0.0, self.ulps * np.abs(self.means(triangle)))
         return np.hypot(norms, rounding * (norms[0] / self.relative))
@@ -60,7 +60,12 @@ class Cutoff(NamedTuple):
     def clears(self, condition: float, triangle: Array, norms: Array) -> bool:
         """Whether an `inverse_norm` of unit columns leaves no doubt of full rank."""
         growth = np.max(self.scales(triangle, norms) / norms)
-        return bool(4 * condition * growth * len(norms) ** 0.5 * self.relative < 1)
+        return _is_surely_full_rank(condition * growth, len(norms), self.relative)
+
+
+def _is_surely_full_rank(condition: float, columns: int, relative: float) -> bool:
+    """The largest singular value is at most ``√columns``. The 4 allows for a low estimate."""
+    return bool(4 * condition * columns**0.5 * relative < 1)
 
 
 class RowSpace(NamedTuple):
@@ -74,15 +79,16 @@ class RowSpace(NamedTuple):
 
 def row_space(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
     """Without the intercept's row and column, the triangle is that of the centred data."""
-    lead = cutoff.lead
-    centred, scales = triangle[lead:, lead:], cutoff.scales(triangle, norms)[lead:]
+    intercepts = cutoff.intercepts
+    centred = triangle[intercepts:, intercepts:]
+    scales = cutoff.scales(triangle, norms)[intercepts:]
     rows, cols = centred.shape
     if not rows:
         return RowSpace(np.empty((cols, 0)), np.empty((0, cols)))
     if rows < cols and (space := _of_independent_rows(centred, scales, cutoff.relative)):
         return space
 
-    norms = np.where(norms > 0, norms, 1.0)[lead:]
+    norms = np.where(norms > 0, norms, 1.0)[intercepts:]
     scaled = ratio(centred, scales)
     found = _by_pivots(scaled, norms, scales, cutoff.relative) if rows == cols else None
     dependence, discarded = found or _by_svd(scaled, centred, norms, scales, cutoff.relative)
@@ -93,7 +99,7 @@ def _of_independent_rows(centred: Array, scales: Array, relative: float) -> RowS
     basis, factor = scipy.linalg.qr(centred[::-1].T, mode="economic", check_finite=False)
     # Scaling the columns to unit norm divides no singular value by more than the largest norm.
     condition = inverse_norm(factor / scales.max()) if scales.any() else np.inf
-    if not 4 * condition * len(scales) ** 0.5 * relative < 1:
+    if not _is_surely_full_rank(condition, len(scales), relative):
         return None
     # Reversing both makes it an RQ factorisation.
     return RowSpace(basis[:, ::-1], np.empty((0, len(scales))), restricted=factor.T[::-1, ::-1])
@@ -107,14 +113,16 @@ def _by_pivots(
     Also returns the null vectors in scaled coordinates, as rows of length 1/cut-off.
     """
     is_bound = np.abs(scaled.diagonal()) <= _SUSPECT * relative
-    free, bound = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
-    order, rank = np.concatenate([free, bound]), len(free)
+    free = np.flatnonzero(~is_bound)
+    bound = np.flatnonzero(is_bound)
+    order = np.concatenate([free, bound])
+    rank = len(free)
     sorted_triangle = _with_free_first(scaled, free, bound)
     corner = sorted_triangle[:rank, :rank]
     if not _is_above(corner, scaled, relative):
         return None
     null = np.vstack([-solve_upper(corner, sorted_triangle[:rank, rank:]), np.eye(len(bound))])
-    orthonormal = np.linalg.qr(null)[0]
+    orthonormal, _ = np.linalg.qr(null)
     if not np.linalg.norm(sorted_triangle @ orthonormal) <= relative:
         return None
     discarded = np.empty(orthonormal.T.shape)
@@ -130,12 +138,13 @@ def _with_free_first(triangle: Array, free: Array, bound: Array) -> Array:
     order = np.concatenate([free, bound])
     top = np.zeros(triangle.shape, order="F")
     top[: len(free)] = triangle[np.ix_(free, order)]
-    return lapack.dtpqrt(0, min(len(top), 32), top, triangle[np.ix_(bound, order)])[0]
+    factored, *_ = lapack.dtpqrt(0, min(len(top), 32), top, triangle[np.ix_(bound, order)])
+    return factored
 
 
 def _is_above(corner: Array, whole: Array, relative: float) -> bool:
     """Whether the singular values of the triangle ``corner`` are sure to pass the cut-off."""
-    if 4 * inverse_norm(corner) * len(whole) ** 0.5 * relative < 1:
+    if _is_surely_full_rank(inverse_norm(corner), len(whole), relative):
         return True
     return norm_bound(invert_upper(corner)) * max(norm_bound(whole), 1) * relative < 1
 
@@ -151,7 +160,7 @@ def _by_svd(
     rank = int(np.count_nonzero(singular > smallest))
     order = np.arange(len(norms))
     if 0 < rank < len(norms):
-        order = scipy.linalg.qr(right[:rank], mode="r", pivoting=True, check_finite=False)[1]
+        _, order = scipy.linalg.qr(right[:rank], mode="r", pivoting=True, check_finite=False)
     # The allowance for rounding may choose the columns, but would blur their terms.
     has_allowance = (scales > 2 * norms).any()
     kept = centred if has_allowance else singular[:rank, None] * right[:rank] * scales

@@ -17,25 +17,37 @@ _FEW_TARGETS = 4
 
 def householder(a: Array, size: int) -> Array:
     """The augmented factor. May overwrite ``a``."""
-    rows, cols = a.shape
     if size >= WIDE:
-        top = a[:size]
-        reflectors, blocks, _ = lapack.dgeqrt(min(64, rows), top[:, :size])
-        targets = top[:, size:]
-        if cols > size:
-            targets = lapack.dgemqrt(reflectors[:, : len(top)], blocks, targets, trans="T")[0]
-        return _absorb(_assemble(reflectors, targets), a[size:], size)
-    if cols - size <= _FEW_TARGETS or not size:
-        # One call is quicker. Unlike geqrt, SciPy's geqrf releases the GIL.
-        factored = _upper(lapack.dgeqrf(a, lwork=64 * cols, overwrite_a=True)[0][:cols])
-        return (
-            factored
-            if len(factored) <= size + 1
-            else _assemble(factored[:, :size], factored[:, size:])
-        )
+        return _of_wide(a, size)
+    if a.shape[1] - size <= _FEW_TARGETS or not size:
+        return _with_few_targets(a, size)
+    return _with_many_targets(a, size)
+
+
+def _of_wide(a: Array, size: int) -> Array:
+    top = a[:size]
+    reflectors, blocks, _ = lapack.dgeqrt(min(64, len(a)), top[:, :size])
+    targets = top[:, size:]
+    if targets.size:
+        targets, _ = lapack.dgemqrt(reflectors[:, : len(top)], blocks, targets, trans="T")
+    return _absorb(_assemble(reflectors, targets), a[size:], size)
+
+
+def _with_few_targets(a: Array, size: int) -> Array:
+    """One call is quicker. Unlike geqrt, SciPy's geqrf releases the GIL."""
+    cols = a.shape[1]
+    reflectors, *_ = lapack.dgeqrf(a, lwork=64 * cols, overwrite_a=True)
+    factored = _upper(reflectors[:cols])
+    if len(factored) <= size + 1:
+        return factored
+    return _assemble(factored[:, :size], factored[:, size:])
+
+
+def _with_many_targets(a: Array, size: int) -> Array:
     reflectors, scalars, *_ = lapack.dgeqrf(a[:, :size], lwork=64 * size, overwrite_a=True)
-    used, work = reflectors[:, : len(scalars)], 64 * cols + 4160
-    rotated = lapack.dormqr("L", "T", used, scalars, a[:, size:], work, overwrite_c=True)[0]
+    used = reflectors[:, : len(scalars)]
+    work = 64 * a.shape[1] + 4160
+    rotated, *_ = lapack.dormqr("L", "T", used, scalars, a[:, size:], work, overwrite_c=True)
     return _assemble(reflectors, rotated)
 
 
@@ -51,7 +63,8 @@ def stack_triangles(top: Array, bottom: Array, size: int) -> Array:
     triangle, reflectors, blocks, _ = lapack.dtpqrt(
         size, min(size, 32), top[:, :size], bottom[:, :size]
     )
-    targets, rest = top[:, size:], bottom[:, size:]
+    targets = top[:, size:]
+    rest = bottom[:, size:]
     if targets.size:
         targets, rest, _ = lapack.dtpmqrt(size, reflectors, blocks, targets, rest, trans="T")
     return _assemble(triangle, np.vstack([targets, rest]))
@@ -60,11 +73,9 @@ def stack_triangles(top: Array, bottom: Array, size: int) -> Array:
 def _absorb(augmented: Array, more: Array, size: int) -> Array:
     if not len(more):
         return augmented
-    triangle, targets, rest = (
-        augmented[:size, :size],
-        augmented[:size, size:],
-        [augmented[size:, size:]],
-    )
+    triangle = augmented[:size, :size]
+    targets = augmented[:size, size:]
+    rest = [augmented[size:, size:]]
     step = max(int(_CALL_FLOPS / (2 * size * augmented.shape[1])), 128)
     for first in range(0, len(more), step):
         piece = more[first : first + step]
@@ -80,7 +91,8 @@ def _absorb(augmented: Array, more: Array, size: int) -> Array:
 def _assemble(factored: Array, rotated: Array) -> Array:
     size = factored.shape[1]
     out = np.zeros((min(len(rotated), size + 1), size + rotated.shape[1]), order="F")
-    out[:size, :size], out[:size, size:] = _upper(factored[:size]), rotated[:size]
+    out[:size, :size] = _upper(factored[:size])
+    out[:size, size:] = rotated[:size]
     if len(rotated) > size and rotated.size:
         out[size, size:] = column_norms(rotated[size:])
     return out
@@ -104,15 +116,17 @@ def column_norms(a: Array) -> Array:
 
 def inverse_norm(triangle: Array) -> float:
     """About ``1/σ_min`` of a square upper triangle, and seldom below it."""
+    if not triangle.size:
+        return 1.0
     stored, is_lower = _for_lapack(triangle)
-    reciprocal = lapack.dpocon(stored, 1.0, uplo="UL"[is_lower])[0] if triangle.size else 1.0
+    reciprocal, _ = lapack.dpocon(stored, 1.0, uplo="L" if is_lower else "U")
     return float(reciprocal**-0.5) if reciprocal > 0 else np.inf
 
 
 def singular_values(a: Array) -> Array:
     if not a.size:
         return np.empty(0)
-    values, failed = lapack.dgesdd(a, compute_uv=0, lwork=128 * sum(a.shape) + 1024)[1::2]
+    _, values, _, failed = lapack.dgesdd(a, compute_uv=0, lwork=128 * sum(a.shape) + 1024)
     if failed:
         raise np.linalg.LinAlgError("the singular values did not converge")
     return values
@@ -122,7 +136,8 @@ def solve_upper(triangle: Array, right: Array, transposed: bool = False) -> Arra
     if not right.size:
         return right
     stored, is_lower = _for_lapack(triangle)
-    return lapack.dtrtrs(stored, right, lower=is_lower, trans=int(transposed != is_lower))[0]
+    solution, _ = lapack.dtrtrs(stored, right, lower=is_lower, trans=int(transposed != is_lower))
+    return solution
 
 
 def invert_upper(triangle: Array) -> Array:
@@ -145,7 +160,7 @@ def times_upper(rows: Array, triangle: Array) -> Array:
 def norm_bound(triangle: Array) -> float:
     """The fourth root of ``Σ σ⁴``, which is far closer to the largest σ than ``√Σ σ²`` is."""
     stored, is_lower = _for_lapack(triangle)
-    half_of_square = lapack.dlauum(stored, lower=is_lower)[0]
+    half_of_square, _ = lapack.dlauum(stored, lower=is_lower)
     return float(2**0.5 * np.linalg.norm(half_of_square)) ** 0.5
 
 

@@ -68,6 +68,10 @@ class Whitening(NamedTuple):
         is_weak = np.abs(factor.triangle.diagonal()) < _first_cut(limit) * factor.norms
         return int(np.flatnonzero(is_weak).sum())
 
+    def count_terms(self) -> int:
+        """The products that it adds to each row."""
+        return int(self.weak.sum())
+
     def with_whole_terms(self, units: Array, tolerance: float) -> "Whitening":
         """Rounds the columns whose terms are all but integers, once A is divided by ``units``.
 

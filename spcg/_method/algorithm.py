@@ -1,43 +1,37 @@
 """Algorithm 1 of the paper."""
 
-from .._data import Rows
 from .._types import Array
 from .iteration.monitor import Monitor
 from .iteration.pcg import PCG
-from .iteration.records import Setup, Solution
-from .iteration.stage2 import Finish
-from .iteration.system import Model, System
-from .schedule import Schedule
-from .setup.sketched import subproblems as sketched
+from .iteration.records import Setup, Solution, Subproblem, Task
+from .iteration.stage2 import Stage2
+from .setup.sketched import subproblems
 from .setup.whitened import folded
 
 
-def spcg(
-    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
-) -> Solution:
-    # {(SᵢX, SᵢY)}, {aᵢ}, Ĥ and β₀. A folded plan walks its levels as it reads, and keeps none.
-    set_up = folded.set_up if plan.sketch == "fold" else sketched.set_up
-    setup = set_up(rows, model, plan, tol, seed, monitor)
+def spcg(task: Task) -> Solution:
+    # {(SᵢX, SᵢY)}, {aᵢ}, Ĥ and β₀. A "fold" plan takes its Stage I as it reads, and keeps nothing.
+    set_up = folded.set_up if task.plan.sketch == "fold" else subproblems.set_up
+    setup = set_up(task)
     beta = setup.start
 
     # Stage I: aᵢ iterations on each sketch, warm-started from the one before.
-    for sketch, iterations in setup.levels:
-        beta = pcg_on_sketch(setup, sketch, beta, iterations, monitor)
+    for subproblem in setup.subproblems:
+        beta = pcg_on_sketch(setup, subproblem, beta, task.monitor)
 
     # Stage II: iterations on the full data, until the error is within tol.
-    data = Finish(setup, beta, tol, monitor)
-    while not data.is_done:
-        data.iterate()
-    return data.solution()
+    stage2 = Stage2(setup, beta, task.tol, task.monitor)
+    while not stage2.is_done:
+        stage2.iterate()
+    return stage2.solution()
 
 
-def pcg_on_sketch(
-    setup: Setup, sketch: System, beta: Array, iterations: int, monitor: Monitor
-) -> Array:
+def pcg_on_sketch(setup: Setup, subproblem: Subproblem, beta: Array, monitor: Monitor) -> Array:
     if monitor.halted:
         return beta
-    run = PCG(sketch, setup.preconditioner, beta)
-    while run.steps < iterations and not monitor.halted:
+    run = PCG(subproblem.system, setup.preconditioner, beta)
+    while run.steps < subproblem.iterations and not monitor.halted:
         run.step()
-        monitor.record(1, sketch.rows.n, run.beta, sketched.stage1_error(run, setup))
+        error = subproblems.stage1_error(run, setup)
+        monitor.record(run.beta, error, stage=1, rows=subproblem.system.rows.n)
     return run.beta

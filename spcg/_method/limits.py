@@ -5,6 +5,8 @@ from .._runtime.machine import require_memory
 from .iteration.flop_model import padded_length
 from .schedule import Schedule
 
+_COPIES = 8  # of a running triangle: its sums, old and new, their factors, and the whitening
+
 
 def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
     if plan.sketch == "srht" and (place := rows.obstacle_to_copying):
@@ -12,6 +14,7 @@ def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
             f"plan uses the SRHT, which needs all of X dense and in memory, but X is {place}. "
             "Use sketch='sparse_sign' or 'countsketch'"
         )
+    # Rows of [A B]: of a few triangles, and of the sketches.
     held = 4 * min(rows.n, unknowns)
     if plan.sketch == "srht":
         held += plan.preconditioner_size + padded_length(rows.n)
@@ -23,5 +26,5 @@ def check_plan(plan: Schedule, rows: Rows, unknowns: int) -> None:
 
 def check_triangle(unknowns: int, targets: int) -> None:
     """For rows that are seen once, whose number is not known."""
-    needed = 8 * 8 * unknowns * (unknowns + targets)
+    needed = 8 * unknowns * (unknowns + targets) * _COPIES
     require_memory(needed, f"the triangle of {unknowns:,} columns", "Use fewer columns")

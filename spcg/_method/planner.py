@@ -8,10 +8,15 @@ seconds on two cores, but only their ratios matter.
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 from .._core import RUN
+from .._data import Rows
 from .._types import MIB
-from .iteration.spectrum import MAX_BLIND_RATE, closing_margin, stretch
+from .iteration.spectrum import embedding_bound
+from .iteration.whitened import blind_step
 from .schedule import Schedule
 
 DIRECT = Schedule(None)
@@ -27,147 +32,222 @@ _PAIR = 0.5e-9  # a product of two sparse entries
 _FACTOR_ELEMENT = 80e-9  # summing, scaling and estimating the condition of a Gram matrix
 _CHOLESKY_FLOP = 1 / 20e9
 
-# Up to so many entries in a row, a Gram matrix is too cheap for anything less than the exact one.
-_ALWAYS_DOUBLE, _ALWAYS_EXACT = 33, 65
+# Up to so many entries in a row, a Gram matrix is too cheap for float32, or for folding, to pay.
+_ALWAYS_DOUBLE = 33
+_ALWAYS_EXACT = 65
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
 # tol=0 ends where the error is about EPS·‖y‖. This is that level in units of σ̂√n.
 _ROUNDING_LEVEL = 1e-15
-_SINGLE_CONTRACTION = 1e-6
+_SINGLE_CONTRACTION = 1e-6  # of a Newton step with a float32 Hessian
 _REFINED_TOL = 1e-7  # below it, a Gram matrix of correlated columns needs a second read
 
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
+# The folded plans that are compared. A subsample has 1/share of the rows.
+_FOLDS = 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64
+_SHARES = (), (4,), (8,), (16, 4), (64, 16, 4, 2)
+
+
+class Workload(NamedTuple):
+    n: int
+    d: int
+    tol: float = 0.1
+    nnz: int | None = None
+    storage: str = "memory"
+    chunks: int = 1
+    targets: int = 1
+
+    @classmethod
+    def of(cls, rows: Rows, d: int, tol: float) -> "Workload":
+        return cls(
+            rows.n, d, tol, nnz=rows.nnz, storage=rows.storage, chunks=rows.chunks, targets=rows.k
+        )
+
+    @property
+    def is_dense(self) -> bool:
+        return self.nnz is None
+
+    @property
+    def entries_per_row(self) -> float:
+        return self.d if self.nnz is None else self.nnz / self.n
+
+    @property
+    def read_time(self) -> float:
+        if self.nnz is None:
+            return self.n * self.d * _READ * _SLOW_READ[self.storage]
+        return max(self.nnz, self.n) * _SPARSE_READ * _SLOW_READ[self.storage]
+
+
+def fastest_exact(work: Workload) -> Schedule:
+    """Of the ways that have the Hessian in full precision."""
+    is_barely_tall = work.n < (4 if work.is_dense else 2) * work.d
+    if work.n * work.d < _SMALL_ELEMENTS or is_barely_tall:
+        return DIRECT
+    if work.is_dense and work.targets > max(32, work.d / 2):  # BLAS suits them better
+        return DIRECT
+    pilot = max(min(work.n // 64, 64 * work.d), 3 * work.d)
+    return Schedule("fold", preconditioner_size=_in_runs(pilot))
+
 
 @functools.lru_cache(maxsize=256)
-def choose(
-    n: int,
-    d: int,
-    tol: float,
-    nnz: int | None,
-    storage: str,
-    chunks: int,
-    exact: bool = False,
-    targets: int = 1,
-) -> Schedule:
-    """The fastest way. With ``exact``, the fastest that has the Hessian in full precision."""
-    if n * d < _SMALL_ELEMENTS or n < (4 if nnz is None else 2) * d:
-        return DIRECT
-    if nnz is None and targets > max(32, d / 2):  # BLAS suits them better than our kernels
-        return DIRECT
-    pilot = _in_runs(max(min(n // 64, 64 * d), 3 * d))
-    best = Schedule("fold", preconditioner_size=pilot)
-    if exact or (d if nnz is None else nnz / n) <= _ALWAYS_DOUBLE:
+def fastest(work: Workload) -> Schedule:
+    best = fastest_exact(work)
+    if best is DIRECT or work.entries_per_row <= _ALWAYS_DOUBLE:
         return best
-    time = functools.partial(_time, n, d, tol, nnz, storage)
-    # Correlated columns rule float32 out, so folding competes with the mean of both precisions.
+    pilot = best.preconditioner_size
+    time = functools.partial(_time, work)
     in_double = time(best)
+
     # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
     single = Schedule("fold", preconditioner_size=pilot, single=True)
-    if nnz is None and time(single) < 0.95 * in_double:
+    if work.is_dense and time(single) < 0.95 * in_double:
         best = single
-    if d <= _ALWAYS_EXACT or (storage == "cluster" and chunks < 4):
+    if work.d <= _ALWAYS_EXACT or (work.storage == "cluster" and work.chunks < 4):
         return best
-    folded = min(_folded(n, d, pilot, nnz is None), key=time, default=best)
+
+    # Correlated columns rule float32 out, so folding competes with the mean of both precisions.
+    folded = min(_folded_plans(work, pilot), key=time, default=best)
     return folded if time(folded) < 0.9 * (time(best) + in_double) / 2 else best
 
 
-def stored(n: int, d: int, nnz: int | None, storage: str, stage1: bool) -> Schedule:
-    """A plan with a stored sketch: of about 1% of X, but of 4 MiB if X can spare that."""
-    rows = min(max(n // 80, MIB // (2 * d)), n // 8, _SKETCH_BYTES[storage] // (8 * d))
-    rows = max(rows // (4 if stage1 else 1), min(16 * d, n // 8), 2 * d, 16)
-    if rows > n // (4 if stage1 else 2):
+def one_sketch(work: Workload) -> Schedule:
+    """A plan with a stored sketch, and no Stage I."""
+    rows = _at_least_usable(work, _affordable_rows(work))
+    if rows > work.n // 2:
         return DIRECT
-    sizes, iterations = (min(4 * rows, n // 2),) * stage1, (2,) * stage1
-    if storage == "memory" and nnz is None:
-        return Schedule("countsketch", sizes, iterations, rows)
-    # Where a second sketch would be dear, pay for one that no rare category can break.
-    return Schedule("sparse_sign", sizes, iterations, rows, 4)
+    return _with_operator(work, Schedule(None, preconditioner_size=rows))
 
 
-def spare_terms(d: int, tol: float, nnz: int | None, storage: str) -> float:
+def two_sketches(work: Workload) -> Schedule:
+    """A plan with a Stage I, on a sketch four times as large as the preconditioner's."""
+    rows = _at_least_usable(work, _affordable_rows(work) // 4)
+    if rows > work.n // 4:
+        return DIRECT
+    sizes = (min(4 * rows, work.n // 2),)
+    return _with_operator(work, Schedule(None, sizes, iterations=(2,), preconditioner_size=rows))
+
+
+def _affordable_rows(work: Workload) -> int:
+    """About 1% of X, but 4 MiB if X can spare that."""
+    wanted = max(work.n // 80, MIB // (2 * work.d))
+    return min(wanted, work.n // 8, _SKETCH_BYTES[work.storage] // (8 * work.d))
+
+
+def _at_least_usable(work: Workload, rows: int) -> int:
+    return max(rows, min(16 * work.d, work.n // 8), 2 * work.d, 16)
+
+
+def _with_operator(work: Workload, plan: Schedule) -> Schedule:
+    if work.storage == "memory" and work.is_dense:
+        return replace(plan, sketch="countsketch")
+    # Where a second sketch would be costly, pay for one that no rare category can break.
+    return replace(plan, sketch="sparse_sign", nonzeros=4)
+
+
+def terms_per_read(work: Workload) -> float:
     """The terms of whitening in a row that cost as much as the read that they may save."""
-    if tol > _REFINED_TOL or nnz is not None:
+    if work.tol > _REFINED_TOL or not work.is_dense:
         return 0.0
-    return d * _READ * _SLOW_READ[storage] / _TERM
+    return work.d * _READ * _SLOW_READ[work.storage] / _TERM
 
 
-def float32_terms(n: int, d: int, tol: float, storage: str, plan: Schedule) -> float:
+def float32_terms(work: Workload, plan: Schedule) -> float:
     """The terms of whitening in a row that cost as much as float32 products save."""
     if plan.fold > 1:
         return 0.0
-    saved = d * d * _GRAM_FLOP / 2
-    more_reads = reads(n, d, tol, plan) - 1
-    return (saved - more_reads * _read_time(1, d, None, storage)) / _TERM
+    saved = work.d**2 * _GRAM_FLOP / 2
+    read_of_a_row = work._replace(n=1, nnz=None).read_time
+    return (saved - (reads(work, plan) - 1) * read_of_a_row) / _TERM
 
 
-def patience(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
+def read_budget(work: Workload, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
-    exact = Schedule("fold", preconditioner_size=d + 1)
-    exact_reads = _time(n, d, tol, nnz, storage, exact) / _read_time(n, d, nnz, storage)
-    expected = reads(n, d, tol, plan) - 1
+    exact = Schedule("fold", preconditioner_size=work.d + 1)
+    exact_reads = _time(work, exact) / work.read_time
+    expected = reads(work, plan) - 1
     return expected + max(2, expected / 2, exact_reads / 3)
 
 
-def reads(n: int, d: int, tol: float, plan: Schedule) -> int:
+def reads(work: Workload, plan: Schedule) -> int:
     """The reads of X that the plan typically takes."""
     if plan.sketch is None:
         return 1
-    target = max(tol, _ROUNDING_LEVEL * (n / d) ** 0.5)
-    error = _sample_error(n, d, plan.preconditioner_size)
     if plan.sketch != "fold":
-        rate = (d / plan.preconditioner_size) ** 0.5
-        for size, iterations in zip(plan.sizes, plan.iterations, strict=True):
-            error = math.hypot(_sample_error(n, d, size), error * rate**iterations)
-        return 2 + max(_steps(error * stretch(rate), rate, target), 0)
-    if plan.fold == 1:
-        return max(_steps(error, _SINGLE_CONTRACTION, target), 1) if plan.single else 1
+        return _reads_with_sketches(work, plan)
+    if plan.fold > 1:
+        return _reads_when_folded(work, plan)
+    if plan.single:
+        error = _sample_error(work, plan.preconditioner_size)
+        return max(_steps(work, error, _SINGLE_CONTRACTION), 1)
+    return 1
 
-    # Each level's rows are folded with the error of the solution at which they are read.
-    spread, done = 0.0, 0
-    for size in (*(m for m in plan.sizes if m < n), n):
-        spread += (size - done) * error**2
-        noise = d * (plan.fold - 1) / size
-        error = math.hypot(
-            _sample_error(n, d, size), (noise * spread / size) ** 0.5 / max(1 - noise, 0.1)
-        )
+
+def _reads_with_sketches(work: Workload, plan: Schedule) -> int:
+    error = _sample_error(work, plan.preconditioner_size)
+    rate = (work.d / plan.preconditioner_size) ** 0.5
+    for size, iterations in zip(plan.sizes, plan.iterations, strict=True):
+        error = math.hypot(_sample_error(work, size), error * rate**iterations)
+    return 2 + _steps(work, error * embedding_bound(rate), rate)
+
+
+def _reads_when_folded(work: Workload, plan: Schedule) -> int:
+    # Each subsample's rows are folded with the error of the solution at which they are read.
+    error = _sample_error(work, plan.preconditioner_size)
+    summed_squares = 0.0
+    done = 0
+    for size in (*(m for m in plan.sizes if m < work.n), work.n):
+        summed_squares += (size - done) * error**2
+        rate_squared = work.d * (plan.fold - 1) / size
+        of_folding = (rate_squared * summed_squares / size) ** 0.5 / max(1 - rate_squared, 0.1)
+        error = math.hypot(_sample_error(work, size), of_folding)
         done = size
-    rate = min(noise**0.5, 0.9)
-    bound = rate * closing_margin(d) * 1.1 if tol and rate <= MAX_BLIND_RATE else math.inf
-    return 2 + max(_steps(error * min(bound, stretch(rate, plan.fold)), rate, target), 0)
+
+    rate = min(rate_squared**0.5, 0.9)
+    bound = embedding_bound(rate, plan.fold)
+    if work.tol and rate <= blind_step.MOST_RATE:
+        bound = min(bound, rate * blind_step.margin(work.d) * 1.1)
+    return 2 + _steps(work, error * bound, rate)
 
 
-def _steps(error: float, rate: float, target: float) -> int:
+def _steps(work: Workload, error: float, rate: float) -> int:
+    target = max(work.tol, _ROUNDING_LEVEL * (work.n / work.d) ** 0.5)
     return math.ceil(math.log(max(error, target) / target) / -math.log(min(rate, 0.99)))
 
 
-def _sample_error(n: int, d: int, rows: int) -> float:
-    return (max(n - rows, 0) / max(rows - d, 1)) ** 0.5
+def _sample_error(work: Workload, rows: int) -> float:
+    return (max(work.n - rows, 0) / max(rows - work.d, 1)) ** 0.5
 
 
 def _in_runs(rows: int) -> int:
     return -(-rows // RUN) * RUN
 
 
-def _folded(n: int, d: int, pilot: int, single: bool) -> Iterator[Schedule]:
-    for fold in (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64):
-        for shares in ((), (4,), (8,), (16, 4), (64, 16, 4, 2)):
-            sizes = tuple(_in_runs(n // share) for share in shares)
-            if min((n // 2, *sizes)) >= max(4 * d, 4 * RUN) * fold:
-                for size in (pilot, _in_runs(pilot * 3 // 2), 2 * pilot, 4 * pilot):
-                    yield Schedule("fold", sizes, (1,) * len(sizes), size, fold=fold, single=single)
+def _folded_plans(work: Workload, pilot: int) -> Iterator[Schedule]:
+    for fold, shares in product(_FOLDS, _SHARES):
+        sizes = tuple(_in_runs(work.n // share) for share in shares)
+        if min((work.n // 2, *sizes)) < 4 * max(work.d, RUN) * fold:
+            continue
+        for size in (pilot, _in_runs(pilot * 3 // 2), 2 * pilot, 4 * pilot):
+            yield Schedule(
+                sketch="fold",
+                sizes=sizes,
+                iterations=(1,) * len(sizes),
+                preconditioner_size=size,
+                fold=fold,
+                single=work.is_dense,
+            )
 
 
-def _read_time(n: int, d: int, nnz: int | None, storage: str) -> float:
-    return (n * d * _READ if nnz is None else max(nnz, n) * _SPARSE_READ) * _SLOW_READ[storage]
-
-
-def _time(n: int, d: int, tol: float, nnz: int | None, storage: str, plan: Schedule) -> float:
-    read = _read_time(n, d, nnz, storage)
+def _time(work: Workload, plan: Schedule) -> float:
+    d = work.d
     dense_row = d * d * _GRAM_FLOP
-    exact_row = dense_row if nnz is None else min(dense_row, (nnz / n) ** 2 * _PAIR)
-    row = exact_row / (1 + plan.single) if plan.fold == 1 else _CORRELATED * dense_row / plan.fold
-    gram = n * row + (nnz or n * d) * _FILL
+    exact_row = dense_row if work.is_dense else min(dense_row, work.entries_per_row**2 * _PAIR)
+    if plan.fold > 1:
+        row = _CORRELATED * dense_row / plan.fold
+    else:
+        row = exact_row / 2 if plan.single else exact_row
+    gram = work.n * row + (work.nnz or work.n * d) * _FILL
     pilot = plan.preconditioner_size * _CORRELATED * exact_row
-    factors = (2 + len(plan.sizes)) * (d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP)
-    return reads(n, d, tol, plan) * read + gram + pilot + factors
+    factoring = d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP
+    return reads(work, plan) * work.read_time + gram + pilot + (2 + len(plan.sizes)) * factoring

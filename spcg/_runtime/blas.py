@@ -9,11 +9,15 @@ import functools
 import os
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 import threadpoolctl
+
+# Between these, BLAS's threads cost more than they save. Below, so does limiting them.
+_LEAST_LIMITED_FLOPS = 6e5
+_LEAST_THREADED_FLOPS = 2e8
 
 _lock = threading.RLock()
 _wanted: dict[object, tuple[int, int]] = {}  # each open block's thread and limit, oldest first
@@ -31,8 +35,9 @@ def _libraries(per_thread: bool) -> list[Any]:
     is_recent = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
 
     def is_per_thread(library: Any) -> bool:
-        kind = library.internal_api, getattr(library, "threading_layer", None)
-        return is_recent and (kind[0] == "mkl" or kind == ("openblas", "openmp"))
+        api = library.internal_api
+        uses_openmp = getattr(library, "threading_layer", None) == "openmp"
+        return is_recent and (api == "mkl" or (api == "openblas" and uses_openmp))
 
     return [lib for lib in controller().lib_controllers if is_per_thread(lib) == per_thread]
 
@@ -73,6 +78,11 @@ def limited(threads: int) -> Iterator[None]:
             _apply()
         if own:
             _set(own)
+
+
+def limited_if_small(flops: float) -> AbstractContextManager[None]:
+    """For work outside a solve. The threads meet at each column, and a busy CPU stalls them."""
+    return limited(1) if _LEAST_LIMITED_FLOPS < flops < _LEAST_THREADED_FLOPS else nullcontext()
 
 
 def limit_this_thread(threads: int) -> None:

@@ -56,11 +56,12 @@ def _thread_cap() -> str:
 @functools.cache
 def _cpu_quota() -> float:
     """A container's share of the CPUs, rounded up."""
-    pairs = [text.split() for text in _cgroup_settings("", "cpu.max")]
-    older = (_cgroup_settings("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
-    pairs += map(list, zip(*older, strict=False))
-    quotas = (math.ceil(int(pair[0]) / int(pair[1])) for pair in pairs if pair[0].isdecimal())
-    return min(quotas, default=math.inf)
+    pairs = [tuple(text.split()) for text in _cgroup_settings("", "cpu.max")]
+    older_quotas = _cgroup_settings("cpu", "cpu.cfs_quota_us")
+    older_periods = _cgroup_settings("cpu", "cpu.cfs_period_us")
+    pairs += zip(older_quotas, older_periods, strict=False)
+    shares = (math.ceil(int(quota) / int(period)) for quota, period in pairs if quota.isdecimal())
+    return min(shares, default=math.inf)
 
 
 def physical_memory() -> float:
@@ -91,7 +92,8 @@ def require_memory(needed: float, subject: str, advice: str) -> None:
 
 def _room(folder: Path, limit_file: str, usage_file: str) -> float:
     """What a control group has left. Its cache of files would be given up, and so counts too."""
-    limit, usage = _read(folder / limit_file), _read(folder / usage_file)
+    limit = _read(folder / limit_file)
+    usage = _read(folder / usage_file)
     if not limit.isdecimal():
         return math.inf
     statistics = dict(line.split()[:2] for line in _read(folder / "memory.stat").splitlines())

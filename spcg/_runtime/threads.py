@@ -46,7 +46,8 @@ class Workers:
         self, task: Callable[[Item], object], items: Sequence[Item], most: int | None = None
     ) -> None:
         """Call ``task`` on every item, on at most ``most`` threads."""
-        queue, failures = list(reversed(items)), []
+        queue = list(reversed(items))
+        failures = []
         error_state: Any = np.geterr()
 
         def drain() -> None:
@@ -109,7 +110,8 @@ class Workers:
                             return
                         sibling = waiting.pop((nodes, index ^ 1))
                     value = combine(sibling, value) if index & 1 else combine(value, sibling)
-                nodes, index = (nodes + 1) // 2, index // 2
+                nodes = (nodes + 1) // 2
+                index = index // 2
             waiting[1, 0] = value
 
         self.run(run_and_merge, range(len(items)), most)
@@ -120,7 +122,8 @@ class Workers:
 
         Within that, they cost at ``most`` so much, and each thread gets several.
         """
-        total, overhead = length * unit_cost, max(overhead, _THREAD_COST)
+        total = length * unit_cost
+        overhead = max(overhead, _THREAD_COST)
         wanted = 1 if self.count == 1 else min(4 * self.count, total // (8 * overhead))
         one_each = min(self.count, total // (4 * overhead))
         most = max(most, min(16 * overhead, _LONG_TASK), 8 * overhead)

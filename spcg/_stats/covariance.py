@@ -4,7 +4,6 @@ With the preconditioner's ``M``, it is ``M · core · Mᵀ``. The core is in whi
 where every matrix is well conditioned, so forming Gram matrices there loses nothing.
 """
 
-from contextlib import nullcontext
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -13,8 +12,6 @@ from .._linalg.preconditioner import whitener
 from .._linalg.triangle import column_norms, singular_values
 from .._runtime import blas
 from .._types import Array
-
-_NARROW = 500  # up to here, waking BLAS's threads costs more than they save
 
 
 class CovarianceFactors(TypedDict):
@@ -40,7 +37,8 @@ def unit_rows(whiten: Array, shift: Array | None) -> tuple[Array, Array]:
 def _sandwich(factors: CovarianceFactors) -> tuple[Array, Array, Array]:
     """``(norms, unit, unit @ cores)``."""
     whiten = whitener(factors["triangle"], factors["basis"])
-    cores, shift = factors["core"], factors["x_shift"]
+    cores = factors["core"]
+    shift = factors["x_shift"]
     if cores is None and factors["ridge"]:  # as in a pickle of format 1
         penalised = whiten[shift is not None :] * factors["ridge"] ** 0.5
         cores = (np.eye(whiten.shape[1]) - penalised.T @ penalised)[None]
@@ -51,7 +49,7 @@ def _sandwich(factors: CovarianceFactors) -> tuple[Array, Array, Array]:
 @np.errstate(all="ignore")
 def standard_errors(factors: CovarianceFactors) -> Array:
     """Shape (unknowns, targets), with the intercept first."""
-    with blas.limited(1) if len(factors["triangle"]) <= _NARROW else nullcontext():
+    with blas.limited_if_small(len(factors["triangle"]) ** 3):
         norms, unit, weighted = _sandwich(factors)
     relative = np.sqrt(np.maximum(np.einsum("kij,ij->ki", weighted, unit), 0.0))
     return (relative * norms * factors["sigma"][:, None]).T
@@ -68,10 +66,11 @@ def covariance(factors: CovarianceFactors) -> Array:
 
 def centred_singular_values(factors: CovarianceFactors) -> Array:
     """Of the weighted X, centred if there is an intercept."""
-    design, lead = factors["design"], int(factors["x_shift"] is not None)
-    values = singular_values(design[lead:, lead:])
+    design = factors["design"]
+    intercepts = int(factors["x_shift"] is not None)
+    values = singular_values(design[intercepts:, intercepts:])
     # Centring takes a dimension from a wide X.
-    return np.append(values, np.zeros(min(len(design), design.shape[1] - lead) - len(values)))
+    return np.append(values, np.zeros(min(len(design), design.shape[1] - intercepts) - len(values)))
 
 
 def aliased(factors: CovarianceFactors, unknowns: int) -> Array:

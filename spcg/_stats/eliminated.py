@@ -61,7 +61,8 @@ def covariance(factors: EliminatedFactors) -> Array:
             f"cov would be a matrix of {columns:,} × {columns:,}, and is limited to "
             f"{MAX_SPARSE_COLUMNS:,} columns. stderr has the roots of its diagonal"
         )
-    terms, core = Terms(*factors["terms"]), factors["core"]
+    terms = Terms(*factors["terms"])
+    core = factors["core"]
     size = len(terms.loadings)
     matrices = np.empty((len(factors["sigma"]), size, size))
     for target, sigma in enumerate(factors["sigma"]):

@@ -10,13 +10,15 @@ from .._linalg.dependence import Dependence
 from .._linalg.preconditioner import Preconditioner, whitener
 from .._linalg.triangle import solve_upper
 from .._method.iteration.records import Setup, Solution
+from .._method.iteration.restarted import SketchedSetup
 from .._method.iteration.system import Problem
+from .._method.iteration.whitened.folded import FoldedSetup
+from .._method.iteration.whitened.refinement import GramSetup
 from .._method.setup.whitened import triangles
 from .._types import Array
-from . import sandwich
+from . import sandwich, sketch_error
 from .covariance import CovarianceFactors
 from .eliminated import EliminatedFactors
-from .sketch_error import sketch_error
 
 
 class Inference(NamedTuple):
@@ -34,8 +36,10 @@ class _Hessian(NamedTuple):
 
 
 def infer(solution: Solution, kind: str) -> Inference:
-    problem, solved = solution.setup.problem, solution.setup.preconditioner
-    centring, observations = problem.system.centring, problem.survey.rows
+    problem = solution.setup.problem
+    solved = solution.setup.preconditioner
+    centring = problem.system.centring
+    observations = problem.moments.rows
     hessian = _hessian(solution.setup) if kind == "sketch" else _exact_hessian(solution.setup)
     factored = hessian.factored
     clusters = None
@@ -44,7 +48,8 @@ def infer(solution: Solution, kind: str) -> Inference:
         to_coefficients = whitener(factored.triangle, factored.basis)
         layout = problem.system.rows.layout or ()
         clustered = sandwich.clustered(problem, solution.beta, to_coefficients, layout)
-        core, clusters = clustered.core, clustered.clusters
+        core = clustered.core
+        clusters = clustered.clusters
         variance = np.full(len(solution.rss), clustered.correction(observations, solved.rank))
     elif kind == "HC1":
         core = sandwich.robust_core(problem, factored, solution.beta)
@@ -74,20 +79,21 @@ def _exact_hessian(setup: Setup) -> _Hessian:
 
 def _hessian(setup: Setup) -> _Hessian:
     """The set-up's own, if it can be told how far that is off."""
-    spectrum, rounding, factored = setup.spectrum, setup.rounding, setup.preconditioner
-    if rounding and rounding.single:
-        return _Hessian(factored, is_exact=False, error=rounding.distortion)
-    if spectrum is None or not (spectrum.parts or spectrum.sketch is not None):
-        return _exact_hessian(setup)
-
+    factored = setup.preconditioner
     shift = setup.problem.system.centring.x_shift
-    find_error = functools.partial(sketch_error, spectrum, factored, shift)
-    return _Hessian(
-        factored,
-        is_exact=False,
-        error=find_error if spectrum.parts else find_error(),  # a sketch is too large to keep
-        correction=1 - factored.rank * spectrum.share,  # its inverse is too large by r/(r - d)
-    )
+    error: float | Callable[[], float]
+    if isinstance(setup, GramSetup) and setup.rounding.single:
+        return _Hessian(factored, is_exact=False, error=setup.rounding.distortion)
+    if isinstance(setup, SketchedSetup):  # a sketch is too large to keep until this is asked for
+        error = sketch_error.of_sketch(setup.sketch, setup.spectrum, factored, shift)
+    elif isinstance(setup, FoldedSetup) and setup.parts:
+        error = functools.partial(
+            sketch_error.of_parts, setup.parts, setup.spectrum, factored, shift
+        )
+    else:
+        return _exact_hessian(setup)
+    correction = 1 - factored.rank * setup.spectrum.share  # its inverse is too large by r/(r - d)
+    return _Hessian(factored, is_exact=False, error=error, correction=correction)
 
 
 def _ridge_core(factored: Preconditioner) -> Array | None:
@@ -100,12 +106,15 @@ def _ridge_core(factored: Preconditioner) -> Array | None:
 
 def _aliased(problem: Problem, factored: Preconditioner) -> Array:
     """Marks the coefficients that the data do not determine, with the intercept first."""
-    cutoff, design = problem.cutoff, factored.source.triangle
+    cutoff = problem.cutoff
+    design = factored.source.triangle
     if factored.basis is None:
         return np.zeros(design.shape[1], bool)
-    lead = cutoff.lead
-    dependence = factored.dependence or Dependence.among_independent_rows(design[lead:, lead:])
-    if not lead:
+    intercepts = cutoff.intercepts
+    dependence = factored.dependence or Dependence.among_independent_rows(
+        design[intercepts:, intercepts:]
+    )
+    if not intercepts:
         return dependence.aliased()
     of_intercept = dependence.involves_ones(cutoff.means(design), design[0, 0])
     return np.append(of_intercept, dependence.aliased())

@@ -17,7 +17,7 @@ from .eliminated import EliminatedFactors, Terms
 from .inference import Inference
 
 
-class _Moments(NamedTuple):
+class _Covariances(NamedTuple):
     """Of the statistics f and of each level's mean of y, for each target or for all of them."""
 
     core: Array | None  # the covariance of f; None for the identity
@@ -29,23 +29,24 @@ class _Moments(NamedTuple):
 
 def infer(panel: Panel, solution: PanelSolution, kind: str, layout: Layout) -> Inference:
     if kind == "cluster":
-        moments = _clustered(panel, solution, layout)
+        spread = _clustered(panel, solution, layout)
     elif kind == "HC1":
-        moments = _robust(panel, solution)
+        spread = _robust(panel, solution)
     else:
-        moments = _classical(panel, solution)
+        spread = _classical(panel, solution)
     y_scale = solution.within.setup.problem.system.centring.y_scale
-    sigma = np.sqrt(moments.scale) / y_scale
+    sigma = np.sqrt(spread.scale) / y_scale
 
-    means, influence = panel.means, solution.influence
+    means = panel.means
+    influence = solution.influence
     loadings = np.hstack([influence.within, influence.between])
-    of_columns = _without_levels(panel, loadings, moments)
-    of_levels = functools.partial(_of_levels, panel, loadings, moments)
-    level_errors = moments.variances  # all NaN for clusters
+    of_columns = _without_levels(panel, loadings, spread)
+    of_levels = functools.partial(_of_levels, panel, loadings, spread)
+    level_errors = spread.variances  # all NaN for clusters
     if kind != "cluster":
-        pieces = means.map(lambda span: of_levels(span).standard_errors(moments.core))
+        pieces = means.map(lambda span: of_levels(span).standard_errors(spread.core))
         level_errors = np.vstack(pieces)
-    errors = _in_order(panel, of_columns.standard_errors(moments.core), level_errors)
+    errors = _in_order(panel, of_columns.standard_errors(spread.core), level_errors)
 
     terms = None
     if len(errors) - means.intercept <= MAX_SPARSE_COLUMNS:
@@ -56,29 +57,29 @@ def infer(panel: Panel, solution: PanelSolution, kind: str, layout: Layout) -> I
         "aliased": solution.null_space.aliased(),
         "stderr": errors * sigma,
         "sigma": sigma,
-        "core": moments.core,
+        "core": spread.core,
         "terms": terms,
     }
-    return Inference(factors, "exact" if kind == "sketch" else kind, clusters=moments.clusters)
+    return Inference(factors, "exact" if kind == "sketch" else kind, clusters=spread.clusters)
 
 
-def _without_levels(panel: Panel, loadings: Array, moments: _Moments) -> Terms:
+def _without_levels(panel: Panel, loadings: Array, spread: _Covariances) -> Terms:
     """For the small problem, with the intercept in the place of the eliminated factor."""
     means = panel.means
     if means.intercept:
         of_intercept = means.intercept_loading @ loadings
         loadings = loadings.copy()
         loadings[means.ones] = of_intercept
-    variances = np.zeros((len(loadings), moments.variances.shape[1]))
-    if moments.covariances is None:
+    variances = np.zeros((len(loadings), spread.variances.shape[1]))
+    if spread.covariances is None:
         return Terms(loadings, variances, None)
-    return Terms(loadings, variances, np.zeros((len(loadings), *moments.covariances.shape[1:])))
+    return Terms(loadings, variances, np.zeros((len(loadings), *spread.covariances.shape[1:])))
 
 
-def _of_levels(panel: Panel, loadings: Array, moments: _Moments, span: slice) -> Terms:
+def _of_levels(panel: Panel, loadings: Array, spread: _Covariances, span: slice) -> Terms:
     own = panel.means.contrasts(-loadings, span)
-    variances = moments.variances[span]
-    covariances = None if moments.covariances is None else moments.covariances[span]
+    variances = spread.variances[span]
+    covariances = None if spread.covariances is None else spread.covariances[span]
     if not panel.ridge:
         return Terms(own, variances, covariances)
     shrinkage = panel.shrinkage[span, None]
@@ -103,35 +104,39 @@ def _all_terms(
     return loadings, variances, _in_order(panel, of_columns.covariances, of_levels.covariances)
 
 
-def _classical(panel: Panel, solution: PanelSolution) -> _Moments:
-    weights, scores = panel.means.weights[:, None], solution.influence.level_scores
-    noise = solution.within.rss * sandwich.per_freedom(panel.means.survey.rows, solution.rank)
+def _classical(panel: Panel, solution: PanelSolution) -> _Covariances:
+    weights = panel.means.weights[:, None]
+    scores = solution.influence.level_scores
+    noise = solution.within.rss * sandwich.per_freedom(panel.means.moments.rows, solution.rank)
     if not scores.size:
-        return _Moments(None, 1 / weights, None, noise)
+        return _Covariances(None, 1 / weights, None, noise)
     rank = solution.factored.rank
     core = scipy.linalg.block_diag(np.eye(rank), scores.T @ (weights * scores))
     covariances = np.pad(scores, [(0, 0), (rank, 0)])
-    return _Moments(core[None], 1 / weights, covariances[:, None], noise)
+    return _Covariances(core[None], 1 / weights, covariances[:, None], noise)
 
 
-def _robust(panel: Panel, solution: PanelSolution) -> _Moments:
-    beta, factored = solution.within.beta, solution.factored
+def _robust(panel: Panel, solution: PanelSolution) -> _Covariances:
+    beta = solution.within.beta
+    factored = solution.factored
     problem = panel.with_whole_residuals(solution.within.setup.problem, beta)
     cores_within = sandwich.robust_core(problem, factored, beta)
-    new_tally = functools.partial(LevelScatter, centring=problem.system.centring, beta=beta)
-    scatter = problem.system.rows.accumulate(new_tally).sums
+    new_accumulator = functools.partial(LevelScatter, centring=problem.system.centring, beta=beta)
+    scatter = problem.system.rows.accumulate(new_accumulator).sums
 
-    weights, scores = panel.means.weights[:, None], solution.influence.level_scores
+    weights = panel.means.weights[:, None]
+    scores = solution.influence.level_scores
     to_coefficients = whitener(factored.triangle, factored.basis)
-    cores, covariances = [], []
+    cores = []
+    covariances = []
     for core_within, sums in zip(cores_within, scatter, strict=True):
         with_gradient = sums[:, 1:] @ to_coefficients
         with_penalty = sums[:, :1] * scores
         corner = with_gradient.T @ scores
         cores.append(np.block([[core_within, corner], [corner.T, scores.T @ with_penalty]]))
         covariances.append(np.hstack([with_gradient, with_penalty]) / weights)
-    observations = panel.means.survey.rows
-    return _Moments(
+    observations = panel.means.moments.rows
+    return _Covariances(
         core=np.array(cores),
         variances=scatter[:, :, 0].T / weights / weights,
         covariances=np.stack(covariances, axis=1),
@@ -139,18 +144,19 @@ def _robust(panel: Panel, solution: PanelSolution) -> _Moments:
     )
 
 
-def _clustered(panel: Panel, solution: PanelSolution, layout: Layout) -> _Moments:
+def _clustered(panel: Panel, solution: PanelSolution, layout: Layout) -> _Covariances:
     """The variance of a level's mean would take a sum for each pair of level and cluster."""
-    beta, factored = solution.within.beta, solution.factored
+    beta = solution.within.beta
+    factored = solution.factored
     problem = panel.with_whole_residuals(solution.within.setup.problem, beta)
     scores = solution.influence.level_scores
     whiten = whitener(factored.triangle, factored.basis)
     whiten = scipy.linalg.block_diag(whiten, np.eye(scores.shape[1]))
     clustered = sandwich.clustered(problem, beta, whiten, layout, scores if scores.size else None)
-    return _Moments(
+    return _Covariances(
         core=clustered.core,
         variances=np.full((len(scores), len(beta)), np.nan),
         covariances=None,
-        scale=clustered.correction(panel.means.survey.rows, solution.rank),
+        scale=clustered.correction(panel.means.moments.rows, solution.rank),
         clusters=clustered.clusters,
     )

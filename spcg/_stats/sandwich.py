@@ -44,17 +44,18 @@ def clustered(
     """In one read. ``whiten`` has a row for each column of A, and then of ``by_level``."""
     rows = problem.system.rows
     sizes = {position: len(levels) for position, (_, levels, _) in enumerate(layout) if levels}
-    new_tally = functools.partial(
+    new_accumulator = functools.partial(
         ClusterScores, centring=problem.system.centring, beta=beta, sizes=sizes, by_level=by_level
     )
-    tally = rows.accumulate(new_tally)
-    if tally.count < 2:
+    accumulator = rows.accumulate(new_accumulator)
+    if accumulator.count < 2:
         raise ValueError("clusters has only one label in the fitted rows, but needs at least two")
 
     def gram(span: slice) -> Array:
-        roots = (scores[span] @ whiten for scores in tally.scores)
+        roots = (scores[span] @ whiten for scores in accumulator.scores)
         return np.array([root.T @ root for root in roots])
 
-    spans = slices(tally.scores.shape[1], max(MIB // (16 * len(whiten)), len(whiten)))
+    spans = slices(accumulator.scores.shape[1], max(MIB // (16 * len(whiten)), len(whiten)))
     core = rows.workers.reduce(gram, operator.add, spans)
-    return Clustered(core, tally.count, sum(sizes[position] - 1 for position in tally.nested))
+    nested = sum(sizes[position] - 1 for position in accumulator.nested)
+    return Clustered(core, accumulator.count, nested)

@@ -104,7 +104,8 @@ class Report(NamedTuple):
             t = estimates / errors
             p = 2 * special.stdtr(freedom, -np.abs(t))
             reach = special.stdtrit(freedom, (1 + self.level) / 2) * errors
-        low, high = estimates - reach, estimates + reach
+        low = estimates - reach
+        high = estimates + reach
         return {"estimate": estimates, "stderr": errors, "t": t, "p": p, "low": low, "high": high}
 
     def _kind_of_errors(self) -> str:
@@ -126,7 +127,7 @@ class Report(NamedTuple):
         fit = self.fit
         notes = [f"Standard errors: {self._kind_of_errors()}"]
         if fit.n_clusters and self.eliminated is not None:
-            name = factor_name(self.layout[self.eliminated][0], self.eliminated)
+            name = factor_name(self.layout[self.eliminated].name, self.eliminated)
             notes.append(
                 f"{name} has too many levels for their own clustered errors, which are NaN"
             )
@@ -143,13 +144,14 @@ class Report(NamedTuple):
         return notes
 
     def _notes_on_factors(self) -> list[str]:
-        references, notes = [], []
-        for position, (name, levels, drops) in enumerate(self.layout):
+        references = []
+        notes = []
+        for position, (name, levels, has_reference) in enumerate(self.layout):
             shown = factor_name(name, position)
             if levels and len(levels) == 1:
-                effect = ", and so no coefficient" if drops else ""
+                effect = ", and so no coefficient" if has_reference else ""
                 notes.append(f"{shown} has only the level {levels[0]} in the fitted rows{effect}")
-            elif levels and drops:
+            elif levels and has_reference:
                 references.append(f"{shown}[{levels[0]}]")
         if references:
             notes.insert(0, f"Reference levels: {', '.join(references)}")

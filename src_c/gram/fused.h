@@ -65,11 +65,11 @@ INLINE void subtract_fits(const gram_state *gram, fused_batch *b, double *t, con
     const char *top = b->first;
     for (const double *end = t + b->rows; t < end; t += FUSED_ROWS) {
         vec sums[FUSED_ROWS] = {{0}};
-        UNROLL for (int half = 0; half < FUSED_ROWS; half += 4) {
+        UNROLL for (int first = 0; first < FUSED_ROWS; first += 4) {
             OPAQUE(top);
             OPAQUE(ahead);
             const char *row[4] = {top, top + down, top + 2 * down, top + 3 * down};
-            FOR_EACH_SCALED(UNROLL for (int r = 0; r < 4; r++) sums[half + r] += z[r] * HELD(v))
+            FOR_EACH_SCALED(UNROLL for (int r = 0; r < 4; r++) sums[first + r] += z[r] * HELD(v))
             top += 4 * down;
         }
         UNROLL for (int level = 1; level <= 3; level++)
@@ -170,10 +170,12 @@ static void sweep(gram_state *gram, workspace *ws, int64_t start, int64_t height
                      .overlap = ws->overlap};
     for (; b.offset < height; b.offset += most) {
         /* Each batch fetches a later one, which may be in the next run. */
-        const int64_t lead = b.offset + (most * x->cols * size > 2 * BATCH_BYTES ? 1 : 2) * most;
+        const int64_t batches_ahead = most * x->cols * size > 2 * BATCH_BYTES ? 1 : 2;
+        const int64_t lookahead = b.offset + batches_ahead * most;
         b.rows = min64(most, height - b.offset);
         b.first = address_of(x, start + b.offset, 0);
-        const int64_t row_ahead = lead < height ? start + lead : gram->next + lead - height;
+        const int64_t row_ahead =
+            lookahead < height ? start + lookahead : gram->next + lookahead - height;
         b.ahead = (uintptr_t)x->data + (uintptr_t)(row_ahead * b.down);
         if (x->single)
             sweep_from(gram, ws, &b, 1);

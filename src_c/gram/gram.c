@@ -286,21 +286,21 @@ static void flush_tile(gram_state *gram, const workspace *ws)
     const int64_t cols = block->indptr && t->width ? block->x.cols : ws->dense;
     const int single = t->syrk && t->single;
     const int64_t size = item_bytes(single);
-    double *half = gram->request->half;
+    double *half_gram = gram->request->half_gram;
     for (int64_t a = 0; a < cols; a++) {
         const int64_t at = slot(ws, a), place = place_of(block, a);
         char *row = (char *)t->sum + at * t->pitch * size;
-        double *to = half_of_x(gram, block) + place * half_pitch(block);
+        double *to = half_gram_of_x(gram, block) + place * gram_pitch(block);
         to[place] += 0.5 * scale * value_at(row, at, single);
         for (int64_t b = a + 1; b < cols; b++)
             to[place_of(block, b)] += scale * value_at(row, slot(ws, b), single);
         memset(row + at * size, 0, (size_t)((t->width - at) * size));
         if (block->intercept)
-            half[1 + place] += gram->border[at];
+            half_gram[1 + place] += gram->border[at];
         gram->border[at] = 0.0;
     }
     if (block->intercept)
-        half[0] += 0.5 * gram->corner;
+        half_gram[0] += 0.5 * gram->corner;
     gram->corner = 0.0;
 }
 

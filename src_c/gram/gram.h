@@ -59,20 +59,21 @@ void KERNEL(gram_end_run)(gram_state *gram, const workspace *ws, int last);
 void KERNEL(gram_write_gradients)(const gram_state *gram, const workspace *ws, double *gradients);
 void KERNEL(gram_close)(gram_state *gram);
 
-/* The elements in a row of `half`. */
-INLINE int64_t half_pitch(const spcg_block *block) { return block->intercept + block->x.cols + 2; }
+/* The elements in a row of `half_gram`. */
+INLINE int64_t gram_pitch(const spcg_block *block) { return block->intercept + block->x.cols + 2; }
 
 /* Where the products of two columns of x start. */
-INLINE double *half_of_x(const gram_state *gram, const spcg_block *block)
+INLINE double *half_gram_of_x(const gram_state *gram, const spcg_block *block)
 {
-    return gram->request->half + block->intercept * (half_pitch(block) + 1);
+    return gram->request->half_gram + block->intercept * (gram_pitch(block) + 1);
 }
 
 /* What the weak column number w takes of column `col` of x, or of the ones if that is -1. */
 INLINE double term_of(const gram_state *gram, const spcg_block *block, int64_t w, int64_t col)
 {
-    const int64_t lead = block->intercept;
-    return lead + col < 0 ? 0.0 : gram->request->terms[w * (lead + block->x.cols) + lead + col];
+    const int64_t intercepts = block->intercept;
+    const int64_t unknowns = intercepts + block->x.cols;
+    return intercepts + col < 0 ? 0.0 : gram->request->terms[w * unknowns + intercepts + col];
 }
 
 #endif

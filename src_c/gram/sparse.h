@@ -1,8 +1,8 @@
 /* The Gram matrix of sparse rows and of factors, at the cost of the pairs that a row has.
  *
  * Equal terms round alike, so a long sum of them errs by its length and not by the root of that.
- * All sums therefore start afresh every few runs. Pairs are summed above the diagonal of `half`,
- * and then moved below it, which leaves half + half' as it is. */
+ * All sums therefore start afresh every few runs. Pairs are summed above the diagonal of
+ * `half_gram`, and then moved below it, which leaves its sum with its transpose as it is. */
 #ifndef SPCG_GRAM_SPARSE_H
 #define SPCG_GRAM_SPARSE_H
 
@@ -93,10 +93,10 @@ INLINE void leave_out_weak(entry_list *list, const int64_t *positions)
 
 INLINE void add_pairs_of_row(gram_state *gram, const spcg_block *block, double factor)
 {
-    const int64_t pitch = half_pitch(block), length = gram->entries.length;
+    const int64_t pitch = gram_pitch(block), length = gram->entries.length;
     const int64_t *columns = gram->entries.columns;
     const double *values = gram->entries.values;
-    double *half = half_of_x(gram, block);
+    double *half_gram = half_gram_of_x(gram, block);
     for (int64_t a = 0; a < length; a++) {
         const int64_t column = columns[a];
         const double value = values[a];
@@ -104,7 +104,7 @@ INLINE void add_pairs_of_row(gram_state *gram, const spcg_block *block, double f
         own[0] += value * value;
         own[1] += value * factor;
         gram->pending[column]++;
-        double *pairs = half + column * pitch;
+        double *pairs = half_gram + column * pitch;
         for (int64_t b = a + 1; b < length; b++)
             pairs[columns[b]] += value * values[b];
     }
@@ -138,9 +138,9 @@ INLINE int add_csr(gram_state *gram, const workspace *ws, int64_t start, int64_t
 INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int64_t height,
                        const int64_t factors, const int64_t width, int weighted)
 {
-    const int64_t pitch = half_pitch(ws->block), next = ws->height;
+    const int64_t pitch = gram_pitch(ws->block), next = ws->height;
     const tile numbers = gram->tile;
-    double *half = half_of_x(gram, ws->block), *crossed = gram->crossed;
+    double *half_gram = half_gram_of_x(gram, ws->block), *crossed = gram->crossed;
     const int32_t *places = ws->places;
     for (int64_t i = 0, row = tile_row(gram, start); i < height; i++, row++, places++) {
         const double factor = gram->factors[i], square = factor * factor;
@@ -153,7 +153,7 @@ INLINE void add_levels(gram_state *gram, const workspace *ws, int64_t start, int
             if (weighted && f + 1 < factors)
                 gram->pending[place]++;
             _Pragma("GCC unroll 6") for (int64_t g = f + 1; g < factors; g++)
-                half[place * pitch + places[g * next]] += square;
+                half_gram[place * pitch + places[g * next]] += square;
         }
     }
 }
@@ -183,31 +183,31 @@ static void add_factors(gram_state *gram, const workspace *ws, int64_t start, in
         add_levels_unrolled(gram, ws, start, height, 0);
 }
 
-static void move_below_diagonal(double *half, int64_t pitch, int64_t row, int64_t cols)
+static void move_below_diagonal(double *half_gram, int64_t pitch, int64_t row, int64_t cols)
 {
     for (int64_t col = row + 1; col < cols; col++) {
-        half[col * pitch + row] += half[row * pitch + col];
-        half[row * pitch + col] = 0.0;
+        half_gram[col * pitch + row] += half_gram[row * pitch + col];
+        half_gram[row * pitch + col] = 0.0;
     }
 }
 
 static void flush_crossed(gram_state *gram, const workspace *ws)
 {
     const spcg_block *block = ws->block;
-    const int64_t pitch = half_pitch(block), width = gram->tile.width;
-    double *half = half_of_x(gram, block);
+    const int64_t pitch = gram_pitch(block), width = gram->tile.width;
+    double *half_gram = half_gram_of_x(gram, block);
     for (int64_t col = 0; col < block->x.cols; col++) {
         const double *crossed = gram->crossed + col * crossed_pitch(width);
         for (int64_t j = 0; j < ws->dense; j++)
-            half[col * pitch + place_of(block, j)] += crossed[j];
-        half[col * pitch + col] += 0.5 * crossed[width];
+            half_gram[col * pitch + place_of(block, j)] += crossed[j];
+        half_gram[col * pitch + col] += 0.5 * crossed[width];
         if (2 * gram->pending[col] >= flush_rows(block)) {
-            move_below_diagonal(half, pitch, col, block->x.cols);
+            move_below_diagonal(half_gram, pitch, col, block->x.cols);
             gram->pending[col] = 0;
         }
         /* A dummy is its own square. */
         if (block->intercept)
-            gram->request->half[1 + col] += crossed[block->indptr ? width + 1 : width];
+            gram->request->half_gram[1 + col] += crossed[block->indptr ? width + 1 : width];
     }
     memset(gram->crossed, 0, 8 * (size_t)((block->x.cols + 2) * crossed_pitch(width)));
 }

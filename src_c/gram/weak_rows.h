@@ -105,11 +105,11 @@ static void flush_weak_rows(gram_state *gram, const spcg_block *block)
 {
     const spcg_gram *request = gram->request;
     const tile *t = &gram->weak_tile;
-    const int64_t lead = block->intercept, pitch = half_pitch(block);
+    const int64_t intercepts = block->intercept, pitch = gram_pitch(block);
     double *sum = t->sum;
-    for (int64_t col = -lead; col < block->x.cols; col++) {
+    for (int64_t col = -intercepts; col < block->x.cols; col++) {
         const int64_t position = col < 0 ? -1 : gram->weak.positions[col];
-        double *to = request->half + (lead + col) * pitch + lead;
+        double *to = request->half_gram + (intercepts + col) * pitch + intercepts;
         double *from =
             position < 0 ? gram->weak.crossed + (1 + col) * t->width : sum + position * t->pitch;
         for (int64_t w = max64(position, 0); w < request->weak_count; w++) {

@@ -132,13 +132,14 @@ INLINE void panel_by_rows(workspace *ws, panel p, int single, int shifted)
     const int64_t most = max64(4, L1_BYTES / (x->cols * item_bytes(single)) / 4 * 4);
     const int64_t pitch = x->row_stride * item_bytes(single);
     batch b = {.next_row = p.gap ? p.gap * pitch : pitch, .next_four = p.gap ? pitch : 4 * pitch};
-    const int64_t lead = most / 4 * b.next_four + (p.gap ? 0 : pitch < 0 ? -1 : 1) * PREFETCH_BYTES;
+    const int64_t direction = p.gap ? 0 : pitch < 0 ? -1 : 1;
+    const int64_t lookahead = most / 4 * b.next_four + direction * PREFETCH_BYTES;
     b.next_stream = (uintptr_t)(p.gap * pitch);
     b.step = (uintptr_t)(b.next_four * LANES / (2 * ws->padded * ws->count));
     for (; b.offset < p.height; b.offset += most) {
         b.rows = min64(most, p.height - b.offset);
         b.first = address_of(x, p.start, 0) + b.offset / 4 * b.next_four;
-        b.ahead = (uintptr_t)b.first + (uintptr_t)lead;
+        b.ahead = (uintptr_t)b.first + (uintptr_t)lookahead;
         int64_t k = 0;
         for (; k + WIDTH <= ws->count; k += WIDTH)
             sweep_batch(ws, &b, k, single, shifted, WIDTH);

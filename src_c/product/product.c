@@ -1,5 +1,5 @@
 /* The fused product t = b - A v, A' W t and t' W t, in one read of the block. A Gram matrix and
- * a survey can ride along.
+ * the moments can ride along.
  *
  * Rows are taken a panel at a time. The sums over a panel join the totals by compensated
  * addition, so the rounding error of a gradient does not grow with the number of rows. */
@@ -114,8 +114,8 @@ static spcg_status read_panel(workspace *ws, const spcg_read *read, gram_state *
     for (int64_t k = 0; read->residuals && k < ws->count; k++)
         for (int64_t i = 0; i < p.height; i++)
             read->residuals[(p.start + i) * ws->count + k] = ws->residuals[k * ws->height + i];
-    if (read->survey)
-        KERNEL(add_to_survey)(block, p.start, p.height, ws->weights, read->survey);
+    if (read->moments)
+        KERNEL(add_to_moments)(block, p.start, p.height, ws->weights, read->moments);
     if (read->gram && !fused && !KERNEL(gram_add)(gram, ws, p.start, p.height))
         return SPCG_NO_MEMORY;
     for (int64_t i = p.height; i % LANES; i++)
@@ -133,7 +133,7 @@ static spcg_status read_runs(workspace *ws, const spcg_read *read, gram_state *g
 {
     const spcg_matrix *x = &ws->block->x;
     const int64_t runs = read->runs ? read->run_count : (x->rows + SPCG_RUN - 1) / SPCG_RUN;
-    const int in_order = read->runs || read->gram || read->survey || read->residuals;
+    const int in_order = read->runs || read->gram || read->moments || read->residuals;
     const int memory_bound = !in_order && !ws->packed && ws->count <= WIDTH &&
                              ws->dense * item_bytes(x->single) >= LONG_ROW_BYTES;
     /* An odd number of runs to a stream keeps the streams from lying a power of two apart. */
@@ -205,13 +205,13 @@ static void *lay_out(workspace *ws, const spcg_block *block, const spcg_read *re
 static void load_vectors(workspace *ws, const spcg_read *read)
 {
     const spcg_block *block = ws->block;
-    const int64_t cols = block->x.cols, lead = block->intercept;
+    const int64_t cols = block->x.cols, intercepts = block->intercept;
     for (int64_t i = 0; i < ws->height; i++)
         ws->weights[i] = 1.0;
     for (int64_t j = 0; j < ws->dense; j++)
         ws->shift[slot(ws, j)] = shift_of(block, place_of(block, j));
     for (int64_t k = 0; k < ws->count; k++) {
-        const double *from = read->vectors + k * (lead + cols) + lead;
+        const double *from = read->vectors + k * (intercepts + cols) + intercepts;
         double *to = ws->vectors + k * ws->length;
         read->squares[k] = 0.0;
         for (int64_t j = 0; j < ws->dense; j++)
@@ -226,13 +226,13 @@ static void load_vectors(workspace *ws, const spcg_read *read)
 static void store_gradients(workspace *ws, const spcg_read *read)
 {
     const spcg_block *block = ws->block;
-    const int64_t cols = block->x.cols, lead = block->intercept;
+    const int64_t cols = block->x.cols, intercepts = block->intercept;
     for (int64_t j = 0; j < sums_length(ws); j++)
         ws->total[j] += ws->carry[j];
     for (int64_t k = 0; k < ws->count; k++) {
         const double *from = ws->total + k * ws->length;
-        double *to = read->gradients + k * (lead + cols) + lead;
-        if (lead)
+        double *to = read->gradients + k * (intercepts + cols) + intercepts;
+        if (intercepts)
             to[-1] = ws->total[ws->count * ws->length + k];
         if (ws->length > ws->padded)
             memcpy(to, from + ws->padded, 8 * (size_t)cols);
@@ -251,16 +251,16 @@ spcg_status KERNEL(product)(const spcg_block *block, const spcg_read *read)
         load_vectors(&ws, read);
     if (memory && csr_open(&ws.csr, block) &&
         (!read->gram || KERNEL(gram_open)(&gram, &ws, read->gram))) {
-        if (read->survey)
-            KERNEL(begin_survey)(block, read->survey);
+        if (read->moments)
+            KERNEL(begin_moments)(block, read->moments);
         status = read_runs(&ws, read, &gram);
     }
     if (status == SPCG_OK) {
         store_gradients(&ws, read);
         if (read->gram)
             KERNEL(gram_write_gradients)(&gram, &ws, read->gradients);
-        if (read->survey)
-            read->survey->omitted = ws.omitted;
+        if (read->moments)
+            read->moments->omitted = ws.omitted;
     }
     KERNEL(gram_close)(&gram);
     csr_close(&ws.csr);

@@ -41,7 +41,8 @@ INLINE double weight_of(const spcg_block *block, int64_t row)
     if (row >= block->x.rows)
         return 0.0;
     const double weight = block->w.data ? entry(&block->w, row, 0) : 1.0;
-    if (block->omit && (isnan(weight) || row_has_nan(&block->x, row) || row_has_nan(&block->y, row)))
+    if (block->omit &&
+        (isnan(weight) || row_has_nan(&block->x, row) || row_has_nan(&block->y, row)))
         return 0.0;
     return weight;
 }
@@ -100,7 +101,8 @@ static void scatter_panel(const spcg_mixing *mixing, spcg_output panel, const do
     const int64_t ahead = rows_ahead(8 * width);
     double *targets[BATCH];
     for (int64_t i = 0; i < count; i++)
-        targets[i] = mixing->out + width * random_place(place_key(mixing), mixing->bits, first_row + i);
+        targets[i] =
+            mixing->out + width * random_place(place_key(mixing), mixing->bits, first_row + i);
     for (int64_t i = 0; i < min64(ahead, count); i++)
         prefetch_bytes(targets[i], 8 * width);
     for (int64_t i = 0; i < count; i++) {

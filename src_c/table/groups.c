@@ -9,7 +9,7 @@ enum {
     AHEAD = 16,       /* rows, whose groups are being fetched */
 };
 
-/* The rows of a batch. Each is multiplied, and added to a dense row of [A B] unless that is NULL. */
+/* The rows of a batch. Each is multiplied, and added to a dense row of [A B] if there is one. */
 typedef struct {
     int64_t count;
     double multiplier[BATCH];
@@ -65,7 +65,7 @@ INLINE void add_entries(const spcg_block *block, const batch *rows, const entrie
 {
     /* What a dummy holds: for a level, for the reference level, and for a missing code. */
     static const double of_place[] = {1.0, 0.0, NAN};
-    const int64_t last = block->x.cols - 1, width = width_of(block), lead = block->intercept;
+    const int64_t last = block->x.cols - 1, width = width_of(block), intercepts = block->intercept;
     int64_t columns[NUMBERS];
     memcpy(columns, taken->columns, sizeof columns);
     for (int64_t i = 0; i < rows->count; i++) {
@@ -78,7 +78,7 @@ INLINE void add_entries(const spcg_block *block, const batch *rows, const entrie
             to[columns[j]] += multiplier * taken->values[j][i];
         UNROLL for (int f = 0; f < dummies; f++) {
             const int64_t place = taken->places[f][i], column = min64(place, last);
-            to[lead + column] += multiplier * of_place[place - column];
+            to[intercepts + column] += multiplier * of_place[place - column];
         }
     }
 }

@@ -160,10 +160,10 @@ static void check_moments(const spcg_block *block)
         sum += w[i] * y[i];
         squares += w[i] * y[i] * y[i];
     }
-    spcg_moments moments;
-    spcg_survey seen = {.moments = &moments};
-    failed += kernels->survey(block, &seen) != SPCG_OK;
-    expect("moments", (double[]){seen.sum, moments.mean, moments.squares},
+    spcg_target_moments target;
+    spcg_moments seen = {.targets = &target};
+    failed += kernels->moments(block, &seen) != SPCG_OK;
+    expect("moments", (double[]){seen.sum, target.mean, target.squares},
            (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
 }
 

@@ -1,4 +1,4 @@
-"""The Gram matrix and the survey that a product takes along."""
+"""The Gram matrix and the moments that a product takes along."""
 
 import itertools
 
@@ -34,7 +34,7 @@ def test_the_exact_matrix_matches_numpy(layout, dtype, single):
         block = block_of(LAYOUTS[layout](spoilt), y, w)
         for robust in (False, True):
             request = Gram(scales, 0.5, single=single, robust=robust)
-            gradients, squares, half, survey = block.product_and_gram(centring, v, request)
+            gradients, squares, half, moments = block.product_and_gram(centring, v, request)
             t = y - A @ v.T
             rows = (
                 A
@@ -48,9 +48,9 @@ def test_the_exact_matrix_matches_numpy(layout, dtype, single):
             )
             close(gradients.T, A.T @ (w[:, None] * t))
             close(squares, w @ t**2)
-        assert (survey.rows, survey.heaviest) == (np.count_nonzero(w), w.argmax())
-        close(survey.mean, w @ y / w.sum())
-        close(survey.squares, w @ (y - survey.mean) ** 2)
+        assert (moments.rows, moments.heaviest) == (np.count_nonzero(w), w.argmax())
+        close(moments.mean, w @ y / w.sum())
+        close(moments.squares, w @ (y - moments.mean) ** 2)
 
 
 @every_layout
@@ -86,12 +86,14 @@ def test_rows_with_nan_are_left_out(layout, n):
     X[[0, 77, n - 1], [3, 18, 0]] = y[[77, 300]] = w[400] = np.nan
     kept = np.delete(np.arange(n), [0, 77, 300, 400, n - 1])
     block = block_of(LAYOUTS[layout](X), y, w, omit=True)
-    gradients, _, half, survey = block.product_and_gram(
+    gradients, _, half, moments = block.product_and_gram(
         Centring.identity(1), v, Gram(np.ones(19), 1.0)
     )
     X, y, w = X[kept], y[kept, 0], w[kept]
     close(half + half.T, X.T * w @ X)
     close(gradients[0], X.T * w @ (y - X @ v[0]))
     assert (
-        (survey.rows, survey.omitted) == (block.survey().rows, block.survey().omitted) == (n - 5, 5)
+        (moments.rows, moments.omitted)
+        == (block.moments().rows, block.moments().omitted)
+        == (n - 5, 5)
     )

@@ -82,7 +82,7 @@ def test_float32_products_keep_a_column_that_whitening_has_all_but_cancelled(lay
     Z[:, -1] = X[:, -1] - X[:, 0]
     request = Gram(np.ones(d), 1.0, single=True, weak=np.array([d - 1]), terms=np.eye(1, d))
     block = Block(matrix_of(LAYOUTS[layout](X))[0:777], y)
-    half = block.product_and_gram(Centring.identity(1), np.zeros((1, d)), request)[2]
+    half = block.product_and_gram(Centring.identity(1), np.zeros((1, d)), request).half_gram
     norms = np.linalg.norm(Z, axis=0)
     assert np.abs((half + half.T - Z.T @ Z) / np.outer(norms, norms)).max() < 1e-6
 
@@ -116,7 +116,7 @@ def test_sums_of_equal_terms_do_not_drift(storage):
     d = len(row)
     block = Block(matrix_of(X)[0:n], np.zeros((n, 1)), np.full(n, 0.1))
     centring = Centring(np.zeros(1), np.ones(1), True, np.zeros(d))
-    half = block.product_and_gram(centring, np.zeros((1, d + 1)), Gram(np.ones(d), 1.0))[2]
+    half = block.product_and_gram(centring, np.zeros((1, d + 1)), Gram(np.ones(d), 1.0)).half_gram
     np.testing.assert_allclose(half + half.T, 0.1 * n * np.outer([1, *row], [1, *row]), rtol=4e-14)
 
 

@@ -77,7 +77,7 @@ def by_polars(folder):
 
 def by_csv(folder):
     trips().to_csv(folder.parent / "trips.csv", index=False)
-    return pd.read_csv(folder.parent / "trips.csv", chunksize=700, float_precision="round_trip")
+    return pd.read_csv(folder.parent / "trips.csv", chunksize=700)
 
 
 def by_sqlite(folder):
@@ -299,7 +299,7 @@ def with_stray_word(batch):
         (lambda b: (_thread.interrupt_main(), b)[1], KeyboardInterrupt, None),
     ],
 )
-def test_a_fault_in_a_later_batch(change, error, message, as_they_come):
+def test_a_fault_in_a_later_batch(change, error, message, as_they_come, sigint_raises):
     stream = (change(batch) if batch.index[0] == 3000 else batch for batch in in_batches(trips()))
     with pytest.raises(error, match=message):
         spcg.solve(stream, "fare", **OPTIONS)

@@ -27,10 +27,10 @@ def draw(X, y, plan, seed=0):
 
 
 def operators(n, plan, seed=0):
-    """Each level's S, and the preconditioner's, as dense matrices."""
+    """Each nested sketch's S, and the preconditioner's, as dense matrices."""
     sketches = draw(np.eye(n), np.zeros(n), plan, seed)
-    levels = [rows[:, :n] * gain**0.5 for rows, gain in sketches.levels]
-    return levels, sketches.for_preconditioner[:, :n]
+    nested = [rows[:, :n] * gain**0.5 for rows, gain in sketches.nested]
+    return nested, sketches.for_preconditioner[:, :n]
 
 
 def test_the_srht_samples_rows_of_one_signed_and_permuted_hadamard_matrix():
@@ -47,12 +47,12 @@ def test_the_srht_samples_rows_of_one_signed_and_permuted_hadamard_matrix():
 
 
 @pytest.mark.parametrize("kind", ["srht", "countsketch", "sparse_sign"])
-def test_every_level_is_its_operator_times_the_data(kind):
+def test_every_sketch_is_its_operator_times_the_data(kind):
     X, y = gaussian(300, 5)
     plan = Plan(kind, (40, 80, 150), 1, 30)
-    (levels, independent), sketches = operators(300, plan), draw(X, y, plan)
+    (nested, independent), sketches = operators(300, plan), draw(X, y, plan)
     both = np.column_stack([X, y])
-    for S, (rows, gain) in zip(levels, sketches.levels, strict=True):
+    for S, (rows, gain) in zip(nested, sketches.nested, strict=True):
         assert_allclose(rows * gain**0.5, S @ both, atol=1e-12)
     assert_allclose(sketches.for_preconditioner, independent @ both, atol=1e-12)
 
@@ -95,16 +95,16 @@ def test_a_smaller_countsketch_adds_pairs_of_buckets():
     assert_array_equal(fold @ large, small)
 
 
-def test_the_srht_stays_within_its_memory_and_shares_its_levels():
+def test_the_srht_stays_within_its_memory_and_shares_the_rows_of_its_sketches():
     X, y = gaussian(30_000, 64)
     tracemalloc.start()
     try:
-        levels = draw(X, y, Plan.paper(1 << 15, 64)).levels
+        nested = draw(X, y, Plan.paper(1 << 15, 64)).nested
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 1.1 * (1 << 15) * 64 * 8
-    assert all(np.shares_memory(rows, levels[-1][0]) for rows, _ in levels)
+    assert all(np.shares_memory(rows, nested[-1][0]) for rows, _ in nested)
 
 
 @pytest.mark.parametrize("method", [spcg.solve, baselines.pcg, baselines.ids, baselines.direct])
@@ -127,7 +127,7 @@ def test_stage_one_is_textbook_pcg_and_ids_its_damped_step():
     ours = iter(spcg.solve(X, y, plan=plan, rng=0).history)
     our_ids = iter(baselines.ids(X, y, plan=plan, rng=0).history)
 
-    for rows, gain in sketches.levels:
+    for rows, gain in sketches.nested:
         A, b = rows[:, :8] * gain**0.5, rows[:, 8] * gain**0.5
         ids_beta = ids_beta + mu * inverse @ A.T @ (b - A @ ids_beta)
         assert_allclose(next(our_ids).coef, ids_beta, rtol=1e-10)

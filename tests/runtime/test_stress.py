@@ -46,14 +46,6 @@ def test_an_exception_in_the_callback(problem):
     assert 1 in during[0][0]
 
 
-@pytest.fixture
-def sigint_raises():
-    """A shell's background jobs start with the signal ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.usefixtures("sigint_raises")
 def test_ctrl_c_abandons_the_remaining_blocks(problem, monkeypatch):
     X, y = problem

@@ -77,7 +77,7 @@ def test_workers_caps_blas(monkeypatch, workers):
 
 @needs_blas_limits
 def test_small_work_outside_a_solve_wakes_no_blas_thread(monkeypatch):
-    fit, seen = spcg.solve(*gaussian(1000, 10)), []
+    fit, seen = spcg.solve(*gaussian(1000, 100)), []
     for name, call in [
         ("dgeqrf", lambda: spcg.lstsq(*gaussian(1000, 30))),
         ("dtrtri", lambda: fit.stderr),

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..._types import Array
-from ..matrix import Matrix, is_coarse, kernels_can_read, readable
+from ..matrix import Matrix, is_float32_dtype, kernels_can_read, readable
 
 
 class Dense(Matrix):
@@ -13,7 +13,7 @@ class Dense(Matrix):
         self._array = array
         self.shape = int(array.shape[0]), int(array.shape[1]) if len(array.shape) == 2 else 1
         self.in_place = kernels_can_read(array)
-        self.coarse = is_coarse(array.dtype)
+        self.is_float32 = is_float32_dtype(array.dtype)
 
     def __getitem__(self, span: slice) -> Array:
         rows = readable(self._array[span])

@@ -10,7 +10,15 @@ import numpy as np
 from ... import _core
 from ..._types import Array
 from ..block import Block, Centring
-from ..matrix import Layout, Matrix, column_widths, is_coarse, readable
+from ..matrix import (
+    Layout,
+    Matrix,
+    TableOperand,
+    Variable,
+    column_widths,
+    is_float32_dtype,
+    readable,
+)
 
 
 class Chunk(NamedTuple):
@@ -44,21 +52,21 @@ class Column(NamedTuple):
     levels: tuple[Hashable, ...] | None = None  # of a factor, in their order
 
     @property
-    def is_coarse(self) -> bool:
+    def is_float32(self) -> bool:
         values = self.chunks[0].values if self.chunks else None
-        return isinstance(values, np.ndarray) and is_coarse(values.dtype)
+        return isinstance(values, np.ndarray) and is_float32_dtype(values.dtype)
 
 
 class TableRows:
     """Consecutive rows of a table that is bound for the kernels."""
 
     def __init__(self, table: _core.BoundTable, offset: int, shape: tuple[int, int]) -> None:
-        self.operand = table, offset, shape[0]
+        self.operand = TableOperand(table, offset, rows=shape[0])
         self.shape = shape
 
     def __getitem__(self, span: slice) -> "TableRows":
-        table, offset, _ = self.operand
-        return TableRows(table, offset + span.start, (span.stop - span.start, self.shape[1]))
+        shape = span.stop - span.start, self.shape[1]
+        return TableRows(self.operand.table, self.operand.offset + span.start, shape)
 
 
 class Table(Matrix):
@@ -74,11 +82,11 @@ class Table(Matrix):
         layout: Layout | None = None,
         eliminated: int | None = None,
     ) -> None:
-        layout = layout or tuple((column.name, column.levels, False) for column in columns)
+        layout = layout or tuple(Variable(column.name, column.levels) for column in columns)
         widths = column_widths(layout, eliminated)
         self.columns = [
-            _with_levels(column, levels)
-            for column, (_, levels, _) in zip(columns, layout, strict=True)
+            _with_levels(column, variable.levels)
+            for column, variable in zip(columns, layout, strict=True)
         ]
         self.eliminated = eliminated
         self.shape = rows, sum(widths)
@@ -92,7 +100,8 @@ class Table(Matrix):
 
         held = (chunk.values for column in columns for chunk in column.chunks)
         self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
-        self.coarse = np.repeat(np.array([column.is_coarse for column in columns], bool), widths)
+        is_float32 = np.array([column.is_float32 for column in columns], bool)
+        self.is_float32 = np.repeat(is_float32, widths)
         is_factor = [column.levels is not None for column in columns]
         if any(is_factor):
             self.layout = layout
@@ -143,14 +152,14 @@ class Table(Matrix):
         """The dummy of each code. The negative markers stay as they are."""
         key = j, id(chunk.level_of_code)
         if key not in self._places:
-            _, _, drops = self._layout[j]
+            references = int(self._layout[j].has_reference)
             level = chunk.level_of_code
             if j == self.eliminated:
                 places = np.where(level < 0, level, self._firsts[j])
             else:
-                places = np.where(level < drops, level, level + (self._firsts[j] - drops))
-                if drops:
-                    places[level == 0] = _core.BASELINE
+                places = np.where(level < references, level, level + (self._firsts[j] - references))
+                if references:
+                    places[level == 0] = _core.REFERENCE
             self._places[key] = places
         return self._places[key]
 
@@ -215,6 +224,5 @@ def _with_levels(column: Column, levels: tuple[Hashable, ...] | None) -> Column:
     assert levels is not None
     number = dict(zip(levels, range(len(levels)), strict=True))
     numbers = map(number.get, column.levels or (), repeat(_core.MISSING))
-    return column._replace(
-        chunks=renumbered(column.chunks, np.fromiter(numbers, int)), levels=levels
-    )
+    chunks = renumbered(column.chunks, np.fromiter(numbers, int))
+    return column._replace(chunks=chunks, levels=levels)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._runtime.threads import Workers
 from ..block import Block
-from ..rows import AnyTally, Combine, Level, ReadCounter, Value, View
+from ..rows import AnyAccumulator, Combine, ReadCounter, Subsample, Value, View
 from .chunked import ChunkedRows
 from .graph import Graph, Opaque, new_key
 from .local import LocalRows
@@ -61,19 +61,19 @@ class DaskRows(ChunkedRows):
         *,
         flops: float = 0,
         result_bytes: float = 0,
-        level: Level | None = None,
+        subsample: Subsample | None = None,
         pilot: Callable[[Block, Workers], Any] | None = None,
     ) -> Value:
         def work(rows: LocalRows, *extra: Any) -> Value:
             def run(block: Block) -> Value:
-                return task(level.shuffled(block) if level else block, *extra)
+                return task(subsample.shuffled(block) if subsample else block, *extra)
 
             return rows.reduce(run, combine, flops=flops, result_bytes=result_bytes)
 
         first: dict[Hashable, Any] = {}
         if pilot:  # in the same graph, so that its chunk is computed once
             first[new_key()] = self._on_chunk(self._tallest, lambda rows: rows.around(-1, pilot))
-        chosen = level.choose(self._heights, self._tallest).tolist() if level else None
+        chosen = subsample.choose(self._heights, self._tallest).tolist() if subsample else None
         return self._read(work, combine, chosen, first)
 
     def _read(
@@ -93,11 +93,11 @@ class DaskRows(ChunkedRows):
         self.counter.add(sum(heights))
         return self._graph.compute(tasks, combine, first)
 
-    def accumulate(self, new_tally: Callable[[LocalRows], AnyTally]) -> AnyTally:
-        return self._read(lambda rows: rows.accumulate(new_tally), _merged)
+    def accumulate(self, new_accumulator: Callable[[LocalRows], AnyAccumulator]) -> AnyAccumulator:
+        return self._read(lambda rows: rows.accumulate(new_accumulator), _merged)
 
-    def has_rows(self, level: Level) -> bool:
-        return bool(len(level.choose(self._heights, self._tallest)))
+    def has_rows(self, subsample: Subsample) -> bool:
+        return bool(len(subsample.choose(self._heights, self._tallest)))
 
     def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
         if self._y_needs_x or self._views:
@@ -125,7 +125,7 @@ def _run(
     return work(rows, *more)
 
 
-def _merged(first: AnyTally, second: AnyTally) -> AnyTally:
+def _merged(first: AnyAccumulator, second: AnyAccumulator) -> AnyAccumulator:
     """Dask may run a task again, so it must leave its arguments as they are."""
     merged = copy.deepcopy(first)
     merged.absorb(second)

@@ -63,7 +63,8 @@ class Graph:
         on_done: Callable[[int], None] | None = None,
     ) -> Any:
         """Combine the tasks' values in a tree. ``on_done`` gets the number of each that ends."""
-        name, pair = new_key(), Opaque(combine)
+        name = new_key()
+        pair = Opaque(combine)
         numbers: dict[Any, int] = {(name, i): i for i in range(len(tasks))}
         graph = self._tasks | dict(needed or {}) | dict(zip(numbers, tasks, strict=True))
         keys = list(numbers)

@@ -13,7 +13,16 @@ from ..._runtime.threads import Workers, slices
 from ..._types import MIB, Array
 from ..block import Block, Centring, SparseSign
 from ..matrix import Layout, Matrix
-from ..rows import AnyTally, Combine, Level, ReadCounter, Rows, Value, View, without_features
+from ..rows import (
+    AnyAccumulator,
+    Combine,
+    ReadCounter,
+    Rows,
+    Subsample,
+    Value,
+    View,
+    without_features,
+)
 from ..storage.dense import Dense
 from ..storage.table import Table
 
@@ -22,11 +31,12 @@ _TASK_BYTES = 64 * MIB
 _WAVE_BYTES = 1024 * MIB
 _CONVERTED_BYTES = 2 * MIB  # of y and the weights
 _IN_FLIGHT_BYTES = 128 * MIB  # of the blocks that are not read in place
-_TALLY_BYTES = 512 * MIB  # of all threads together, unless a single tally is larger
-_TALLY_ROWS = 1 << 16  # in a block, for each of which it holds a group and a residual
+_ACCUMULATOR_BYTES = 512 * MIB  # of all threads together, unless a single accumulator is larger
+_ACCUMULATED_ROWS = 1 << 16  # in a block, for each of which it holds a group and a residual
 
 # As many bytes could be read in the time of one operation, or of handling a byte of a result.
-_FLOP_BYTES, _RESULT_BYTES = 0.2, 10
+_FLOP_BYTES = 0.2
+_RESULT_BYTES = 10
 
 
 class LocalRows(Rows):
@@ -116,51 +126,58 @@ class LocalRows(Rows):
         *,
         flops: float = 0,
         result_bytes: float = 0,
-        level: Level | None = None,
+        subsample: Subsample | None = None,
         pilot: Callable[[Block, Workers], Any] | None = None,
     ) -> Value:
         extra = () if pilot is None else (self.around(-1, pilot),)
-        overhead, most = result_bytes * _RESULT_BYTES, None
-        items: list[Any]
-        if level and self._is_one_block:
-            items = self._shares(level, self._row_bytes + flops * _FLOP_BYTES, overhead)
-        else:
-            items, most = self._spans(flops, overhead)
-            items = self._choose(level, items) if level else items
+        overhead = result_bytes * _RESULT_BYTES
 
-        def run(item: Any) -> Value:
-            block = item if isinstance(item, Block) else self.block(item)
-            value = task(level.shuffled(block) if level and block is not item else block, *extra)
+        def run(block: Block) -> Value:
+            value = task(block, *extra)
             self.counter.add(block.height)
             return value
 
-        return self.workers.reduce(run, combine, items, most)
+        if subsample and self._is_one_block:
+            shares = self._shares(subsample, self._row_bytes + flops * _FLOP_BYTES, overhead)
+            return self.workers.reduce(run, combine, shares)
 
-    def _shares(self, level: Level, row_cost: float, overhead: float) -> list[Block]:
+        def fetch_and_run(span: slice) -> Value:
+            block = self.block(span)
+            return run(subsample.shuffled(block) if subsample else block)
+
+        spans, most = self._spans(flops, overhead)
+        if subsample:
+            spans = self._choose(subsample, spans)
+        return self.workers.reduce(fetch_and_run, combine, spans, most)
+
+    def _shares(self, subsample: Subsample, row_cost: float, overhead: float) -> list[Block]:
         """At least four tasks, each with runs from all over the rows."""
-        whole, runs = self.block(slice(0, self.n)), self._runs(level)
-        groups = -(-len(runs) // level.group)
-        each = self.workers.split(groups, level.group * RUN * row_cost, _TASK_BYTES, overhead)[0]
-        least = 4 if level.begin == 0 and level.end >= self.n else 2
-        step = min(each.stop, -(-groups // least)) * level.group
+        whole = self.block(slice(0, self.n))
+        runs = self._runs(subsample)
+        groups = -(-len(runs) // subsample.group)
+        group_cost = subsample.group * RUN * row_cost
+        first_task, *_ = self.workers.split(groups, group_cost, _TASK_BYTES, overhead)
+        least = 4 if subsample.begin == 0 and subsample.end >= self.n else 2
+        step = min(first_task.stop, -(-groups // least)) * subsample.group
         return [whole._replace(runs=runs[span]) for span in slices(len(runs), step)]
 
-    def _runs(self, level: Level) -> Array:
-        runs = level.choose(np.full(self.n // RUN, RUN))
-        return np.append(runs, self.n // RUN) if self.n % RUN and level.end >= self.n else runs
+    def _runs(self, subsample: Subsample) -> Array:
+        runs = subsample.choose(np.full(self.n // RUN, RUN))
+        return np.append(runs, self.n // RUN) if self.n % RUN and subsample.end >= self.n else runs
 
-    def _choose(self, level: Level, spans: list[slice]) -> list[slice]:
-        """A block belongs to the level that has its first row, however the rows are cut."""
-        cells = self._spans()[0]
-        chosen = level.choose([cell.stop - cell.start for cell in cells])
+    def _choose(self, subsample: Subsample, spans: list[slice]) -> list[slice]:
+        """A block belongs to the subsample that has its first row, however the rows are cut."""
+        cells, _ = self._spans()
+        chosen = subsample.choose([cell.stop - cell.start for cell in cells])
         if len(chosen) == len(cells):
-            return [spans[i] for i in np.random.default_rng(level.seed).permutation(len(spans))]
+            return [spans[i] for i in np.random.default_rng(subsample.seed).permutation(len(spans))]
         return [cells[i] for i in chosen]
 
-    def has_rows(self, level: Level) -> bool:
-        return bool(
-            len(self._runs(level) if self._is_one_block else self._choose(level, self._spans()[0]))
-        )
+    def has_rows(self, subsample: Subsample) -> bool:
+        if self._is_one_block:
+            return len(self._runs(subsample)) > 0
+        spans, _ = self._spans()
+        return len(self._choose(subsample, spans)) > 0
 
     def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
         if self.omit:
@@ -175,14 +192,21 @@ class LocalRows(Rows):
     def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
         """For the row -1, any block will do."""
         row = max(row - self.first_row, -1)
-        spans = self.x.segments()
         if self._converts_targets or not self.x.in_place:
-            # A sample that has to be fetched is a small share of the rows.
-            spans = [s for s in self._spans()[0] if row < s.stop]
-            first = spans[0].start + max(row - spans[0].start, 0) // 1024 * 1024
-            spans = [slice(first, min(first + max(self.n // 32, 1024), spans[0].stop))]
-        holding = [span for span in spans if row < 0 or span.start <= row < span.stop]
-        return task(self.block(max(holding, key=lambda s: s.stop - s.start)), self.workers)
+            span = self._small_span_around(row)
+        else:
+            holding = [
+                part for part in self.x.segments() if row < 0 or part.start <= row < part.stop
+            ]
+            span = max(holding, key=lambda part: part.stop - part.start)
+        return task(self.block(span), self.workers)
+
+    def _small_span_around(self, row: int) -> slice:
+        """A sample that has to be fetched is a small share of the rows."""
+        spans, _ = self._spans()
+        holding = next(span for span in spans if row < span.stop)
+        first = holding.start + max(row - holding.start, 0) // 1024 * 1024
+        return slice(first, min(first + max(self.n // 32, 1024), holding.stop))
 
     def read_at_random(self) -> Block | None:
         if not self._is_one_block or self._converts_targets:
@@ -193,36 +217,39 @@ class LocalRows(Rows):
         self.counter.add(self.n)
         return block
 
-    def accumulate(self, new_tally: Callable[["LocalRows"], AnyTally]) -> AnyTally:
-        """Each thread has a tally of its own, and so large ones get few threads."""
-        first = new_tally(self)
+    def accumulate(
+        self, new_accumulator: Callable[["LocalRows"], AnyAccumulator]
+    ) -> AnyAccumulator:
+        """Each thread has an accumulator of its own, and so large ones get few threads."""
+        first = new_accumulator(self)
         spans, most = self._spans()
         if self.x.in_place:
-            spans = self.x.cut(min(spans[0].stop, _TALLY_ROWS))
-        affordable = max(_TALLY_BYTES // max(first.nbytes, 1), 1)
+            spans = self.x.cut(min(spans[0].stop, _ACCUMULATED_ROWS))
+        affordable = max(_ACCUMULATOR_BYTES // max(first.nbytes, 1), 1)
         threads = min(self.workers.count, affordable, most or len(spans))
         shares = slices(len(spans), -(-len(spans) // threads))
         has_failed = threading.Event()
 
-        def fill(share: slice) -> AnyTally:
-            tally = new_tally(self) if share.start else first
+        def fill(share: slice) -> AnyAccumulator:
+            accumulator = new_accumulator(self) if share.start else first
             try:
                 for span in takewhile(lambda _: not has_failed.is_set(), spans[share]):
-                    tally.add(self, span)
+                    accumulator.add(self, span)
                     self.counter.add(span.stop - span.start)
             except BaseException:  # such as Ctrl-C, which the other threads must heed too
                 has_failed.set()
                 raise
-            return tally
+            return accumulator
 
-        for tally in self.workers.map(fill, shares)[1:]:
-            first.absorb(tally)
+        for accumulator in self.workers.map(fill, shares)[1:]:
+            first.absorb(accumulator)
         return first
 
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
         """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
         if self.x.in_place and not self._converts_targets:
-            spans, held = self.x.cut(int(_WAVE_BYTES // self._row_bytes)), 1
+            spans = self.x.cut(int(_WAVE_BYTES // self._row_bytes))
+            held = 1
         else:
             spans, most = self._spans()
             held = min(most or len(spans), 4 * self.workers.count)

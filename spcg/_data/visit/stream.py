@@ -10,7 +10,7 @@ import numpy as np
 from ..._runtime.threads import Workers, overlap
 from ..._types import Array
 from ..block import Block, Centring, add_each
-from ..rows import AnyTally, Combine, Level, ReadCounter, Value, View
+from ..rows import AnyAccumulator, Combine, ReadCounter, Subsample, Value, View
 from .chunked import ChunkedRows
 from .local import LocalRows
 
@@ -97,13 +97,13 @@ class StreamRows(ChunkedRows):
         *,
         flops: float = 0,
         result_bytes: float = 0,
-        level: Level | None = None,
+        subsample: Subsample | None = None,
         pilot: Callable[[Block, Workers], Any] | None = None,
     ) -> Value:
         extra: list[Any] = []
 
         def run(block: Block) -> Value:
-            return task(level.shuffled(block) if level else block, *extra)
+            return task(subsample.shuffled(block) if subsample else block, *extra)
 
         def work(rows: LocalRows) -> Value:
             if pilot and not extra:
@@ -112,18 +112,18 @@ class StreamRows(ChunkedRows):
 
         return self._read(work, combine)
 
-    def has_rows(self, level: Level) -> bool:
-        """Rows cannot be picked, so the first level has them all."""
-        return level.begin == 0
+    def has_rows(self, subsample: Subsample) -> bool:
+        """Rows cannot be picked, so the first subsample has them all."""
+        return subsample.begin == 0
 
     def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
         return self.reduce(task, combine)
 
-    def accumulate(self, new_tally: Callable[[LocalRows], AnyTally]) -> AnyTally:
-        return self._read(lambda rows: rows.accumulate(new_tally), _absorbed)
+    def accumulate(self, new_accumulator: Callable[[LocalRows], AnyAccumulator]) -> AnyAccumulator:
+        return self._read(lambda rows: rows.accumulate(new_accumulator), _absorbed)
 
 
-def _absorbed(first: AnyTally, second: AnyTally) -> AnyTally:
+def _absorbed(first: AnyAccumulator, second: AnyAccumulator) -> AnyAccumulator:
     first.absorb(second)
     return first
 

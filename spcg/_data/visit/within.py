@@ -20,7 +20,7 @@ class _DenseCopy(Matrix):
     def __init__(self, table: Table) -> None:
         self.table = table
         self.shape = table.shape
-        self.coarse = table.coarse
+        self.is_float32 = table.is_float32
         self.dummies = table.dummies
 
     def segments(self) -> list[slice]:
@@ -55,7 +55,8 @@ class WithinRows(LocalRows):
         levels = self.level_codes(span)
         given.bind(self._centring).subtract_by_group(levels, self._means, rows, weights)
         is_weighted = given.w is not None or (given.omit and not weights.all())
-        x, y = rows[:, : self.d], rows[:, self.d :]
+        x = rows[:, : self.d]
+        y = rows[:, self.d :]
         return Block(x, y, weights if is_weighted else None, given.start)
 
     def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:

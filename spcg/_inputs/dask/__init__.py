@@ -1,0 +1,1 @@
+"""Dask collections as `rows`, and the `pairing` of X with y and the weights."""

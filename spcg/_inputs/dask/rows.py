@@ -74,13 +74,17 @@ def dask_rows(
     by_label: bool,
 ) -> DaskRows:
     """``apart`` has the partners that are no columns of X."""
-    roles, reading = assembly.roles, assembly.reading
+    roles = assembly.roles
+    reading = assembly.reading
     sources = {"X": x, **apart}
     lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
-    graph, partitions, pasts = Graph(), {}, dict.fromkeys(sources, Past())
+    graph = Graph()
+    partitions = {}
+    pasts = dict.fromkeys(sources, Past())
     for name, (own, past) in pairing.computed_together(lazy).items():
         graph.add(own.tasks, lazy[name].collection)
-        partitions[name], pasts[name] = own, past
+        partitions[name] = own
+        pasts[name] = past
     checks = _checks(sources, pasts, len(partitions["X"].keys), by_label)
 
     declared = {name: _declared(source) for name, source in sources.items()}
@@ -194,7 +198,7 @@ def _with_all_levels(sample: Matrix, layouts: list[Layout | None], reading: Read
     columns = []
     for j, column in enumerate(sample.columns):
         if column.levels is not None:
-            found = [layout[j][1] or () for layout in layouts if layout]
+            found = [layout[j].levels or () for layout in layouts if layout]
             is_sorted = j in reading.categorical
             listed = levels.sorted_union(found) if is_sorted else _common(column.levels, found)
             column = column._replace(chunks=[], levels=listed)

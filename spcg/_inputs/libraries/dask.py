@@ -130,7 +130,8 @@ class DaskFrame(LazySource):
         graph = Graph()
         graph.add(partitions.tasks, self.collection)
         heights = tuple(graph.compute_each([(len, key) for key in keys]))
-        name, run = new_key(), Opaque(functools.partial(_on_source, work, self.declared))
+        name = new_key()
+        run = Opaque(functools.partial(_on_source, work, self.declared))
         tasks = dict(partitions.tasks)
         for i, key in enumerate(keys):
             tasks[(name, i) + (0,) * len(row_shape)] = run, key

@@ -110,7 +110,8 @@ class Frame(Source):
         return [self._column(position, reading) for position in range(self.width)]
 
     def _column(self, position: int, reading: Reading) -> Column:
-        name, series = self._names[position], self._series[position]
+        name = self._names[position]
+        series = self._series[position]
         if position in reading.categorical:
             return Column(name, *levels.in_sorted_order(self._as_factor(name, series)))
         if not self._has_categories(series):

@@ -91,7 +91,8 @@ class PandasFrame(Frame):
         if is_a(dtype, "pandas", "SparseDtype"):
             return [Chunk(len(series), _scatterer(series.array))]
 
-        values, mask = series.values, None
+        values = series.values
+        mask = None
         if not isinstance(values, np.ndarray):  # nullable
             values, mask = getattr(values, "_data", None), getattr(values, "_mask", None)
         if isinstance(values, np.ndarray) and values.dtype.isnative:

@@ -61,7 +61,8 @@ class PolarsFrame(Frame):
         return is_a(series.dtype, "polars", "Enum", "Categorical")
 
     def _categories(self, series: Any) -> Factor:
-        polars, dtype = sys.modules["polars"], series.dtype
+        polars = sys.modules["polars"]
+        dtype = series.dtype
         if isinstance(dtype, polars.Enum):
             return levels.of_listed(_chunks(series.to_physical()), tuple(dtype.categories))
         # The codes are shared by all the columns in the process, so look only at this one's.
@@ -109,7 +110,8 @@ def _chunks(series: Any) -> list[Chunk]:
 
 
 def _labels(values: Any) -> Labels:
-    polars, dtype = sys.modules["polars"], values.dtype
+    polars = sys.modules["polars"]
+    dtype = values.dtype
     counts_nanoseconds = dtype == polars.Time or getattr(dtype, "time_unit", None) == "ns"
     if not (counts_nanoseconds and (values.to_physical() % 1000 != 0).any()):
         return levels.labels_of(values.to_list())

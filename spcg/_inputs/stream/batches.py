@@ -77,7 +77,8 @@ def even_chunks(stream: Stream, count_columns: Callable[[], int], errstate: Any)
 
 def _batches(stream: Stream, errstate: Any) -> Iterator[_Batch]:
     """Those that have rows."""
-    source, end = stream.batches(), object()
+    source = stream.batches()
+    end = object()
     while True:
         with np.errstate(**errstate):
             table: Any = next(source, end)

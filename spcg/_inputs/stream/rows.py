@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._data import Block, LocalRows, Survey
+from ..._data import Block, LocalRows, Moments
 from ..._data.faults import explain_no_rows, find_fault
 from ..._data.layout import fitted_layout, level_flags
-from ..._data.matrix import MAX_SPARSE_COLUMNS, Layout, column_widths
+from ..._data.matrix import MAX_SPARSE_COLUMNS, Layout, Variable, column_widths
 from ..._data.rows import ReadCounter
 from ..._data.storage.dense import Dense
 from ..._data.storage.table import Chunk, Column, Table
@@ -40,7 +40,7 @@ class StreamReader:
         self._workers = workers
         self._errstate = errstate
         self._levels: dict[int, StreamLevels] = {}  # by the factor's position
-        self._is_coarse: Array | bool = True  # for each column, in all chunks so far
+        self._is_float32: Array | bool = True  # for each column, in all chunks so far
         self._width = 0
         self.counter = ReadCounter()
         self.omitted_at_start = 0  # in the chunks before the first that is handed out
@@ -58,23 +58,24 @@ class StreamReader:
                 self._levels = {position: StreamLevels() for position in self._reader.factors}
             rows, ordered = self._reader.rows(chunk, first_row)
             if not rows.d:  # only factors, none with a level, which the kernels cannot take
-                rows = rows.arranged(tuple((name, (None,), False) for name in rows.names or ()))
+                rows = rows.arranged(tuple(Variable(name, (None,)) for name in rows.names or ()))
             yield rows, ordered
             first_row += rows.n
 
     def first_pass(self) -> Generator[LocalRows, None, None]:
         """From the first chunk on that has a row with weight."""
-        rows, has_weight = None, False
+        rows = None
+        has_weight = False
         missing = np.zeros(1, int)
         for rows, ordered in self._chunks():
             self._note_columns(rows, ordered)
             if not has_weight:
-                survey = rows.reduce(Block.survey, Survey.merge)
-                has_weight = survey.rows > 0 or not survey.valid
+                moments = rows.reduce(Block.moments, Moments.merge)
+                has_weight = moments.rows > 0 or not moments.valid
             if has_weight:
                 yield self._with_levels_so_far(rows)
             elif rows.omit:
-                self.omitted_at_start += survey.omitted
+                self.omitted_at_start += moments.omitted
                 missing = missing + rows.count_missing()
             self.counter.add(rows.n)
         if rows is None:
@@ -84,14 +85,15 @@ class StreamReader:
             raise explain_no_rows(rows, missing, self.counter.rows)
 
     def _note_columns(self, rows: LocalRows, ordered: set[int]) -> None:
-        is_table = isinstance(rows.x, Table)
-        is_coarse = [column.is_coarse for column in rows.table.columns] if is_table else rows.coarse
-        self._is_coarse = self._is_coarse & np.asarray(is_coarse)
+        is_float32 = rows.is_float32
+        if isinstance(rows.x, Table):
+            is_float32 = np.array([column.is_float32 for column in rows.table.columns])
+        self._is_float32 = self._is_float32 & is_float32
         if rows.layout:
             flags = level_flags(rows)
             firsts = [0, *accumulate(column_widths(rows.layout))]
             for j, levels in self._levels.items():
-                labels = rows.layout[j][1] or ()
+                labels = rows.layout[j].levels or ()
                 levels.add(labels, flags[firsts[j] : firsts[j + 1]], j in ordered)
 
         layout = self._layout_so_far()
@@ -102,7 +104,7 @@ class StreamReader:
 
     def _layout_so_far(self) -> Layout:
         return tuple(
-            (name, self._levels[j].so_far if j in self._levels else None, False)
+            Variable(name, self._levels[j].so_far if j in self._levels else None)
             for j, name in enumerate(self._reader.feature_names)
         )
 
@@ -113,7 +115,8 @@ class StreamReader:
 
     def data(self) -> tuple[Data, list[int]]:
         """After the first pass. Also says which column of that pass each column to be fitted is."""
-        reader, so_far = self._reader, self._layout_so_far()
+        reader = self._reader
+        so_far = self._layout_so_far()
         in_use = [self._levels[j].fitted if j in self._levels else None for j in range(len(so_far))]
         layout = fitted_layout(so_far, in_use, self._arguments.intercept)
         left_out = tuple(
@@ -140,24 +143,25 @@ class StreamReader:
 
     def _sample(self, layout: Layout) -> LocalRows:
         columns = []
-        is_coarse = np.broadcast_to(self._is_coarse, len(layout))
-        for (name, levels, _), is_float32 in zip(layout, is_coarse, strict=True):
+        marks = np.broadcast_to(self._is_float32, len(layout))
+        for variable, is_float32 in zip(layout, marks, strict=True):
             no_values = Chunk(0, np.empty(0, np.float32 if is_float32 else np.float64))
-            columns.append(Column(name, [no_values], levels))
+            columns.append(Column(variable.name, [no_values], variable.levels))
         y = Dense(np.empty((0, len(self._reader.y_names or "y"))))
         workers = Workers(self._workers)
         return LocalRows(Table(columns, 0, layout), y, None, workers, self._arguments.omit)
 
 
 def _columns_among(layout: Layout, so_far: Layout) -> list[int]:
-    columns, first = [], 0
-    for (_, levels, drops), (_, as_they_came, _) in zip(layout, so_far, strict=True):
+    columns = []
+    first = 0
+    for (_, levels, has_reference), (_, as_they_came, _) in zip(layout, so_far, strict=True):
         if levels is None or as_they_came is None:
             columns.append(first)
             first += 1
         else:
             column_of = {label: first + i for i, label in enumerate(as_they_came)}
-            columns += [column_of[label] for label in levels[drops:]]
+            columns += [column_of[label] for label in levels[has_reference:]]
             first += len(as_they_came)
     return columns
 
@@ -166,7 +170,7 @@ def _too_wide(layout: Layout, rows: int) -> ValueError:
     message = (
         f"X has passed {MAX_SPARSE_COLUMNS:,} columns, the limit for a stream, by row {rows:,}"
     )
-    name, levels, _ = max(layout, key=lambda column: len(column[1] or ()))
+    name, levels, _ = max(layout, key=lambda variable: len(variable.levels or ()))
     if levels:
         message += (
             f". Its column {name!r} has {len(levels):,} levels so far. In memory or in Dask, one "

@@ -2,21 +2,30 @@
 
 from dataclasses import dataclass
 
+from ..._types import Array
+
 
 @dataclass
-class Ledger:
-    """Every product is first booked as a residual. An iteration then claims the one it used."""
+class FlopCounter:
+    """A product is first counted as a residual. An iteration then takes over the one it used."""
 
     setup: int = 0
     residual: int = 0
 
-    def book_read(self, rows: int, targets: int, unknowns: int) -> None:
+    def count_read(self, rows: int, vectors: Array) -> None:
+        targets, unknowns = vectors.shape
         self.residual += targets * residual(rows, unknowns)
 
-    def claim_read(self, rows: int, targets: int, unknowns: int) -> int:
-        """Returns the cost of the iteration."""
-        self.book_read(rows, -targets, unknowns)
+    def count_iteration(self, rows: int, beta: Array) -> int:
+        """Returns its cost."""
+        targets, unknowns = beta.shape
+        self.residual -= targets * residual(rows, unknowns)
         return targets * iteration(rows, unknowns)
+
+    def count_exact_read(self, rows: int, beta: Array, terms: int) -> None:
+        """With the whole Gram matrix, after so many terms of whitening in each row."""
+        self.setup += cholesky(rows, beta.shape[1]) + whitening(rows, terms)
+        self.count_read(rows, beta)
 
 
 def iteration(m: int, d: int) -> int:
@@ -41,8 +50,9 @@ def srht(n: int, d: int) -> int:
 
 
 def qr(m: int, d: int) -> int:
-    m, d = max(m, d), min(m, d)
-    return 2 * m * d * d - 2 * d**3 // 3
+    longer = max(m, d)
+    shorter = min(m, d)
+    return 2 * longer * shorter**2 - 2 * shorter**3 // 3
 
 
 def cholesky(m: int, d: int) -> int:
@@ -53,7 +63,7 @@ def whitening(m: int, terms: int) -> int:
     return 2 * m * terms
 
 
-def folded(n: int, d: int, pilot: int, fold: int, levels: int) -> int:
-    """The pilot, the additions of folding, the Gram matrix, and a factor for each level."""
+def folded(n: int, d: int, pilot: int, fold: int, subsamples: int) -> int:
+    """The pilot, the additions of folding, the Gram matrix, and a factor for each subsample."""
     gram = -(-n // fold) * d * d + (n * d if fold > 1 else 0)
-    return cholesky(min(pilot, n), d) + gram + levels * (d**3 // 3)
+    return cholesky(min(pilot, n), d) + gram + subsamples * (d**3 // 3)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..._data import Centring
 from ..._types import Array
-from .flop_model import Ledger
+from .flop_model import FlopCounter
 from .system import to_model
 
 
@@ -15,8 +15,10 @@ class Monitor:
     centring: Centring  # of the iterates; the set-up gives it
 
     def __init__(self, publish: Callable[..., None], max_iter: int, started: float) -> None:
-        self._publish, self._started, self.max_iter = publish, started, max_iter
-        self.ledger = Ledger()
+        self._publish = publish
+        self._started = started
+        self.max_iter = max_iter
+        self.flops = FlopCounter()
         self.iterations = 0
         self.stopped_by_callback = False
 
@@ -24,17 +26,21 @@ class Monitor:
     def halted(self) -> bool:
         return self.stopped_by_callback or self.iterations >= self.max_iter
 
-    def record(self, stage: int, rows: int, beta: Array, error: float, read: int = 0) -> None:
-        """An iteration on so many ``rows``, or one that has ``read`` only the new among them.
+    def record(
+        self, beta: Array, error: float, *, stage: int, rows: int, new_rows: int = 0
+    ) -> None:
+        """An iteration on so many ``rows``, which may have read only some ``new_rows`` of them.
 
         The clock stands still meanwhile.
         """
         paused = time.perf_counter()
         self.iterations += 1
-        flops = self.ledger.claim_read(read or rows, *beta.shape)
+        flops = self.flops.count_iteration(new_rows or rows, beta)
+        coef, intercept = to_model(self.centring, beta)
         try:
             self._publish(
-                *to_model(self.centring, beta),
+                coef=coef,
+                intercept=intercept,
                 stage=stage,
                 iteration=self.iterations,
                 rows=rows,

@@ -5,7 +5,7 @@ import numpy as np
 from ..._linalg.preconditioner import Preconditioner
 from ..._linalg.triangle import ratio, row_dots, row_norms
 from ..._types import Array
-from .system import System
+from .system import Residual, System
 
 
 class PCG:
@@ -20,19 +20,29 @@ class PCG:
         system: System,
         preconditioner: Preconditioner,
         start: Array,
-        residual: tuple[Array, Array] | None = None,
+        residual: Residual | None = None,
     ) -> None:
-        self.system, self.preconditioner, self.start = system, preconditioner, start
-        gradient, self.start_rss = residual or system.residual(start)
-        self.gradient = self.direction = preconditioner.whiten(gradient)
-        self.gradient_squared = self.start_gradient_squared = row_dots(self.gradient, self.gradient)
+        """``residual`` is at the start. Without it, that takes a read."""
+        self.system = system
+        self.preconditioner = preconditioner
+        self.start = start
+        residual = residual or system.residual(start)
+        self.start_rss = residual.rss
+        self.gradient = preconditioner.whiten(residual.gradient)
+        self.direction = self.gradient
+        self.gradient_squared = row_dots(self.gradient, self.gradient)
+        self.start_gradient_squared = self.gradient_squared
         self.steps = 0
+
         # Summed apart from the start, so that small steps are not rounded away.
         self.move = np.zeros_like(start)
-        self.reach = np.zeros(len(start))  # the largest move so far, with unit columns
+        self.largest_move = np.zeros(len(start))  # with unit columns
         self.decrease = np.zeros(len(start))  # of the objective
+
         # What the last step showed of the spectrum.
-        self.step_length = self.contraction = self.rayleigh_quotient = np.zeros(len(start))
+        self.step_length = np.zeros(len(start))
+        self.contraction = np.zeros(len(start))
+        self.rayleigh_quotient = np.zeros(len(start))
 
     @property
     def beta(self) -> Array:
@@ -59,16 +69,17 @@ class PCG:
         momentum = ratio(gradient_squared, self.gradient_squared)
         self.direction = self.gradient + momentum[:, None] * self.direction
         self.gradient_squared = gradient_squared
-        self.step_length, self.contraction = alpha, np.sqrt(momentum)
+        self.step_length = alpha
+        self.contraction = np.sqrt(momentum)
 
-    def step_blindly(self, length: float) -> None:
+    def step_by(self, length: float) -> None:
         """A step of given length, which reads no rows and so has to be the run's last."""
-        self._advance(
-            np.full(len(self.start), length), self.preconditioner.unwhiten(self.direction)
-        )
+        search = self.preconditioner.unwhiten(self.direction)
+        self._advance(np.full(len(self.start), length), search)
 
     def _advance(self, alpha: Array, search: Array) -> None:
         self.move = self.move + alpha[:, None] * search
-        self.reach = np.maximum(self.reach, row_norms(self.preconditioner.scales * self.move))
+        size = row_norms(self.preconditioner.scales * self.move)
+        self.largest_move = np.maximum(self.largest_move, size)
         self.decrease = self.decrease + alpha * self.gradient_squared
         self.steps += 1

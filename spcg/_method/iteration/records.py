@@ -1,62 +1,84 @@
-"""What Algorithm 1 takes, and what it gives."""
+"""What Algorithm 1 takes, what its set-up hands on, and what it gives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
+from ..._data import Centring, Moments, Rows
 from ..._linalg.preconditioner import Preconditioner
-from ..._linalg.triangle import row_norms
-from ..._linalg.whitening import Whitening
 from ..._types import Array
-from .spectrum import Spectrum
-from .system import Problem, System
+from ..schedule import Schedule
+from .monitor import Monitor
+from .stopping import REPEATED_ROWS, StoppingRule, Verdict, in_units
+from .system import Model, Problem, System
 
 
-class Rounding(NamedTuple):
-    """Of a triangle that came from the Gram matrix of ``Z = A · diag(scales) · U⁻¹``."""
+class Task(NamedTuple):
+    """What each method is called with."""
 
-    origin: Array  # where that read took its residuals
-    whitening: Whitening
-    scales: Array
-    lengths: Array  # of the columns of Z
-    epsilon: float  # the error of that matrix, with unit columns
-    condition: float  # of Z
-    growth: float  # of rounding errors in the whitening
-    single: bool
+    rows: Rows
+    model: Model
+    plan: Schedule
+    tol: float
+    seed: int
+    monitor: Monitor
 
-    @property
-    def distortion(self) -> float:
-        return self.epsilon * self.condition**2
-
-    def error_of(self, move: Array) -> Array:
-        """What it adds to ``‖A(β - β̂)‖`` in a Newton step."""
-        whitened = self.whitening.coefficients(move / self.scales) * self.lengths
-        return self.epsilon * self.condition * row_norms(whitened)
+    def problem(self, centring: Centring, moments: Moments) -> Problem:
+        """The iterates are in this centring from now on."""
+        self.monitor.centring = centring
+        return Problem.of(self.rows, self.model, self.monitor.flops, centring, moments)
 
 
-@dataclass(frozen=True)
+class Subproblem(NamedTuple):
+    system: System
+    iterations: int
+
+
+class Iteration(ABC):
+    """Stage II with one preconditioner."""
+
+    beta: Array
+    rss: Array
+    verdict: Verdict
+
+    @abstractmethod
+    def iterate(self) -> bool:
+        """Returns whether the preconditioner has proved poor."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Setup:
-    """With a ``spectrum`` PCG follows, and with a ``rounding`` refinement. With neither, the
-    preconditioner is the data's Householder QR, and has the answer."""
+    """Of the data's own triangle, which has the answer. Other preconditioners have subclasses."""
 
     problem: Problem
     preconditioner: Preconditioner
     start: Array
-    sketches: int = 0  # drawn so far
-    spectrum: Spectrum | None = None
-    rounding: Rounding | None = None
-    levels: Sequence[tuple[System, int]] = ()  # with their iterations
-    at_start: tuple[Array, Array] | None = None  # `System.residual`, if a read has given it
-    unreported: int = 0  # the rows of a last level, whose step is still to be recorded
-    patience: float = np.inf  # the reads in Stage II beyond which the preconditioner is poor
-    mend: "Callable[[Array], Setup] | None" = None  # replaces a poor one, given the iterate
+    hessians: int  # formed so far
+    subproblems: Sequence[Subproblem] = ()
+    fall_back: "Callable[[Array], Setup] | None" = None  # a better one, given the iterate
 
     @property
     def is_exact(self) -> bool:
         """Whether the preconditioner is the Hessian of the data, in float64."""
-        return self.spectrum is None and not (self.rounding and self.rounding.single)
+        return True
+
+    def begin_stage2(self, beta: Array, rule: StoppingRule, monitor: Monitor) -> Iteration:
+        return _Solved(self, rule)
+
+
+class _Solved(Iteration):
+    def __init__(self, setup: Setup, rule: StoppingRule) -> None:
+        preconditioner = setup.preconditioner
+        self.beta = setup.start
+        self.rss = preconditioner.rss
+        penalty = setup.problem.system.penalty
+        rounding = rule.rounding_levels(preconditioner, penalty, self.beta, self.rss)
+        unit = rule.unit(preconditioner.rank, self.rss)
+        self.verdict = Verdict(in_units(REPEATED_ROWS * rounding.expected, unit), converged=True)
+
+    def iterate(self) -> bool:
+        return False
 
 
 class Solution(NamedTuple):

@@ -3,47 +3,34 @@
 from ..._types import Array
 from .monitor import Monitor
 from .records import Setup, Solution
-from .refinement import Refinement
-from .restarted import Conjugate
-from .stopping import REPEATED_ROWS, Rule, Verdict, in_units
+from .stopping import StoppingRule, Verdict
 
 
-class Finish:
-    _method: Conjugate | Refinement | None
-
+class Stage2:
     def __init__(self, setup: Setup, beta: Array, tol: float, monitor: Monitor) -> None:
-        self._rule = Rule(tol, setup.problem.survey.rows, setup.problem.system.rows.d)
+        self._rule = StoppingRule.of(setup.problem, tol)
         self._monitor = monitor
-        self._adopt(setup, beta)
+        self._begin(setup, beta)
 
-    def _adopt(self, setup: Setup, beta: Array) -> None:
-        self._setup, self._method = setup, None
-        if setup.spectrum:
-            self._method = Conjugate(setup, setup.spectrum, beta, self._rule, self._monitor)
-        elif setup.rounding:
-            self._method = Refinement(setup, setup.rounding, beta, self._rule, self._monitor)
+    def _begin(self, setup: Setup, beta: Array) -> None:
+        self._setup = setup
+        self._iteration = setup.begin_stage2(beta, self._rule, self._monitor)
 
     @property
     def is_done(self) -> bool:
-        if self._method is None or self._method.verdict.converged:
-            return True
-        return self._monitor.halted and not self._method.verdict.stale
+        verdict = self._iteration.verdict
+        return verdict.converged or (self._monitor.halted and not verdict.needs_residual)
 
     def iterate(self) -> None:
-        assert self._method is not None
-        is_poor = self._method.iterate()
-        if is_poor and self._setup.mend and not self._monitor.halted:
-            mended = self._setup.mend(self._method.beta)
-            self._adopt(mended, mended.start)
+        is_poor = self._iteration.iterate()
+        if is_poor and self._setup.fall_back and not self._monitor.halted:
+            better = self._setup.fall_back(self._iteration.beta)
+            self._begin(better, better.start)
 
     def solution(self) -> Solution:
-        method, setup, rule = self._method, self._setup, self._rule
-        if method is not None:
-            return conclude(setup, method.beta, method.rss, method.verdict, rule.tol, self._monitor)
-        factored, rss = setup.preconditioner, setup.preconditioner.rss
-        error = rule.rounding_errors(factored, setup.problem.system.penalty, setup.start, rss)[1]
-        reported = in_units(REPEATED_ROWS * error, rule.unit(factored.rank, rss))
-        return Solution(setup, setup.start, rss, reported, True)
+        last = self._iteration
+        tol = self._rule.tol
+        return conclude(self._setup, last.beta, last.rss, last.verdict, tol, self._monitor)
 
 
 def conclude(
@@ -55,4 +42,6 @@ def conclude(
             f"max_iter={monitor.max_iter} was reached with an estimated error of "
             f"{verdict.error:.3g}, above tol={tol:g}"
         )
-    return Solution(setup, beta, rss, verdict.error, verdict.converged, failure)
+    return Solution(
+        setup, beta=beta, rss=rss, error=verdict.error, converged=verdict.converged, failure=failure
+    )

@@ -7,18 +7,18 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._data import Block, Centring, LocalRows, Rows, Survey
+from ..._data import Block, Centring, LocalRows, Moments, Rows
 from ..._data.block import add_each
 from ..._linalg.rank import DEFAULT_RCOND, Between, Cutoff
 from ..._linalg.triangle import row_dots
 from ..._types import EPS, MIB, Array
-from .flop_model import Ledger
+from .flop_model import FlopCounter
 
 Value = TypeVar("Value")
 
-# How far rounding may have moved an entry, relatively: after some arithmetic in float64, and
-# on the way to float32.
-_FINE, _COARSE = 16 * EPS, 2 * float(np.finfo(np.float32).eps)
+# How far rounding may have moved an entry, relatively.
+_FLOAT64_ULPS = 16 * EPS  # after some arithmetic
+_FLOAT32_ULPS = 2 * float(np.finfo(np.float32).eps)  # on the way to that type
 
 
 class Model(NamedTuple):
@@ -35,6 +35,11 @@ class Model(NamedTuple):
         return np.concatenate([np.zeros(int(self.intercept)), np.full(features, self.ridge)])
 
 
+class Residual(NamedTuple):
+    gradient: Array  # the direction of steepest descent
+    rss: Array
+
+
 @dataclass(frozen=True)
 class System:
     """Minimise ``gain·‖√W (b - Aβ)‖² + Σ penalty·β²`` for each target b.
@@ -45,17 +50,17 @@ class System:
     rows: Rows
     centring: Centring
     penalty: Array
-    ledger: Ledger = field(default_factory=Ledger)
+    flops: FlopCounter = field(default_factory=FlopCounter)
     gain: float = 1.0
 
     @property
     def unknowns(self) -> int:
         return len(self.penalty)
 
-    def residual(self, beta: Array) -> tuple[Array, Array]:
-        """The direction of steepest descent at ``beta``, and the RSS, in one read."""
+    def residual(self, beta: Array) -> Residual:
+        """In one read."""
         gradient, rss = self.fused(beta, targets=True)
-        return gradient - self.penalty * beta, rss
+        return Residual(gradient - self.penalty * beta, rss)
 
     def product(self, direction: Array) -> tuple[Array, Array]:
         """``Hp`` and ``pᵀHp`` for the Hessian H, in one read."""
@@ -63,7 +68,7 @@ class System:
         damping = self.penalty * direction
         return damping - negated, squares + row_dots(damping, direction)
 
-    def fused(self, vectors: Array, targets: bool) -> tuple[Array, Array]:
+    def fused(self, vectors: Array, *, targets: bool) -> tuple[Array, Array]:
         """`Block.product` over all rows."""
         task = functools.partial(
             Block.product,
@@ -72,26 +77,30 @@ class System:
             targets=targets,
         )
         gradient, squares = self.rows.reduce(task, add_each)
-        self.ledger.book_read(self.rows.n, *vectors.shape)
+        self.flops.count_read(self.rows.n, vectors)
         return self.gain * gradient, self.gain * squares
 
     def reduce_augmented(
         self, task: Callable[[Array], Value], combine: Callable[[Value, Value], Value]
     ) -> Value:
         """Reduce over dense pieces ``√W [A B]``, each a fresh array, in one read."""
-        centring, size, width = self.centring, self.unknowns, self.unknowns + self.rows.k
+        centring = self.centring
+        size = self.unknowns
+        width = self.unknowns + self.rows.k
+        # A piece stays in cache, unless it has to be taller for QR to be efficient.
         height = max(MIB // (8 * width), min(8 * size, 4096), size, 64)
 
         def over_pieces(block: Block) -> Value:
             values = (task(piece.augmented(centring)) for piece in block.pieces(height))
             return functools.reduce(combine, values)
 
-        flops = (4 * size + 200) * width
+        flops = (4 * size + 200) * width  # QR, at the low rate that it has when narrow
         return self.rows.reduce(over_pieces, combine, flops=flops, result_bytes=8 * size * width)
 
     def on_sketch(self, sketch: Array, gain: float = 1.0) -> "System":
         """The same problem on the rows of ``sketch = S √W [A B]``."""
-        design, targets = sketch[:, : self.unknowns], sketch[:, self.unknowns :]
+        design = sketch[:, : self.unknowns]
+        targets = sketch[:, self.unknowns :]
         rows = LocalRows.of_arrays(design, targets, self.rows.workers)
         return replace(self, rows=rows, centring=Centring.identity(rows.k), gain=gain)
 
@@ -101,21 +110,27 @@ class Problem(NamedTuple):
 
     system: System
     model: Model
-    survey: Survey
+    moments: Moments
 
     @classmethod
     def of(
-        cls, rows: Rows, model: Model, ledger: Ledger, centring: Centring, survey: Survey
+        cls,
+        rows: Rows,
+        model: Model,
+        flops: FlopCounter,
+        centring: Centring,
+        moments: Moments,
     ) -> "Problem":
-        return cls(System(rows, centring, model.penalty(rows.d), ledger), model, survey)
+        return cls(System(rows, centring, model.penalty(rows.d), flops), model, moments)
 
     @property
     def cutoff(self) -> Cutoff:
-        coarse = self.system.rows.coarse & self.model.allows_for_float32
-        return self.cutoff_for(self.model.rcond, coarse)
+        is_float32 = self.system.rows.is_float32 & self.model.allows_for_float32
+        return self.cutoff_for(self.model.rcond, is_float32)
 
-    def cutoff_for(self, rcond: float | None, coarse: bool | Array) -> Cutoff:
-        shift, ulps = self.system.centring.x_shift, np.where(coarse, _COARSE, _FINE)
+    def cutoff_for(self, rcond: float | None, is_float32: bool | Array) -> Cutoff:
+        shift = self.system.centring.x_shift
+        ulps = np.where(is_float32, _FLOAT32_ULPS, _FLOAT64_ULPS)
         if rcond is None:
             return Cutoff(DEFAULT_RCOND, shift, ulps, self.model.between)
         return Cutoff(rcond, shift, np.minimum(ulps, rcond), self.model.between)

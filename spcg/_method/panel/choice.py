@@ -51,8 +51,8 @@ def _factoring(width: int) -> float:
 
 def _too_wide(layout: Layout, eliminated: int, others: int) -> ValueError:
     message = (
-        f"X expands to {others:,} columns beside the levels of {layout[eliminated][0]!r}, but the "
-        f"limit is {MAX_SPARSE_COLUMNS:,}"
+        f"X expands to {others:,} columns beside the levels of {layout[eliminated].name!r}, but "
+        f"the limit is {MAX_SPARSE_COLUMNS:,}"
     )
     rest = layout[:eliminated] + layout[eliminated + 1 :]
     name, levels, _ = rest[largest_factor(rest)]

@@ -12,15 +12,15 @@ from ..._linalg.triangle import row_dots, row_norms
 from ..._types import EPS, Array
 from ..iteration.monitor import Monitor
 from ..iteration.records import Solution
-from ..iteration.stopping import REPEATED_ROWS, Rule, in_units
+from ..iteration.stopping import REPEATED_ROWS, StoppingRule, in_units
 from ..iteration.system import Model, Problem
+from ..iteration.whitened.refinement import LOOSEST_TOL
 from ..setup.whitened import triangles
 from .means import LevelMeans
 from .penalty import Influence, NullSpace, Penalty
 
-_MOST_RIDGE_STEPS = 5
+_MOST_RIDGE_STEPS = 5  # each gains six digits
 _CONTRACTION = 1e-6  # a bound on the error that a Newton step leaves, over its length
-_LOOSEST_TOL = 1e-4  # as for any exact Hessian
 
 
 class PanelSolution(NamedTuple):
@@ -35,7 +35,8 @@ class Panel:
     """A table with an eliminated factor. A plan is run on its ``rows`` and ``model``."""
 
     def __init__(self, rows: Rows, model: Model) -> None:
-        self.means = means = LevelMeans(rows, model.intercept)
+        means = LevelMeans(rows, model.intercept)
+        self.means = means
         self.ridge = model.ridge
         self.shrinkage = means.weights / (means.weights + model.ridge)
         self.shrinkage[: means.has_reference] = 0.0
@@ -62,11 +63,13 @@ class Panel:
         return means.spliced(small, effects), intercept
 
     def complete(self, within: Solution, tol: float, monitor: Monitor) -> PanelSolution:
-        problem, solved = within.setup.problem, within.setup.preconditioner
+        problem = within.setup.problem
+        solved = within.setup.preconditioner
         factored = triangles.exact_hessian(within.setup)
         null_space = NullSpace(self.means, solved, problem.cutoff)
         rank = solved.rank + self._levels
-        rule = Rule(min(tol, _LOOSEST_TOL), self.means.survey.rows, self.rows.d - 1 + self._levels)
+        features = self.rows.d - 1 + self._levels
+        rule = StoppingRule(min(tol, LOOSEST_TOL), self.means.moments.rows, features)
         rule_within = rule._replace(features=self.rows.d)
         error = np.nan_to_num(within.error * rule_within.unit(solved.rank, within.rss))
 
@@ -75,7 +78,9 @@ class Panel:
             basis = np.eye(self.rows.d) if factored.basis is None else factored.basis
             penalty = Penalty(self.means, self.shrinkage, basis, null_space)
             influence = Influence.of_ridge(factored.triangle, penalty, self.ridge)
-            steps = _RidgeSteps(self, problem, factored, penalty, influence)
+            steps = _RidgeSteps(
+                panel=self, problem=problem, factored=factored, penalty=penalty, influence=influence
+            )
             within, error = steps.run(within, rule, rank, monitor)
         elif null_space.size:
             penalty = Penalty(self.means, self.shrinkage, np.empty((self.rows.d, 0)), null_space)
@@ -86,15 +91,18 @@ class Panel:
 
         error = np.maximum(error, REPEATED_ROWS * self.rounding(problem, within.beta))
         within = within._replace(error=in_units(error, rule.unit(rank, within.rss)))
-        return PanelSolution(within, factored, null_space, influence, rank)
+        return PanelSolution(
+            within=within, factored=factored, null_space=null_space, influence=influence, rank=rank
+        )
 
     def rounding(self, problem: Problem, beta: Array) -> Array:
         """What rounding the means does to the fitted values."""
-        survey, y_scale = self.means.survey, problem.system.centring.y_scale
+        moments = self.means.moments
+        y_scale = problem.system.centring.y_scale
         shift = self.means.centring.y_shift
-        reach = np.maximum(survey.high - shift, shift - survey.low) * y_scale
-        of_y = np.fmin(np.sqrt(survey.squares) * y_scale, reach * survey.weight**0.5)
-        of_mean = np.abs(survey.mean - shift) * y_scale * survey.weight**0.5
+        reach = moments.reach_from(shift) * y_scale
+        of_y = np.fmin(np.sqrt(moments.squares) * y_scale, reach * moments.weight**0.5)
+        of_mean = np.abs(moments.mean - shift) * y_scale * moments.weight**0.5
         return EPS * (of_y + of_mean + row_norms(self.means.between.norms * beta))
 
     def mean_residuals(self, problem: Problem, beta: Array) -> Array:
@@ -121,7 +129,8 @@ def _shortest(within: Solution, penalty: Penalty, influence: Influence) -> Array
     y_scale = within.setup.problem.system.centring.y_scale
     beta = within.beta
     for _ in range(2):  # the first move may cancel most of the digits
-        beta = beta + penalty.factored(_residual_of(beta, y_scale)).projection @ influence.between.T
+        projection = penalty.factored(_residual_of(beta, y_scale)).projection
+        beta = beta + projection @ influence.between.T
     return beta
 
 
@@ -135,10 +144,11 @@ class _RidgeSteps(NamedTuple):
     influence: Influence
 
     def run(
-        self, within: Solution, rule: Rule, rank: int, monitor: Monitor
+        self, within: Solution, rule: StoppingRule, rank: int, monitor: Monitor
     ) -> tuple[Solution, Array]:
         """Also returns a bound on the error of the fitted values."""
-        panel, system = self.panel, self.problem.system
+        panel = self.panel
+        system = self.problem.system
         beta = within.beta + self._move(within.beta, np.zeros_like(within.beta))
         for _ in range(_MOST_RIDGE_STEPS):
             gradient, rss_within = system.residual(beta)
@@ -153,8 +163,9 @@ class _RidgeSteps(NamedTuple):
             unit = rule.unit(rank, rss)
             error = _CONTRACTION * (row_norms(fitted) + row_norms(panel.means.between.norms * move))
             if not monitor.halted:
-                monitor.record(2, system.rows.n, beta, in_units(error, unit))
-            if (error <= np.maximum(rule.tol * unit, panel.rounding(self.problem, beta))).all():
+                monitor.record(beta, in_units(error, unit), stage=2, rows=system.rows.n)
+            allowed = np.maximum(rule.tol * unit, panel.rounding(self.problem, beta))
+            if (error <= allowed).all():
                 break
         return within._replace(beta=beta, rss=rss), error
 

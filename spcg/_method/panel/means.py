@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._data import Centring, Rows, Survey
+from ..._data import Centring, Moments, Rows
 from ..._data.centring import careful_centring, weight_scale
 from ..._data.faults import find_fault
 from ..._data.groups import LevelSums
@@ -30,7 +30,7 @@ class LevelMeans:
     """
 
     centring: Centring  # applies before the means do
-    survey: Survey
+    moments: Moments
     table: Array  # what each level's rows lose
     weights: Array  # of each level
     between: Between
@@ -41,8 +41,8 @@ class LevelMeans:
         self._rows = rows
         self.intercept = intercept
         self.ones = sum(column_widths(rows.layout[: rows.eliminated]))  # the number of that column
-        self.has_reference = rows.layout[rows.eliminated][2]  # a first level without a coefficient
-        centring, self.survey = careful_centring(rows, intercept)
+        self.has_reference = rows.layout[rows.eliminated].has_reference
+        centring, self.moments = careful_centring(rows, intercept)
         self.centring = centring._replace(intercept=False, y_scale=np.ones(rows.k))
         self._read()
 
@@ -58,7 +58,7 @@ class LevelMeans:
 
     def _read(self) -> None:
         rows = self._rows
-        scale = weight_scale(self.survey.largest) ** 2
+        scale = weight_scale(self.moments.largest) ** 2
         sums = rows.accumulate(functools.partial(LevelSums, centring=self.centring, scale=scale))
         self.table = sums.finish()
         self.weights = np.empty(len(self.table))
@@ -80,7 +80,7 @@ class LevelMeans:
         offsets = np.zeros(rows.d)
         if self.centring.x_shift is not None:
             means = self.centring.x_shift + ratio(totals, totals[self.ones])
-            offsets = np.abs(means) * self.survey.weight**0.5
+            offsets = np.abs(means) * self.moments.weight**0.5
         norms[self.ones] = 0.0
         offsets[self.ones] = 0.0
         self.between = Between(norms, offsets)
@@ -126,7 +126,8 @@ class LevelMeans:
 
     def spliced(self, of_columns: Array, of_levels: Array) -> Array:
         """In the order of the coefficients, from an entry for each column and for each level."""
-        before, after = of_columns[: self.ones], of_columns[self.ones + 1 :]
+        before = of_columns[: self.ones]
+        after = of_columns[self.ones + 1 :]
         return np.concatenate([before, of_levels[self.has_reference :], after])
 
 

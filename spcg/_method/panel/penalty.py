@@ -25,7 +25,8 @@ class NullSpace:
     def __init__(self, means: LevelMeans, factored: Preconditioner, cutoff: Cutoff) -> None:
         self._means = means
         size = len(factored.scales)
-        vectors = noise = np.empty((size, 0))
+        vectors = np.empty((size, 0))
+        noise = np.empty((size, 0))
         bound = np.empty(0, int)
         self._aliased = np.zeros(size, bool)
         if factored.basis is not None:
@@ -39,7 +40,7 @@ class NullSpace:
         spread = factored.scales @ noise
         rounding = (cutoff.ulps * means.between.offsets) @ np.abs(vectors)
         of_base = np.abs(means.base[:size]) @ noise
-        least_noise = of_base + (spread + rounding) / means.survey.weight**0.5
+        least_noise = of_base + (spread + rounding) / means.moments.weight**0.5
         if means.intercept:
             loading = means.intercept_loading
             is_moved = np.abs(loading @ vectors) > np.abs(loading) @ noise + least_noise
@@ -139,7 +140,8 @@ class Influence(NamedTuple):
         sides = scipy.linalg.block_diag(np.eye(rank), ridge**0.5 * np.eye(size))
         rows = np.hstack([design, sides])
         # Householder QR keeps the digits of small rows only if the large ones come first.
-        if rank and np.median(ridge**0.5 * of_penalty.diagonal()[:rank] / of_data.diagonal()) > 1:
+        penalty_over_data = ridge**0.5 * of_penalty.diagonal()[:rank] / of_data.diagonal()
+        if rank and np.median(penalty_over_data) > 1:
             rows = np.roll(rows, size, axis=0)
         stacked = Factored.of(householder(rows, size), size)
         both = penalty.directions @ solve_upper(stacked.triangle, stacked.projection.T)

@@ -9,21 +9,23 @@ from ..._data.faults import find_fault
 from ..._linalg.preconditioner import Factored, Preconditioner, from_factored, with_ridge
 from ..._linalg.triangle import WIDE, householder, stack
 from ..._types import Array
-from ..iteration import flop_model as ledger
+from ..iteration import flop_model
 from ..iteration.records import Setup
 from ..iteration.system import Problem, System
 
-_THREADED_WIDTH = 256
+_THREADED_WIDTH = 256  # from which an SVD of the triangle gains from threads
 
 
-def set_up(problem: Problem, sketches: int = 0) -> Setup:
-    factored = factor_by_qr(problem.system, problem)
-    return Setup(problem, factored, factored.solution, sketches)
+def set_up(problem: Problem, hessians: int) -> Setup:
+    """``hessians`` counts those that were tried before."""
+    exact = factor_by_qr(problem.system, problem)
+    return Setup(problem=problem, preconditioner=exact, start=exact.solution, hessians=hessians)
 
 
 def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
     """``system`` is the problem's own, or a sketch of it."""
-    size, workers = system.unknowns, system.rows.workers
+    size = system.unknowns
+    workers = system.rows.workers
     augmented = augmented_factor(system, problem.system.rows)
     with workers.lent_to_blas(size >= _THREADED_WIDTH):
         return with_rank_and_ridge(Factored.of(augmented, size), problem)
@@ -32,9 +34,9 @@ def factor_by_qr(system: System, problem: Problem) -> Preconditioner:
 def augmented_factor(system: System, data: Rows) -> Array:
     """A bad entry is looked for in ``data``."""
     size = system.unknowns
-    system.ledger.setup += ledger.qr(system.rows.n, size)
+    system.flops.setup += flop_model.qr(system.rows.n, size)
     with system.rows.workers.lent_to_blas(size >= WIDE):
-        augmented = _by_pieces(system, data_has_intercept=size > data.d)
+        augmented = _wide_factor(system, data) if size >= WIDE else _narrow_factor(system)
     if not np.isfinite(augmented).all():
         overflow = ValueError(
             "X has entries so large that their weighted sums overflow; rescale it"
@@ -48,22 +50,30 @@ def with_rank_and_ridge(
 ) -> Preconditioner:
     """The one back end of every triangle."""
     factored = from_factored(source, problem.cutoff, condition)
-    return with_ridge(factored, problem.model.ridge, problem.cutoff.lead)
+    return with_ridge(factored, problem.model.ridge, problem.cutoff.intercepts)
 
 
-def _by_pieces(system: System, data_has_intercept: bool) -> Array:
+def _narrow_factor(system: System) -> Array:
+    factor_piece = functools.partial(householder, size=system.unknowns)
+    return system.reduce_augmented(factor_piece, functools.partial(stack, size=system.unknowns))
+
+
+def _wide_factor(system: System, data: Rows) -> Array:
+    """Pieces go into `stack` unfactored, which saves merging one triangle for each."""
     size = system.unknowns
-    if size < WIDE:
-        steps = (functools.partial(step, size=size) for step in (householder, stack))
-        return system.reduce_augmented(*steps)
 
-    def factored(rows: Array) -> Array:
-        is_done = len(rows) <= size + 1 and not (
-            rows[1:, 0].any() or np.tril(rows[:, :size], -1).any()
-        )
-        return rows if is_done else householder(rows, size)
+    def add_piece(so_far: Array, piece: Array) -> Array:
+        return stack(_triangular(so_far, size), piece, size)
 
-    # Pieces go into `stack` unfactored, which saves merging one triangle for each.
-    rows = system.reduce_augmented(lambda piece: piece, lambda a, b: stack(factored(a), b, size))
-    # Of a wide A without an intercept, the row space is all that is used.
-    return rows if len(rows) < size and not data_has_intercept else factored(rows)
+    rows = system.reduce_augmented(lambda piece: piece, add_piece)
+    has_intercept = size > data.d
+    if len(rows) < size and not has_intercept:  # the row space is then all that is used
+        return rows
+    return _triangular(rows, size)
+
+
+def _triangular(rows: Array, size: int) -> Array:
+    # The first column settles it for nearly any rows that are not.
+    if len(rows) > size + 1 or rows[1:, 0].any() or np.tril(rows[:, :size], -1).any():
+        return householder(rows, size)
+    return rows

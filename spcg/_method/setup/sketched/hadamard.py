@@ -1,5 +1,6 @@
 """The threaded Walsh–Hadamard transform: splits it into stages that fit in cache."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ class _Stage(NamedTuple):
     strip: int
     scale: float = 1.0
 
+    def run(self, flat: Array, strips: slice) -> None:
+        _core.fwht_stage(flat, **self._asdict(), begin=strips.start, end=strips.stop)
+
 
 def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
     """Factor H(length) into Kronecker factors, each of which is one sweep over the data."""
@@ -26,10 +30,11 @@ def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
     levels = length.bit_length() - 1
     taken = min(levels, max((capacity // width).bit_length() - 1, 0))
     stages = [_Stage(1 << taken, width, width)]
-    for sweeps in range(-(-(levels - taken) // _MOST_STRIDED_LEVELS), 0, -1):
+    strided_stages = -(-(levels - taken) // _MOST_STRIDED_LEVELS)
+    for stages_left in range(strided_stages, 0, -1):
         width <<= taken
         levels -= taken
-        taken = levels // sweeps
+        taken = levels // stages_left
         stages.append(_Stage(1 << taken, width, min(width, capacity >> taken)))
     stages[-1] = stages[-1]._replace(scale=length**-0.5)
     return stages
@@ -52,7 +57,7 @@ def transform_in_place(
         assert fill is not None
         for piece in range(pieces.start, pieces.stop):
             fill(slice(piece * first.length, (piece + 1) * first.length))
-            _core.fwht_stage(flat, *first, piece, piece + 1)
+            first.run(flat, slice(piece, piece + 1))
 
     if fill:
         workers.run(fill_and_transform, _tasks(flat, first, workers))
@@ -63,10 +68,7 @@ def transform_in_place(
 
 
 def _run_stage(flat: Array, stage: _Stage, workers: Workers) -> None:
-    def transform(strips: slice) -> None:
-        _core.fwht_stage(flat, *stage, strips.start, strips.stop)
-
-    workers.run(transform, _tasks(flat, stage, workers))
+    workers.run(functools.partial(stage.run, flat), _tasks(flat, stage, workers))
 
 
 def _tasks(flat: Array, stage: _Stage, workers: Workers) -> list[slice]:

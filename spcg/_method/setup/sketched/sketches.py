@@ -7,14 +7,14 @@ import numpy as np
 
 from ...._data import Centring, LocalRows, SparseSign
 from ...._types import Array
-from ...iteration import flop_model as ledger
+from ...iteration import flop_model
 from ...iteration.system import System
 from ...schedule import Schedule
 from . import srht
 
 
 class Sketches(NamedTuple):
-    levels: list[tuple[Array, float]]  # S_i [A B] = √gain · array, smallest first
+    nested: list[tuple[Array, float]]  # S_i [A B] = √gain · array, smallest first
     for_preconditioner: Array
 
 
@@ -26,42 +26,43 @@ def draw(system: System, plan: Schedule, seeds: np.random.SeedSequence) -> Sketc
     return _sparse(system, plan, keys)
 
 
-def _foldings(plan: Schedule) -> list[tuple[int, int]]:
+def _reductions(plan: Schedule) -> list[tuple[int, int]]:
     """``(source, target)`` sizes: how each smaller sketch is made from a larger one."""
     r = plan.preconditioner_size
     sizes = sorted({*plan.sizes, plan.largest_size}, reverse=True)
-    folds = list(pairwise(sizes))
+    reductions = list(pairwise(sizes))
     if r < sizes[0]:
-        # From a far larger sketch, so that Ŝ is nearly independent of the first levels.
-        folds.append((min((m for m in sizes if m >= 4 * r), default=sizes[0]), r))
-    return folds
+        # From a far larger sketch, so that Ŝ is nearly independent of the first subproblems.
+        source = min((m for m in sizes if m >= 4 * r), default=sizes[0])
+        reductions.append((source, r))
+    return reductions
 
 
 def sketch_flops(plan: Schedule, n: int, d: int) -> int:
     if plan.sketch == "srht":
-        return ledger.srht(n, d)
-    heights = n + sum(source for source, _ in _foldings(plan))
-    return ledger.sparse_sketch(heights, d, plan.nonzeros)
+        return flop_model.srht(n, d)
+    heights = n + sum(source for source, _ in _reductions(plan))
+    return flop_model.sparse_sketch(heights, d, plan.nonzeros)
 
 
 def _sparse(system: System, plan: Schedule, keys: list[int]) -> Sketches:
-    """Each smaller level is a sketch of a larger: CountSketch halves by adding pairs of rows."""
+    """Each is a sketch of a larger one: CountSketch halves by adding pairs of rows."""
     top = SparseSign(keys[0], plan.largest_size, plan.nonzeros)
     by_size = {top.rows: system.rows.sketch(top, system.centring)}
     last = by_size[top.rows]
-    for (source, target), key in zip(_foldings(plan), keys[1:], strict=False):
+    for (source, target), key in zip(_reductions(plan), keys[1:], strict=False):
         rows = LocalRows.of_arrays(by_size[source], None, system.rows.workers)
         last = rows.sketch(SparseSign(key, target, plan.nonzeros), Centring.identity(0))
         by_size.setdefault(target, last)
     r = plan.preconditioner_size
     return Sketches(
-        [(by_size[m], 1.0) for m in plan.sizes],
-        last if r < top.rows else by_size[r],
+        nested=[(by_size[m], 1.0) for m in plan.sizes],
+        for_preconditioner=last if r < top.rows else by_size[r],
     )
 
 
 def _hadamard(system: System, plan: Schedule, keys: list[int]) -> Sketches:
-    """One transform, from which each level is a sample of the next."""
+    """One transform, from which each sketch is a sample of the next."""
     mixed = srht.transformed(system, keys[0])
     for_preconditioner = srht.sample(mixed, plan.preconditioner_size, keys[1])
     srht.nest_samples(mixed, plan.sizes, keys[2:], system.rows.workers)

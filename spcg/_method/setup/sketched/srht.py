@@ -17,7 +17,8 @@ _TASK_BYTES = 16 * MIB
 
 def transformed(system: System, key: int) -> Array:
     """``HDP √W [A B]``, with N padded to a power of two."""
-    rows, centring = system.rows, system.centring
+    rows = system.rows
+    centring = system.centring
     padded = padded_length(rows.n)
     width = system.unknowns + rows.k
     mixed = np.empty((padded, width))

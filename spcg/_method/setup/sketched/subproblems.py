@@ -1,136 +1,110 @@
-"""The set-up from stored sketches: nested systems, a preconditioner and a start.
+"""The set-up from stored sketches: nested subproblems, a preconditioner and a start.
 
-A sketch can lose a direction that X has. That is caught here, or by PCG later, and mended by
-drawing a denser one.
+A sketch can lose a direction that X has. That is caught here, or by PCG later, and a denser sketch
+is then drawn.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
-from ...._data import Gram, Rows
 from ...._data.centring import careful_centring
 from ...._linalg.preconditioner import Preconditioner
-from ...._linalg.triangle import row_dots, row_norms
 from ...._types import Array
-from ...iteration import flop_model as ledger
-from ...iteration.monitor import Monitor
 from ...iteration.pcg import PCG
-from ...iteration.records import Setup
-from ...iteration.spectrum import Spectrum, stretch
+from ...iteration.records import Setup, Subproblem, Task
+from ...iteration.restarted import SketchedSetup
+from ...iteration.spectrum import Spectrum, embedding_bound
 from ...iteration.stopping import in_units
-from ...iteration.system import Model, Problem, System
+from ...iteration.system import Problem, System
 from ...schedule import Schedule
 from .. import direct
-from ..whitened import hessian
-from . import sketches
+from ..checks import checked_start, null_space_is_real
+from . import cholesky, sketches
 
-_MAX_SKETCHES = 4
-
-# A rank decision may differ between the sketch and the data by the sketch's distortion.
-_NULL_SLACK = 4.0
+_MOST_SKETCHES = 4  # before Householder QR of the data, which by then costs no more
 
 
-def set_up(
-    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
-) -> Setup:
-    monitor.centring, survey = careful_centring(rows, model.intercept)
-    return _draw(Problem.of(rows, model, monitor.ledger, monitor.centring, survey), plan, seed, 0)
+def set_up(task: Task) -> Setup:
+    centring, moments = careful_centring(task.rows, task.model.intercept)
+    return _draw(task.problem(centring, moments), task.plan, task.seed, drawn=0)
 
 
 def _draw(problem: Problem, plan: Schedule, seed: int, drawn: int) -> Setup:
-    """Sketch by the plan. A singular sketch is dropped, and Stage I along with it."""
-    if plan.sketch is None or drawn >= _MAX_SKETCHES:
+    """A singular sketch is dropped, and Stage I along with it."""
+    if plan.sketch is None or drawn >= _MOST_SKETCHES:
         return direct.set_up(problem, drawn)
-    system, seeds = problem.system, np.random.SeedSequence(seed, spawn_key=(drawn,))
-    size = 2 * plan.preconditioner_size if drawn else plan.preconditioner_size
-    denser = Schedule(
-        "sparse_sign", (), (), max(size, 8 * system.unknowns, 512), 8, plan.factorization
+    system = problem.system
+
+    def draw_denser() -> Setup:
+        return _draw(problem, _denser(plan, system.unknowns, drawn), seed, drawn + 1)
+
+    seeds = np.random.SeedSequence(seed, spawn_key=(drawn,))
+    nested, sketch = sketches.draw(system, plan, seeds)
+    system.flops.setup += sketches.sketch_flops(plan, system.rows.n, system.unknowns)
+    if problem.model.intercept and not sketch[:, 0].any():
+        return draw_denser()
+    preconditioner = _factor(system.on_sketch(sketch), problem, plan)
+    if not null_space_is_real(system, preconditioner, np.random.default_rng(seeds)):
+        return draw_denser()
+
+    subproblems = [
+        Subproblem(system.on_sketch(rows, gain), iterations)
+        for (rows, gain), iterations in zip(nested, plan.iterations, strict=True)
+    ]
+    return SketchedSetup(
+        problem=problem,
+        preconditioner=preconditioner,
+        start=_start(problem, preconditioner),
+        hessians=drawn + 1,
+        subproblems=subproblems,
+        fall_back=lambda beta: draw_denser(),
+        sketch=sketch[:, : system.unknowns],
+        spectrum=_spectrum(preconditioner.rank, len(sketch), system.rows.n),
     )
 
-    def mend(beta: Array | None = None) -> Setup:
-        return _draw(problem, denser, seed, drawn + 1)
 
-    levels, sketch = sketches.draw(system, plan, seeds)
-    system.ledger.setup += sketches.sketch_flops(plan, system.rows.n, system.unknowns)
-    if problem.model.intercept and not sketch[:, 0].any():
-        return mend()
-    small = system.on_sketch(sketch)
-    factored = _by_cholesky(small, problem) if plan.factorization == "auto" else None
-    factored = factored or direct.factor_by_qr(small, problem)
-    if not null_space_is_real(system, factored, np.random.default_rng(seeds)):
-        return mend()
+def _denser(plan: Schedule, unknowns: int, drawn: int) -> Schedule:
+    """With eight entries in a column, rare rows hardly ever cancel. If they have, it doubles."""
+    size = 2 * plan.preconditioner_size if drawn else plan.preconditioner_size
+    return Schedule(
+        sketch="sparse_sign",
+        preconditioner_size=max(size, 8 * unknowns, 512),
+        nonzeros=8,
+        factorization=plan.factorization,
+    )
 
-    rank = max(factored.rank, 1)
-    rate, share = (rank / len(sketch)) ** 0.5, max(1 / len(sketch) - 1 / system.rows.n, 0.0)
-    spectrum = Spectrum(rank, share, stretch(rate), rate, sketch=sketch[:, : system.unknowns])
-    nested = [
-        (system.on_sketch(*level), a) for level, a in zip(levels, plan.iterations, strict=True)
-    ]
-    start = _start(problem, factored)
-    return Setup(problem, factored, start, drawn + 1, spectrum, levels=nested, mend=mend)
+
+def _factor(sketch: System, problem: Problem, plan: Schedule) -> Preconditioner:
+    if plan.factorization == "auto" and (found := cholesky.factor(sketch, problem)):
+        return found
+    return direct.factor_by_qr(sketch, problem)
+
+
+def _spectrum(rank: int, sketch_rows: int, data_rows: int) -> Spectrum:
+    size = max(rank, 1)
+    rate = (size / sketch_rows) ** 0.5
+    share = max(1 / sketch_rows - 1 / data_rows, 0.0)
+    return Spectrum(size=size, share=share, rate=rate, embedding_bound=embedding_bound(rate))
+
+
+def _start(problem: Problem, preconditioner: Preconditioner) -> Array:
+    """The sketch's solution, or the user's ``x0`` with the intercept that suits it."""
+    solution = preconditioner.solution
+    if problem.model.x0 is None:
+        return solution
+    intercepts = int(problem.model.intercept)
+    given = problem.model.x0 * problem.system.centring.y_scale[:, None]
+    move = np.zeros_like(solution)
+    move[:, intercepts:] = given - solution[:, intercepts:]
+    start = solution + preconditioner.nearest(move, intercepts)
+    return checked_start(start, solution, preconditioner.scales)
 
 
 def stage1_error(run: PCG, setup: Setup) -> float:
     """The distance to the sketch's solution, and that solution's typical distance to β̂."""
-    n, m, d = setup.problem.system.rows.n, run.system.rows.n, run.system.unknowns
-    to_sketch = in_units(np.sqrt(run.gradient_squared), np.sqrt(run.rss * d / n * m / (m - d)))
-    return float(np.hypot(to_sketch, (abs(n - m) / (m - d)) ** 0.5))
-
-
-def _by_cholesky(sketch: System, problem: Problem) -> Preconditioner | None:
-    """Cheaper than QR, if the sketch is clearly of full rank."""
-    rows, size, cutoff = sketch.rows, sketch.unknowns, problem.cutoff
-    sketch.ledger.setup += ledger.cholesky(rows.n, size)
-    origin = np.zeros((rows.k, size))
-    sums = hessian.read(rows, hessian.Request(sketch.centring, origin, Gram(np.ones(size), 1.0)))
-    factor = sums.factor(rows.gram_rounding(single=False))
-    if factor is None or not factor.norms.all():
-        return None
-    distortion, condition = factor.cholesky.distortion, factor.cholesky.condition
-    if not (distortion <= 1e-3 and cutoff.clears(condition, factor.triangle, factor.norms)):
-        return None
-    factored = hessian.preconditioner(sums, factor, problem)
-
-    # Refine until the Gram matrix's rounding is below the sketch's own error. A step here costs
-    # a read of the sketch, and spares iterations on the full data.
-    projection, gradient, objective = origin, sums.gradients, sums.squares
-    for steps_left in (3, 2, 1, 0):
-        step = factored.whiten(gradient)
-        projection, decrease = projection + step, row_dots(step, step)
-        least = objective - decrease * (1 + distortion)
-        if not steps_left or (distortion**2 * decrease <= 0.1 * least * size / rows.n).all():
-            break
-        gradient, objective = sketch.residual(factored.unwhiten(projection))
-    return replace(factored, projection=projection)
-
-
-def null_space_is_real(
-    system: System, factored: Preconditioner, generator: np.random.Generator
-) -> bool:
-    """Test random combinations of the directions that the sketch lacks against the data."""
-    if factored.null_vectors is None:
-        return True
-    mix = generator.standard_normal((3, len(factored.null_vectors)))
-    probes = mix / row_norms(mix)[:, None] @ factored.null_vectors
-    # A column that vanished has no known scale. Only an exact zero from this confirms it.
-    for_zeros = (factored.scales == 0) * generator.uniform(1, 2, len(factored.scales)) * 2.0**500
-    _, squares = system.fused(np.vstack([probes, for_zeros]), False)
-    return bool(squares[:-1].max() <= _NULL_SLACK**2 and squares[-1] == 0)
-
-
-def _start(problem: Problem, factored: Preconditioner) -> Array:
-    """The sketch's solution, or the user's ``x0`` with the intercept that suits it."""
-    solution, x0, lead = factored.solution, problem.model.x0, int(problem.model.intercept)
-    if x0 is None:
-        return solution
-    move = np.zeros_like(solution)
-    move[:, lead:] = x0 * problem.system.centring.y_scale[:, None] - solution[:, lead:]
-    return checked_start(solution + factored.nearest(move, lead), solution, factored.scales)
-
-
-def checked_start(start: Array, solution: Array, scales: Array) -> Array:
-    if not (row_norms(start * scales) < 1e100).all():
-        raise ValueError("x0 is too large: X @ x0 exceeds y by a factor of more than 1e100")
-    # For y = 0 there is no rounding level to stop at, and the solution is already exact.
-    return np.where(solution.any(axis=1, keepdims=True), start, solution)
+    n = setup.problem.system.rows.n
+    m = run.system.rows.n
+    d = run.system.unknowns
+    unit = np.sqrt(run.rss * d / n * m / (m - d))
+    to_sketch = in_units(np.sqrt(run.gradient_squared), unit)
+    from_sketch = (abs(n - m) / (m - d)) ** 0.5
+    return float(np.hypot(to_sketch, from_sketch))

@@ -4,76 +4,87 @@ With ``fold=1`` that Hessian is exact. A folded one that cannot serve gives way 
 """
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
-from ...._data import Rows
 from ...._data.centring import checked
 from ...._linalg.whitening import WhitenedFactor
 from ... import planner
-from ...iteration.monitor import Monitor
-from ...iteration.records import Setup
-from ...iteration.spectrum import Parts, Spectrum, stretch
-from ...iteration.system import Model, Problem
-from ...schedule import Schedule
-from ..sketched.subproblems import null_space_is_real
+from ...iteration.records import Setup, Task
+from ...iteration.spectrum import Spectrum, embedding_bound
+from ...iteration.system import Residual
+from ...iteration.whitened.blind_step import Parts
+from ...iteration.whitened.folded import FoldedSetup
+from ..checks import null_space_is_real
 from . import exact, hessian
-from .first_read import Walk
+from .first_read import FirstRead
 from .hessian import Sums
 from .review import Review
 
 _LARGEST_SHARE = 0.9  # of one part in Ĥ; beyond it, the others cannot show its error
+_FEWEST_PARTS = 3  # that give a usable variance
 
 
-def set_up(
-    rows: Rows, model: Model, plan: Schedule, tol: float, seed: int, monitor: Monitor
-) -> Setup:
-    walk = Walk(rows, model, plan, tol, seed, monitor)
-    sums, request = walk.sums, walk.sums.request
-    survey, review = checked(sums.survey, rows), Review(rows, sums)
-    if request.gram.fold == 1:
-        setup = exact.set_up(rows, model, monitor, review)
-        is_first_read = setup.sketches == 1
-        return (
-            replace(setup, start=walk.beta, unreported=walk.last_rows) if is_first_read else setup
-        )
+def set_up(task: Task) -> Setup:
+    first = FirstRead(task)
+    checked(first.sums.moments, task.rows)
+    review = Review(task.rows, first.sums, is_start_given=task.model.x0 is not None)
+    if first.sums.request.gram.fold == 1:
+        return exact.set_up(task, first, review)
+    return _folded(task, first, review) or exact.read_again(task, review, hessians=1)
 
-    factor, parts = review.trusted_factor(model.x0 is not None), _parts(sums)
-    if factor is None or (parts and not parts.shares.max() <= _LARGEST_SHARE):
-        return exact.read_again(rows, model, monitor, review, 1)
-    problem = Problem.of(rows, model, monitor.ledger, request.centring, survey)
-    factored = hessian.preconditioner(sums, factor, problem)
-    if not null_space_is_real(problem.system, factored, np.random.default_rng(seed)):
-        return exact.read_again(rows, model, monitor, review, 1)
 
-    # After a level the gradient is only a prediction, and a null space needs the start put right.
-    has_gradient = walk.beta is walk.start and factored.basis is None
-    steps = not has_gradient and not monitor.halted
-    at_start = sums.gradients - problem.system.penalty * walk.beta, sums.squares
-    return Setup(
-        problem,
-        factored,
-        factored.solution if steps else walk.beta,
-        1,
-        spectrum=_spectrum(sums, factor, parts, factored.rank, tried=steps),
-        at_start=at_start if has_gradient else None,
-        unreported=walk.last_rows if steps else 0,
-        patience=planner.patience(rows.n, len(factored.scales), tol, rows.nnz, rows.storage, plan),
-        mend=functools.partial(exact.instead_of, request, problem, monitor, 1),
+def _folded(task: Task, first: FirstRead, review: Review) -> FoldedSetup | None:
+    """None if the folded Hessian cannot serve."""
+    sums = first.sums
+    factor = review.trusted_factor()
+    if factor is None:
+        return None
+    parts = _parts(sums, factor)
+    if parts and not parts.shares.max() <= _LARGEST_SHARE:
+        return None
+    problem = task.problem(sums.request.centring, sums.moments)
+    preconditioner = hessian.preconditioner(sums, factor, problem)
+    if not null_space_is_real(problem.system, preconditioner, np.random.default_rng(task.seed)):
+        return None
+
+    work = planner.Workload.of(task.rows, problem.system.unknowns, task.tol)
+    setup = functools.partial(
+        FoldedSetup,
+        problem=problem,
+        preconditioner=preconditioner,
+        hessians=1,
+        fall_back=functools.partial(exact.instead_of, sums.request, task, 1),
+        spectrum=_spectrum(sums, preconditioner.rank),
+        parts=parts,
+        read_budget=planner.read_budget(work, task.plan),
+    )
+    # After a step the gradient is only a prediction, and a null space needs the start put right.
+    if not first.has_stepped and preconditioner.basis is None:
+        gradient = sums.gradients - problem.system.penalty * first.beta
+        return setup(start=first.beta, residual=Residual(gradient, sums.squares))
+    if task.monitor.halted:
+        return setup(start=first.beta)
+    return setup(start=preconditioner.solution, stepped_rows=first.new_rows)
+
+
+def _parts(sums: Sums, factor: WhitenedFactor) -> Parts | None:
+    if len(sums.parts) < _FEWEST_PARTS:
+        return None
+    return Parts(
+        half_grams=[part.half_gram for part in sums.parts],
+        scales=sums.request.scales,
+        whitening=sums.request.whitening,
+        distortion=factor.cholesky.distortion,
     )
 
 
-def _parts(sums: Sums) -> Parts | None:
-    halves = [half for _, half in sums.parts]
-    return Parts(halves, sums.request.scales, sums.request.whitening) if len(halves) > 2 else None
-
-
-def _spectrum(
-    sums: Sums, factor: WhitenedFactor, parts: Parts | None, rank: int, tried: bool
-) -> Spectrum:
-    fold, size = sums.request.gram.fold, max(rank, 1)
+def _spectrum(sums: Sums, rank: int) -> Spectrum:
+    fold = sums.request.gram.fold
+    size = max(rank, 1)
     share = (fold - 1) / sums.rows
     rate = (size * share) ** 0.5
-    bound = 1.1 * stretch(rate, fold) if fold < 4 else stretch(rate, fold)
-    return Spectrum(size, share, bound, rate, factor.cholesky.distortion, parts=parts, tried=tried)
+    bound = embedding_bound(rate, fold)
+    if fold < 4:  # the bound is then √fold, which can be met, so leave room for rounding
+        bound *= 1.1
+    return Spectrum(size=size, share=share, rate=rate, embedding_bound=bound)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._data import Block, Centring, Gram, Level, Rows, Survey
+from ...._data import Block, Centring, Gram, Moments, Rows, Subsample
 from ...._linalg.cholesky import symmetric_sum
 from ...._linalg.preconditioner import Factored, Preconditioner
 from ...._linalg.triangle import row_dots
@@ -17,12 +17,13 @@ from .. import direct
 
 WIDE = 2000  # from here on, BLAS's threads gain more than their spinning costs the next read
 
-_PARTS = 4
+_PARTS = 4  # of a folded Hessian, whose disagreement shows its error
 
 _ROUGH = 8e-3  # the most for `Cholesky.distortion` in a preconditioner
 
-# Outside these, a sum of squares has overflowed or lost digits; in float64, and in float32.
-_RANGE = (1e-185, 1e300), (1e-22, 1e34)
+# Outside these, a sum of squares has overflowed or lost digits.
+_FLOAT64_RANGE = 1e-185, 1e300
+_FLOAT32_RANGE = 1e-22, 1e34
 
 
 class Request(NamedTuple):
@@ -33,10 +34,14 @@ class Request(NamedTuple):
     target: int | None = None  # if only this column of y is meant
 
     @property
+    def unknowns(self) -> int:
+        return self.beta.shape[1]
+
+    @property
     def scales(self) -> Array:
         """What multiplies each column of A."""
-        lead = np.ones(int(self.centring.intercept))
-        return np.append(lead, self.gram.scales) * self.gram.weight_scale
+        of_intercept = np.ones(int(self.centring.intercept))
+        return np.append(of_intercept, self.gram.scales) * self.gram.weight_scale
 
     @property
     def is_exact(self) -> bool:
@@ -44,54 +49,77 @@ class Request(NamedTuple):
 
     @property
     def most_distortion(self) -> float:
-        return exact_distortion(self.beta.shape[1]) if self.is_exact else _ROUGH
+        return exact_distortion(self.unknowns) if self.is_exact else _ROUGH
+
+    def with_gram(self, **changes: Any) -> "Request":
+        return self._replace(gram=self.gram._replace(**changes))
+
+    def made_exact(self) -> "Request":
+        return self.with_gram(fold=1, single=False)
+
+    def whitened_by(self, triangle: Array, limit: float) -> "Request":
+        """By an accurate triangle of A, to within that condition number."""
+        whitening = Whitening.for_hint(triangle * self.scales, limit)
+        return self._replace(whitening=whitening.with_whole_terms(1 / self.scales, 1e-12))
+
+
+class Part(NamedTuple):
+    rows: int
+    half_gram: Array  # plus its transpose, it is their Gram matrix
 
 
 class Sums(NamedTuple):
     request: Request
     gradients: Array  # of the whitened columns, unless the rows are folded
     squares: Array
-    survey: Survey
-    parts: list[tuple[int, Array]]  # the rows of each, and H for its Gram matrix H + Hᵀ
+    moments: Moments
+    parts: list[Part]
 
     @classmethod
     def of(cls, block: Block, request: Request) -> "Sums":
-        weak, terms = request.whitening
-        gram = request.gram._replace(weak=weak - request.centring.intercept, terms=terms)
+        weak_in_x = request.whitening.weak - request.centring.intercept
+        gram = request.gram._replace(weak=weak_in_x, terms=request.whitening.terms)
         if request.target is not None:
             block = block.for_target(request.target)
         beta = np.ascontiguousarray(request.beta)
-        gradients, squares, half, survey = block.product_and_gram(request.centring, beta, gram)
-        return cls(request, gradients, squares, survey, [(block.height, half)])
+        read = block.product_and_gram(request.centring, beta, gram)
+        return cls(
+            request=request,
+            gradients=read.gradients,
+            squares=read.squares,
+            moments=read.moments,
+            parts=[Part(block.height, read.half_gram)],
+        )
 
     def merge(self, other: "Sums") -> "Sums":
         """A folded Hessian keeps a few parts apart."""
         parts = self.parts + other.parts
-        while len(parts) > (1 if self.request.gram.fold == 1 else _PARTS):
-            (m, a), (n, b), *parts = sorted(parts, key=lambda part: part[0])
-            parts.append((m + n, a + b))
+        most_parts = 1 if self.request.gram.fold == 1 else _PARTS
+        while len(parts) > most_parts:
+            first, second, *parts = sorted(parts, key=lambda part: part.rows)
+            parts.append(Part(first.rows + second.rows, first.half_gram + second.half_gram))
         return Sums(
-            other.request,
-            self.gradients + other.gradients,
-            self.squares + other.squares,
-            self.survey.merge(other.survey),
-            parts,
+            request=other.request,
+            gradients=self.gradients + other.gradients,
+            squares=self.squares + other.squares,
+            moments=self.moments.merge(other.moments),
+            parts=parts,
         )
 
     @property
     def rows(self) -> int:
-        return sum(rows for rows, _ in self.parts)
+        return sum(part.rows for part in self.parts)
 
     def diagonal(self) -> Array:
-        return 2 * np.sum([half.diagonal() for _, half in self.parts], axis=0)
+        return 2 * np.sum([part.half_gram.diagonal() for part in self.parts], axis=0)
 
     def factor(self, epsilon: float) -> WhitenedFactor | None:
         """For the scaled columns. None if some sum is out of range."""
-        low, high = _RANGE[self.request.gram.single]
+        low, high = _FLOAT32_RANGE if self.request.gram.single else _FLOAT64_RANGE
         is_finite = np.isfinite(self.gradients.sum() + self.squares.sum())
         if not (is_finite and (self.diagonal() < high).all()):
             return None
-        matrix = symmetric_sum([half for _, half in self.parts])
+        matrix = symmetric_sum([part.half_gram for part in self.parts])
         factor = WhitenedFactor.of(matrix, self.request.whitening, epsilon)
         squares = factor.norms**2
         is_in_range = (squares == 0) | ((squares > low) & (squares < high))
@@ -109,12 +137,13 @@ class Sums(NamedTuple):
         return Factored(triangle, explained + request.beta @ triangle.T, rest)
 
 
-def read(rows: Rows, request: Request, level: Level | None = None) -> Sums:
-    return reduce(rows, functools.partial(Sums.of, request=request), request.gram, level=level)
+def read(rows: Rows, request: Request, subsample: Subsample | None = None) -> Sums:
+    task = functools.partial(Sums.of, request=request)
+    return reduce(rows, task, request.gram, subsample=subsample)
 
 
 def reduce(rows: Rows, task: Callable[..., Sums], gram: Gram, **options: Any) -> Sums:
-    flops = rows.gram_flops / (gram.fold * (1 + gram.single))
+    flops = rows.gram_flops / (2 * gram.fold if gram.single else gram.fold)
     return rows.reduce(task, Sums.merge, flops=flops, result_bytes=8 * rows.d**2, **options)
 
 

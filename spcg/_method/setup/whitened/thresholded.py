@@ -11,21 +11,24 @@ from ...._linalg.whitening import NOISE
 from ...._types import EPS, Array
 
 _SIGNIFICANT = 4.0  # standard errors
-_WEAK_PIVOT = 0.03
+_WEAK_PIVOT = 0.03  # of a unit column, below which noise is magnified
 
 
-def trial_solution(factored: Factored, rows: int, penalty: Array, is_rare: Array) -> Array:
+def thresholded_solution(
+    factored: Factored, rows: int, penalty: Array, is_rare: Array | bool = False
+) -> Array:
     """A weak or rare column gets a coefficient only if these rows clearly show one.
 
     Mere noise would make it far larger than it is on all the rows.
     """
     size = len(penalty)
-    squares = factored.rest + row_dots(factored.projection, factored.projection)
-    variance = factored.rest / max(rows - size, 1) + 4 * EPS**2 * squares
+    squares = factored.residual_squares + row_dots(factored.projection, factored.projection)
+    variance = factored.residual_squares / max(rows - size, 1) + 4 * EPS**2 * squares
     if penalty[-1]:
-        factored = factored.damped(np.sqrt(penalty), False, 0)
+        factored = factored.damped(np.sqrt(penalty))
     triangle = factored.triangle
-    pivots, norms = triangle.diagonal(), column_norms(triangle)
+    pivots = triangle.diagonal()
+    norms = column_norms(triangle)
     is_doubtful = is_rare | (pivots <= _WEAK_PIVOT * norms)
     if not is_doubtful.any():
         return solve_upper(triangle, factored.projection.T).T
@@ -33,7 +36,7 @@ def trial_solution(factored: Factored, rows: int, penalty: Array, is_rare: Array
     least = np.outer(_SIGNIFICANT * np.sqrt(variance), is_doubtful)
     least[:, pivots <= NOISE * norms] = np.inf
     targets = zip(factored.projection.tolist(), least.tolist(), strict=True)
-    return np.array([_substitute_back(triangle, *target) for target in targets])
+    return np.array([_substitute_back(triangle, own, own_least) for own, own_least in targets])
 
 
 def _substitute_back(triangle: Array, projection: list[float], least: list[float]) -> Array:
