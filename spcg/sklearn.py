@@ -12,10 +12,8 @@ from ._fit.options import Caller, Options
 from ._fit.report import result_of
 from ._fit.run import Run
 from ._fit.stored_rows import StoredRows
-from ._inputs import as_array
+from ._inputs import as_array, frame_type, missing_as_nan
 from ._inputs.fitted import FittedColumns
-from ._inputs.libraries.choice import frame_type
-from ._inputs.libraries.numpy import missing_as_nan
 from ._result import Result
 from ._runtime.machine import default_workers, worker_count
 from ._stats.predict import Predictor

@@ -114,8 +114,8 @@ def complexity(n: int, d: int, m1: int, omega: float, sigma: float) -> Complexit
     the iteration ends. The theorem needs ``ω^K > σ``.
     """
     alpha = iteration_bound(m1, 2 * m1, d, omega)
-    levels = (_checks.integer("n", n, 2 * m1) // (2 * int(m1))).bit_length()
-    if not 0 < _checks.real("sigma", sigma) < omega**levels:
-        raise ValueError(f"the theorem needs 0 < sigma < omega**K = {omega**levels:.3g}")
-    stage2 = math.log(omega**levels / sigma, 1 / THETA)
+    sketches = (_checks.integer("n", n, 2 * m1) // (2 * int(m1))).bit_length()
+    if not 0 < _checks.real("sigma", sigma) < omega**sketches:
+        raise ValueError(f"the theorem needs 0 < sigma < omega**K = {omega**sketches:.3g}")
+    stage2 = math.log(omega**sketches / sigma, 1 / THETA)
     return Complexity(n * d * math.log2(n), 4 * alpha * n * d, 4 * stage2 * n * d)

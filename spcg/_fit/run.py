@@ -12,8 +12,7 @@ import numpy as np
 from .. import _checks
 from .._data import Rows
 from .._exceptions import RankWarning
-from .._inputs import adapt
-from .._inputs.libraries.stream import Stream
+from .._inputs import Stream, adapt
 from .._inputs.load import Arguments, Data, load
 from .._inputs.stream.rows import StreamReader
 from .._method import algorithm, limits, planner

@@ -6,8 +6,9 @@ of `dask` and of a `stream` are assembled chunk by chunk. `levels` are the label
 `fitted` matches a new X to those of a fit.
 """
 
-from .libraries.choice import adapt
-from .libraries.numpy import as_array
+from .libraries.choice import adapt, frame_type
+from .libraries.numpy import as_array, missing_as_nan
+from .libraries.stream import Stream
 from .source import Reading, Source
 
-__all__ = ["Reading", "Source", "adapt", "as_array"]
+__all__ = ["Reading", "Source", "Stream", "adapt", "as_array", "frame_type", "missing_as_nan"]
