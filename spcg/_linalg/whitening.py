@@ -15,7 +15,6 @@ from .cholesky import Cholesky
 from .triangle import (
     column_norms,
     inverse_norm,
-    invert_upper,
     ratio,
     row_norms,
     solve_upper,
@@ -110,11 +109,13 @@ class Whitening(NamedTuple):
         return gradients
 
     def inverse(self) -> Array:
-        """The weak columns of ``U⁻¹``."""
-        corner = invert_upper(self._among_weak())
-        columns = -self.terms.T @ corner
-        columns[self.weak] = corner
-        return columns
+        """The weak columns of ``U⁻¹``.
+
+        Each row comes by substitution, as the data's do. Inverting U is not stable row by row.
+        """
+        rest = -self.terms
+        rest[:, self.weak] = np.eye(len(self.weak))
+        return solve_upper(self._among_weak(), rest, transposed=True).T
 
     def _among_weak(self) -> Array:
         return self.terms[:, self.weak].T + np.eye(len(self.weak))

@@ -4,8 +4,14 @@ import pytest
 from reference import check
 from traits import make_case
 
+RARE_KINDS = {
+    1588: "an eliminated factor whose reference level has next to no weight",
+    5529: "whitening by columns that are all but noise",
+    5575: "large columns that are constant within levels, and depend on each other",
+}
 
-@pytest.mark.parametrize("seed", range(400))
+
+@pytest.mark.parametrize("seed", [*range(400), *RARE_KINDS])
 def test_against_lapack(seed):
     case = make_case(seed)
     print(case.description)

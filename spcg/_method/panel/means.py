@@ -81,9 +81,17 @@ class LevelMeans:
         if self.centring.x_shift is not None:
             means = self.centring.x_shift + ratio(totals, totals[self.ones])
             offsets = np.abs(means) * self.moments.weight**0.5
-        norms[self.ones] = 0.0
+        norms[self.ones] = self._norm_of_dummies() if self.intercept else 0.0
         offsets[self.ones] = 0.0
         self.between = Between(norms, offsets)
+
+    def _norm_of_dummies(self) -> float:
+        """Of the other levels' centred dummies, whose sum the reference level's stands for.
+
+        Beside them, a reference level of next to no weight is lost, as it is among explicit ones.
+        """
+        weights = self.weights[1:]
+        return float(weights @ (1 - weights / self.weights.sum())) ** 0.5
 
     def spans(self) -> list[slice]:
         height = max(_CACHED_BYTES // self.table[0].nbytes, 2 * self.table.shape[1])

@@ -13,8 +13,8 @@ import scipy.linalg
 
 from ..._linalg.dependence import Dependence
 from ..._linalg.preconditioner import Factored, Preconditioner
-from ..._linalg.rank import Cutoff
-from ..._linalg.triangle import householder, solve_upper, stack
+from ..._linalg.rank import Cutoff, row_space
+from ..._linalg.triangle import column_norms, householder, solve_upper, stack
 from ..._types import Array
 from .means import LevelMeans
 
@@ -51,6 +51,30 @@ class NullSpace:
         self.vectors = vectors[:, matters]
         self._noise = noise[:, matters]
         self._least_noise = least_noise[matters]
+        if self.size > 1:
+            self._separate_dependent()
+
+    def _separate_dependent(self) -> None:
+        """Makes each combination that is zero in every level a vector of its own.
+
+        Its contrasts are then exactly zero, and not what rounding leaves of large ones.
+        """
+        size = self.size
+
+        def of_levels(span: slice) -> Array:
+            contrasts = self.contrasts(span)
+            if span.start == 0:
+                contrasts[: self._means.has_reference] = 0.0
+            return householder(contrasts, size)
+
+        triangle = self._means.reduce(of_levels, functools.partial(stack, size=size))[:size]
+        space = row_space(triangle, column_norms(triangle), Cutoff())
+        dependence = space.dependence or Dependence.among_independent_rows(triangle)
+        combinations, noise = dependence.null_vectors()
+        bound = dependence.bound
+        self._noise[:, bound] = self._noise @ np.abs(combinations) + np.abs(self.vectors) @ noise
+        self._least_noise[bound] = self._least_noise @ np.abs(combinations)
+        self.vectors[:, bound] = self.vectors @ combinations
 
     @property
     def size(self) -> int:
