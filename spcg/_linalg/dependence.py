@@ -31,13 +31,20 @@ class Dependence(NamedTuple):
         """
         corner = triangle[:rank, :rank]
         terms = solve_upper(corner, triangle[:rank, rank:])
-        noise = np.zeros(terms.shape)
-        if terms.size:
-            sensitivity = row_norms(invert_upper(corner))
-            rounding = _TERM_ROUNDING * np.outer(sensitivity, np.hypot(column_norms(terms), 1.0))
-            noise = np.maximum(np.minimum(rounding, 1e-3), column_norms(triangle[rank:, rank:]))
-        terms = np.where(np.abs(terms) <= noise, 0.0, terms)
-        return cls(order[:rank], order[rank:], terms, noise, norms)
+        if not terms.size:
+            return cls(order[:rank], order[rank:], terms, np.zeros(terms.shape), norms)
+        rounding = _TERM_ROUNDING * np.hypot(column_norms(terms), 1.0)
+        unexplained = column_norms(triangle[rank:, rank:])
+        sensitivity = row_norms(invert_upper(corner))
+        noise = np.maximum(np.minimum(np.outer(sensitivity, rounding), 1e-3), unexplained)
+        kept = np.where(np.abs(terms) <= noise, 0.0, terms)
+
+        # The noise in the terms of nearly parallel columns cancels, until one of them is dropped.
+        dropped = corner @ (terms - kept)
+        for j in np.flatnonzero(column_norms(dropped) > np.maximum(rounding, unexplained)):
+            support = np.flatnonzero(kept[:, j])
+            kept[support, j] += np.linalg.lstsq(corner[:, support], dropped[:, j], rcond=None)[0]
+        return cls(order[:rank], order[rank:], kept, noise, norms)
 
     @classmethod
     def among_independent_rows(cls, rows: Array) -> "Dependence":

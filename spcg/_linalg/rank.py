@@ -57,6 +57,12 @@ class Cutoff(NamedTuple):
         rounding = np.append(0.0, self.ulps * np.abs(self.means(triangle)))
         return np.hypot(norms, rounding * (norms[0] / self.relative))
 
+    def without_noise(self, triangle: Array, norms: Array) -> Array:
+        """Zeroes each column that its levels' means have left as mere rounding error."""
+        if not self.between:
+            return triangle
+        return triangle * (norms > self.relative * self.between.norms)
+
     def clears(self, condition: float, triangle: Array, norms: Array) -> bool:
         """Whether an `inverse_norm` of unit columns leaves no doubt of full rank."""
         growth = np.max(self.scales(triangle, norms) / norms)
@@ -80,7 +86,7 @@ class RowSpace(NamedTuple):
 def row_space(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
     """Without the intercept's row and column, the triangle is that of the centred data."""
     intercepts = cutoff.intercepts
-    centred = triangle[intercepts:, intercepts:]
+    centred = cutoff.without_noise(triangle, norms)[intercepts:, intercepts:]
     scales = cutoff.scales(triangle, norms)[intercepts:]
     rows, cols = centred.shape
     if not rows:

@@ -8,6 +8,8 @@ RARE_KINDS = {
     1588: "an eliminated factor whose reference level has next to no weight",
     5529: "whitening by columns that are all but noise",
     5575: "large columns that are constant within levels, and depend on each other",
+    8273: "a null vector that involves one of two nearly parallel columns",
+    8729: "a column of which the levels' means leave only rounding error",
 }
 
 

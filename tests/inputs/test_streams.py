@@ -17,6 +17,7 @@ from support import backward_error, conditioned, lapack
 
 import spcg
 from spcg._inputs.stream import batches
+from spcg._method.setup.whitened import hessian
 
 OPTIONS = {"categorical": ["zone"], "fit_intercept": True}
 
@@ -380,3 +381,23 @@ def test_progress_has_a_total_where_that_is_known(source, total, folder, monkeyp
     )
     spcg.solve(REPEATABLE[source](folder), "fare", cov="HC1", progress=True, **OPTIONS)
     assert (seen[0][1], seen[-1]) == (total, (24_000, 24_000))
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_factor_of_many_levels_stays_sparse_and_accurate(is_sorted, monkeypatch, as_they_come):
+    rng, n, weak = np.random.default_rng(0), 40_000, []
+    zone = (260 * rng.random(n) ** 2).astype(int)
+    table = pd.DataFrame({"x": rng.random(n), "zone": np.sort(zone) if is_sorted else zone})
+    table["y"] = table.x + table.zone % 7 + rng.standard_normal(n)
+    read = hessian.read
+
+    def counting(rows, request):
+        weak.append(len(request.whitening.weak))
+        return read(rows, request)
+
+    monkeypatch.setattr(hessian, "read", counting)
+    fit = spcg.solve(in_batches(table, 8000), "y", **OPTIONS)
+    assert 0 < max(weak) < 40
+    design = np.column_stack([np.ones(n), table.x, np.eye(260)[table.zone][:, 1:]])
+    found, y = np.append(fit.intercept, fit.coef), table.y.to_numpy()
+    assert backward_error(design, y, found) <= 3 * backward_error(design, y, lapack(design, y))

@@ -13,8 +13,6 @@ from ...._core import RUN
 from ...._data import Block, Gram
 from ...._data.centring import CentringRule, inverse_power
 from ...._data.rows import FLOAT32_ROUNDING, FLOAT64_ROUNDING
-from ...._linalg.preconditioner import Factored
-from ...._linalg.triangle import row_dots
 from ...._linalg.whitening import WhitenedFactor, Whitening
 from ...._runtime.threads import Workers, slices
 from ...._types import Array
@@ -30,7 +28,6 @@ _THREADED_FLOPS = 5e7  # below which a thread takes longer to start than it save
 _TRUSTED = 1e-3  # the distortion within which a factor is a good hint
 _FLOAT32_CONDITION = 100.0  # the most that leaves a float32 Hessian a good preconditioner
 _ONE_READ_CONDITION = 10.0  # within this, the first read has all of QR's digits
-_RARE = 32  # a column that is so many times off the size that its scale expects
 
 
 class Pilot(NamedTuple):
@@ -53,7 +50,7 @@ class Pilot(NamedTuple):
         sample = self._sample(block)
         sums, factor = _factor(sample, request, workers)
         if factor is not None:
-            request = sums.request._replace(beta=self._solve(sample, sums, factor))
+            request = sums.request._replace(beta=self._solve(sums, factor))
         if self.model.x0 is not None:
             request = request._replace(beta=self._given_start(sample, request, sums.moments.weight))
 
@@ -98,22 +95,9 @@ class Pilot(NamedTuple):
         rounding = factor.cholesky.rounding * self.rounding / FLOAT64_ROUNDING
         return (request.most_distortion / rounding) ** 0.5
 
-    def _solve(self, sample: Block, sums: Sums, factor: WhitenedFactor) -> Array:
-        request = sums.request
-        penalty = self.model.penalty(len(request.gram.scales)) * (sums.rows / self.total)
-        # The few rows that chose the scales have seen such a column quite differently.
-        typical = _typical_norm(sums)
-        is_rare = (factor.norms < typical / _RARE) | (factor.norms > typical * _RARE)
-        factored = sums.factored(factor)
-        beta = thresholded_solution(factored, sums.rows, penalty, is_rare)
-
-        # Rounding in a strong signal can swamp the noise.
-        explained = row_dots(factored.projection, factored.projection)
-        of_rounding = min(factor.cholesky.distortion, 1e-2) * explained
-        if (of_rounding <= 0.1 * factored.residual_squares).all():
-            return beta
-        refined = _refined(sample, request._replace(beta=beta), factor)
-        return thresholded_solution(refined, sums.rows, penalty, is_rare)
+    def _solve(self, sums: Sums, factor: WhitenedFactor) -> Array:
+        penalty = self.model.penalty(len(sums.request.gram.scales)) * (sums.rows / self.total)
+        return thresholded_solution(sums.factored(factor), sums.rows, penalty)
 
     def _given_start(self, sample: Block, request: Request, weight: float) -> Array:
         """The user's ``x0``, with the intercept that suits it."""
@@ -135,9 +119,7 @@ class Pilot(NamedTuple):
         further_terms = request.unknowns**2 / 2 - least.count_terms()
         if further_terms < self.terms_per_read:
             return hessian.improved_whitening(request, factor, _ONE_READ_CONDITION)
-        # Better terms for the same columns cost nothing.
-        is_rough = least is request.whitening and len(least.weak)
-        return Whitening.for_hint(factor.triangle, limit / 2) if is_rough else least
+        return least
 
 
 def _factor(
@@ -152,16 +134,6 @@ def _factor(
     whitening = hessian.improved_whitening(request, factor, limit)
     sums = _read(sample, request._replace(whitening=whitening), workers)
     return sums, sums.factor(FLOAT64_ROUNDING)
-
-
-def _refined(sample: Block, request: Request, factor: WhitenedFactor) -> Factored:
-    """The sample's QR once more, from its residuals at the request's β."""
-    beta = np.ascontiguousarray(request.beta)
-    gradients, squares = sample.product(request.centring, beta, targets=True)
-    step = factor.project(request.whitening.gradients(gradients * request.scales))
-    triangle = factor.triangle / request.scales
-    residual_squares = np.maximum(squares - row_dots(step, step), 0.0)
-    return Factored(triangle, step + request.beta @ triangle.T, residual_squares)
 
 
 def _suits_float32(factor: WhitenedFactor) -> bool:

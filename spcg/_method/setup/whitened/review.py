@@ -2,12 +2,9 @@
 
 import numpy as np
 
-from ...._data import Centring, Gram, Rows
+from ...._data import Centring, Rows
 from ...._data.centring import (
-    LARGEST_SCALE,
-    inverse_power,
     suits_targets,
-    weight_scale,
     with_targets_centred,
 )
 from ...._data.faults import find_fault
@@ -22,8 +19,7 @@ MOST_READS = 4  # of the same rows, before Householder QR, which by then costs n
 
 _FAR = 100.0  # standard deviations from the mean, at which a shift costs digits
 _MEAN_ROUNDING = 1e-12  # no shift can be asked to be nearer than this, relatively
-_SWAMPED = 1e5  # the growth of rounding errors, from which a read says little of a column
-_MISJUDGED = 2.0**32  # a scale for the weights that is so far off may be what overflowed
+_SWAMPED = 1e5  # residuals so many times as large as y have lost five of its digits
 
 
 class Review:
@@ -42,8 +38,7 @@ class Review:
         self._request = sums.request
         self.sums = sums
         with rows.workers.lent_to_blas(rows.d > hessian.WIDE):
-            factor = sums.factor(rows.gram_rounding(single=sums.request.gram.single))
-        self.factor = factor if factor and factor.growth < _SWAMPED else None
+            self.factor = sums.factor(rows.gram_rounding(single=sums.request.gram.single))
 
     def accurate_factor(self) -> WhitenedFactor | None:
         """The factor, if rounding has cost it no digits."""
@@ -99,9 +94,7 @@ class Review:
         old = self._request
         request = old.made_exact()
         if self.factor is None:
-            return request._replace(gram=self._rescaled(request.gram), whitening=Whitening())
-        if old.gram.single:  # float64 alone is then likely to do
-            return request
+            return request._replace(whitening=Whitening())
         limit = self._condition_to_aim_at(self.factor.cholesky.rounding)
         with self._rows.workers.lent_to_blas(self._rows.d > hessian.WIDE):
             return request._replace(whitening=hessian.improved_whitening(old, self.factor, limit))
@@ -109,22 +102,6 @@ class Review:
     def _condition_to_aim_at(self, rounding: float) -> float:
         exact = hessian.exact_condition(rounding, self._request.unknowns)
         return min(exact, self._most_condition / 2)
-
-    def _rescaled(self, gram: Gram) -> Gram:
-        """The sample may have misjudged the size of the weights, or of some columns."""
-        old = self._request
-        for_weights = weight_scale(self.sums.moments.largest)
-        if not gram.robust and not 1 / _MISJUDGED < for_weights / gram.weight_scale < _MISJUDGED:
-            return gram._replace(weight_scale=for_weights)
-        if old.gram.single:
-            return gram
-        lengths = np.sqrt(self.sums.diagonal())
-        changes = np.where(np.isfinite(lengths), inverse_power(lengths), 1 / LARGEST_SCALE)
-        changes[old.whitening.weak] = 1.0
-        changes = changes[old.centring.intercept :]
-        if self._rows.dummies is not None:
-            changes[self._rows.dummies] = 1.0
-        return gram._replace(scales=gram.scales * changes)
 
     def _centring(self) -> Centring:
         """The request's own, unless the sample has put some shift far from its column's mean."""

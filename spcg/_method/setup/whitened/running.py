@@ -14,7 +14,6 @@ from ...._data.centring import (
     CentringRule,
     careful_centring,
     checked,
-    scaling_for,
     with_targets_centred,
 )
 from ...._linalg.preconditioner import Factored
@@ -136,7 +135,7 @@ def extended(
             sums = past.sums_for(request).merge(sums)
         checked(sums.moments, rows)
 
-        review = Review(rows, sums, most_condition=_MOST_CONDITION)
+        review = Review(rows, sums, most_condition=_most_condition(rows))
         if factor := review.trusted_factor():
             factored = sums.factored(factor)
             if _keeps_digits(factored, sums):
@@ -165,12 +164,15 @@ def extended_by_qr(
     return RunningTriangle(Factored.of(augmented, size), centring, moments)
 
 
+def _most_condition(rows: Rows) -> float:
+    """Dummies have a condition number of about √levels, and only dense columns would lower it."""
+    return _MOST_CONDITION if rows.nnz is None else _MOST_CONDITION * rows.d**0.5
+
+
 def _first_request(past: RunningTriangle | None, rows: Rows, intercept: bool) -> Request:
     size = rows.d + intercept
     if past and past.sums:
         return past.sums.request
-    if past and past.moments.rows >= rows.n and len(past.factored.triangle) == size:
-        return _request_from(past, rows)
     pilot = Pilot(
         centring_rule=CentringRule.of(rows, intercept),
         model=Model(intercept),
@@ -178,18 +180,10 @@ def _first_request(past: RunningTriangle | None, rows: Rows, intercept: bool) ->
         total=rows.n,
         gram=Gram(np.empty(0), 1.0),
         rounding=rows.gram_rounding(),
-        terms_per_read=np.inf,
+        terms_per_read=np.inf if rows.nnz is None else 0.0,
         float32_terms=0.0,
     )
     return rows.around(-1, pilot.fit)
-
-
-def _request_from(past: RunningTriangle, rows: Rows) -> Request:
-    triangle = past.factored.triangle
-    norms_of_x = column_norms(triangle)[past.centring.intercept :]
-    gram = scaling_for(rows, norms_of_x, past.moments.weight)
-    request = Request(past.centring, _safe_start(past.factored, past.moments), gram)
-    return request.whitened_by(triangle, _MOST_CONDITION / 4)
 
 
 def _next_request(review: Review) -> Request:

@@ -14,10 +14,8 @@ _SIGNIFICANT = 4.0  # standard errors
 _WEAK_PIVOT = 0.03  # of a unit column, below which noise is magnified
 
 
-def thresholded_solution(
-    factored: Factored, rows: int, penalty: Array, is_rare: Array | bool = False
-) -> Array:
-    """A weak or rare column gets a coefficient only if these rows clearly show one.
+def thresholded_solution(factored: Factored, rows: int, penalty: Array) -> Array:
+    """A weak column gets a coefficient only if these rows clearly show one.
 
     Mere noise would make it far larger than it is on all the rows.
     """
@@ -29,11 +27,11 @@ def thresholded_solution(
     triangle = factored.triangle
     pivots = triangle.diagonal()
     norms = column_norms(triangle)
-    is_doubtful = is_rare | (pivots <= _WEAK_PIVOT * norms)
-    if not is_doubtful.any():
+    is_weak = pivots <= _WEAK_PIVOT * norms
+    if not is_weak.any():
         return solve_upper(triangle, factored.projection.T).T
 
-    least = np.outer(_SIGNIFICANT * np.sqrt(variance), is_doubtful)
+    least = np.outer(_SIGNIFICANT * np.sqrt(variance), is_weak)
     least[:, pivots <= NOISE * norms] = np.inf
     targets = zip(factored.projection.tolist(), least.tolist(), strict=True)
     return np.array([_substitute_back(triangle, own, own_least) for own, own_least in targets])
