@@ -75,6 +75,14 @@ def regression(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     return spcg.datasets.make_problem(n, d, noise=1e4, rng=0)[:2]
 
 
+def correlated(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """With rotated singular vectors, and a condition number of 100."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    X = rng.standard_normal((n, d)) @ (np.geomspace(1, 100, d)[:, None] * rotation)
+    return X, X @ rng.standard_normal(d) + 100 * rng.standard_normal(n)
+
+
 def normal_equations(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     factor = scipy.linalg.cho_factor(X.T @ X, overwrite_a=True, check_finite=False)
     return scipy.linalg.cho_solve(factor, X.T @ y, check_finite=False)

@@ -2,13 +2,15 @@
 
 import time
 from functools import partial
+from unittest import mock
 
 import harness
 import numpy as np
-from harness import at_most, header, race, regression, row
+from harness import at_most, correlated, header, race, row
 
 import spcg
 from spcg import Plan
+from spcg._method.iteration.whitened import blind_step
 
 SHAPES = [(2**19, 100), (2**16, 256), (2**18, 256), (2**17, 500), (2**17, 1024)]
 
@@ -38,7 +40,7 @@ def describe(plan: Plan) -> str:
 
 
 def compare(n: int, d: int) -> None:
-    X, y = regression(n, d)
+    X, y = correlated(n, d)
     judge = harness.Judge(X, y, {"": 0.1})
     # The winner of a noisy search is flattered, so the finalists are timed afresh.
     plans = [Plan.auto(n, d), *sorted(candidates(n, d), key=partial(seconds, X, y))[:2]]
@@ -60,5 +62,33 @@ def search() -> None:
         compare(*shape)
 
 
+def weigh_parts(n: int, d: int) -> None:
+    X, y = correlated(n, d)
+    judge = harness.Judge(X, y, {"": 0.1})
+    auto = Plan.auto(n, d)
+    flat = Plan("fold", (), (), auto.preconditioner_size, fold=auto.fold, single=auto.single)
+    calls = {
+        "auto": partial(spcg.solve, X, y, plan=auto),
+        "flat": partial(spcg.solve, X, y, plan=flat),
+    }
+    calls["checked"] = mock.patch.object(blind_step, "MOST_RATE", 0.0)(calls["auto"])
+    reads = {name: [] for name in calls}
+
+    def check(name: str, fit: spcg.Result) -> None:
+        judge("", fit.coef)
+        reads[name].append(fit.passes)
+
+    t = race(calls, check, rounds=15)
+    cells = (f"{t[name] / t['auto']:.2f}× in {np.mean(reads[name]):.1f} reads" for name in calls)
+    row(harness.shape_name(n, d), describe(auto), *cells)
+
+
+def gains() -> None:
+    """The time of a folded plan without its nested subsamples, and without its blind step."""
+    header("shape", "plan", "as it is", "no subsamples", "no blind step")
+    for shape in [(2**20, 128), (2**18, 256), (2**20, 256), (2**17, 1024)]:
+        weigh_parts(*shape)
+
+
 if __name__ == "__main__":
-    harness.run_sections(__doc__, [search])
+    harness.run_sections(__doc__, [search, gains])

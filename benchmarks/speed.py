@@ -115,10 +115,10 @@ def draw(timings: list[dict[str, float]]) -> None:
 
 def variants() -> None:
     """Other inputs and options at 2^20 × 64."""
-    X, y = regression(2**20, 64)
+    X, y = harness.correlated(2**20, 64)
     single = X.astype(np.float32)
     X[:] = single
-    Y = y[:, None] + 1e4 * np.random.default_rng(1).standard_normal((len(y), 8))
+    Y = y[:, None] + 100 * np.random.default_rng(1).standard_normal((len(y), 8))
     one, eight = Judge(X, y, {"": 0.1}), Judge(X, Y, {"": 0.1})
     trap = X.copy()
     trap[:, -1] = X[:, 0]
@@ -285,7 +285,7 @@ def race_paper(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
 
 def estimator() -> None:
     """SPCGRegressor against LinearRegression at 2^20 × 64."""
-    X, y = regression(2**20, 64)
+    X, y = harness.correlated(2**20, 64)
     ours = {"spcg": lambda: SPCGRegressor().fit(X, y).coef_}
     peer = {"sklearn": lambda: LinearRegression().fit(X, y).coef_}
     t = race_peers(ours, peer, Judge(X - X.mean(axis=0), y - y.mean(), {}), rounds=2)

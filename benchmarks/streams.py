@@ -16,20 +16,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet
-from harness import Judge, at_least, at_most, header, race, require, row, shape_name
+from harness import Judge, at_least, at_most, correlated, header, race, require, row, shape_name
 
 import spcg
 
 SHAPES = [(2**22, 16), (2**20, 64)]
 ROW_GROUP = 2**17
-
-
-def correlated(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """With rotated singular vectors, and a condition number of 100."""
-    rng = np.random.default_rng(0)
-    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
-    X = rng.standard_normal((n, d)) @ (np.geomspace(1, 100, d)[:, None] * rotation)
-    return X, X @ rng.standard_normal(d) + 100 * rng.standard_normal(n)
 
 
 def as_table(X: np.ndarray, y: np.ndarray) -> pa.Table:
@@ -113,6 +105,32 @@ def in_memory() -> None:
         row(shape_name(n, d), t["spcg"], t["intelex"], at_least(t["intelex"] / t["spcg"], 2))
 
 
+def factor() -> None:
+    """2^22 trips with four numbers and 260 zones, beside loading the file and solving."""
+    X, y = correlated(2**22, 4)
+    zone = (260 * np.random.default_rng(1).random(len(y)) ** 3).astype(np.int32)
+    options = {"categorical": ["zone"], "fit_intercept": True}
+    header("zones", "as a stream (s)", "loaded (s)", "ratio")
+    for order, codes in [("shuffled", zone), ("sorted", np.sort(zone))]:
+        table = as_table(X, y).append_column("zone", pa.array(codes))
+        frame = table.to_pandas()
+        within = frame - frame.groupby("zone").transform("mean")
+        expected = harness.normal_equations(within[frame.columns[:4]].to_numpy(), within.y)
+
+        def check(name: str, fit: spcg.Result, expected: np.ndarray = expected) -> None:
+            require(np.allclose(fit.coef[:4], expected), f"{name} gave a wrong answer")
+
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "table.parquet")
+            pyarrow.parquet.write_table(table, path, row_group_size=ROW_GROUP)
+            calls = {
+                "stream": lambda path=path: spcg.solve(pl.scan_parquet(path), "y", **options),
+                "loaded": lambda path=path: spcg.solve(pl.read_parquet(path), "y", **options),
+            }
+            t = race(calls, check)
+        row(order, t["stream"], t["loaded"], t["stream"] / t["loaded"])
+
+
 def fit_generated(rows: int) -> tuple[float, float]:
     """Seconds, and the peak memory of the process in MB."""
     rng = np.random.default_rng(0)
@@ -142,4 +160,4 @@ def generator() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, [parquet, in_memory, generator])
+    harness.run_sections(__doc__, [parquet, in_memory, factor, generator])

@@ -108,7 +108,7 @@ def general() -> None:
 
 def columns() -> None:
     """Separate columns and missing rows at 2^21 × 32, relative to a Fortran-order array."""
-    rng, (X, y) = np.random.default_rng(0), harness.regression(2**21, 32)
+    rng, (X, y) = np.random.default_rng(0), harness.correlated(2**21, 32)
     X = np.asfortranarray(X)
     X[:, 16:] = X[:, 16:].round()
     gaps, missing = X.copy(order="F"), rng.choice(len(y), len(y) // 100, replace=False)

@@ -12,7 +12,7 @@ from .triangle import (
     column_norms,
     householder,
     inverse_norm,
-    invert_upper,
+    right_inverse,
     row_dots,
     solve_upper,
     stack_triangles,
@@ -140,7 +140,7 @@ class Preconditioner:
 def whitener(triangle: Array, basis: Array | None) -> Array:
     """The M of a `Preconditioner`."""
     pivots = triangle.diagonal()
-    inverse = invert_upper(triangle / pivots)  # columns of very different size would overflow
+    inverse = right_inverse(triangle / pivots)  # columns of very different size would overflow
     inverse /= pivots[:, None]
     return inverse if basis is None else basis @ inverse
 

@@ -13,6 +13,7 @@ from .._types import Array
 WIDE = 384
 _CALL_FLOPS = 1e10
 _FEW_TARGETS = 4
+_INVERTED_COLUMNS = 256  # at a time, which skips most of the zeros
 
 
 def householder(a: Array, size: int) -> Array:
@@ -149,6 +150,19 @@ def invert_upper(triangle: Array) -> Array:
     if is_singular:
         return np.full(triangle.shape, np.inf)
     return inverse.T if is_lower else inverse
+
+
+def right_inverse(triangle: Array) -> Array:
+    """By substitution, so that ``triangle @ inverse`` is the identity within rounding.
+
+    With two tiny pivots, `invert_upper` can miss that by the square of the condition number.
+    """
+    size = len(triangle)
+    inverse = np.eye(size, order="F")
+    for first in range(0, size, _INVERTED_COLUMNS):
+        end = first + _INVERTED_COLUMNS
+        inverse[:end, first:end] = solve_upper(triangle[:end, :end], inverse[:end, first:end])
+    return inverse
 
 
 def times_upper(rows: Array, triangle: Array) -> Array:

@@ -10,6 +10,9 @@ RARE_KINDS = {
     5575: "large columns that are constant within levels, and depend on each other",
     8273: "a null vector that involves one of two nearly parallel columns",
     8729: "a column of which the levels' means leave only rounding error",
+    12636: "a small ridge on copied columns, beside an eliminated factor",
+    17844: "robust errors with two nearly dependent columns",
+    18285: "null vectors whose coefficients differ in size by more than float64 resolves",
 }
 
 

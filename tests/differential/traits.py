@@ -225,7 +225,7 @@ def make_case(seed: int) -> Case:
     elif uses.random() < 0.25:
         storage = "stream"
     if uses.random() < 0.15:
-        options |= {"cov": "cluster", "clusters": _clusters(uses, design)}
+        options |= {"cov": "cluster", "clusters": _clusters(uses, design, options["weights"])}
     if storage in ARRAYS:
         dummies = [np.eye(codes.max() + 1)[codes][:, rng.integers(2) :] for codes in design.factors]
         dense = np.hstack([numbers, *dummies]).astype(numbers.dtype)
@@ -266,11 +266,13 @@ def _as_stream(rng, table, y, options):
     return Batches(table, edges), list(targets) if y.ndim == 2 else "y0", options | named
 
 
-def _clusters(rng, design):
+def _clusters(rng, design, weights):
     """Some are the levels of a factor, or have those nested in them."""
     kinds = [rng.integers(30, size=design.n), np.arange(design.n) // rng.choice([1, 7, 100])]
     kinds += [codes // merged for codes in design.factors if codes.max() > 9 for merged in (1, 2)]
-    return kinds[rng.integers(len(kinds))]
+    clusters = kinds[rng.integers(len(kinds))]
+    fitted = clusters if weights is None else clusters[weights > 0]
+    return clusters if np.ptp(fitted) else kinds[0]
 
 
 def _weights(rng, n):

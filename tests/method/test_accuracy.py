@@ -1,7 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hard_problems import HARD_PROBLEMS, ORDERED_PROBLEMS, singleton_dummies
+from hard_problems import HARD_PROBLEMS, ORDERED_PROBLEMS, singleton_dummies, volatile_stretches
 from numpy.testing import assert_allclose, assert_array_equal
 from support import (
     NIST_DIGITS,
@@ -109,6 +109,21 @@ def test_a_column_that_cancels_in_the_sketch_is_not_taken_for_zero(scale):
     assert any(fit.n_sketches > 1 for fit in fits)
     for fit in fits:
         assert_allclose(fit.coef, lapack(X, y), rtol=1e-10)
+
+
+def test_sums_that_overflow_give_way_to_householder():
+    X, y = gaussian(4096, 3)
+    X[1001, 2] = 1e200
+    fit = spcg.solve(X, y, plan=spcg.Plan("fold", preconditioner_size=256))
+    assert_allclose(fit.coef, lapack(X, y), rtol=1e-10)
+
+
+def test_the_parts_of_a_folded_hessian_show_where_sorted_rows_have_collided():
+    """Without them, this blind step errs by more than its estimate."""
+    X, y = volatile_stretches(np.random.default_rng(0), 2**16, 32)
+    plan = spcg.Plan("fold", (8192,), 1, 1024, fold=4, single=True)
+    fit = spcg.solve(X, y, plan=plan, rng=104, workers=1)
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate
 
 
 @every_path

@@ -80,7 +80,7 @@ def test_small_work_outside_a_solve_wakes_no_blas_thread(monkeypatch):
     fit, seen = spcg.solve(*gaussian(1000, 100)), []
     for name, call in [
         ("dgeqrf", lambda: spcg.lstsq(*gaussian(1000, 30))),
-        ("dtrtri", lambda: fit.stderr),
+        ("dtrtrs", lambda: fit.stderr),
     ]:
         real = getattr(lapack, name)
         monkeypatch.setattr(

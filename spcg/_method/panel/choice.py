@@ -13,7 +13,7 @@ _PER_CUBE = 2.5e-11  # of its width, for its factor and inverse
 _PER_ENTRY = 3e-9  # of a row that is made dense to lose its means
 _PER_PAIR = 1 / 70e9  # of such entries
 _PER_ROW = 15e-9  # for the further reads
-_FIXED = 4e-3
+_FIXED = 4e-3  # of the Python that elimination adds
 
 _TABLES = 4  # of a row for each level, which may be held at once
 

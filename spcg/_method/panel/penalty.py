@@ -49,6 +49,7 @@ class NullSpace:
         # A column of zeros keeps a coefficient of exactly zero.
         matters = (factored.scales[bound] > 0) | (means.between.norms[bound] > 0)
         self.vectors = vectors[:, matters]
+        self.bound = bound[matters]  # where each vector has its 1
         self._noise = noise[:, matters]
         self._least_noise = least_noise[matters]
         if self.size > 1:
@@ -122,7 +123,12 @@ class Penalty:
         triangle = self._means.reduce(of_levels, functools.partial(stack, size=size))
         of_columns = np.hstack([self.directions, targets[: len(self.directions)]])
         of_columns[self._means.ones] = 0.0  # the intercept is no part of the norm
-        return Factored.of(stack(triangle, of_columns, size), size)
+        # With these as their pivots, unrelated null vectors get none of each other's rounding.
+        pivots = self._null.bound
+        others = np.vstack([triangle, np.delete(of_columns, pivots, axis=0)])
+        before = self._basis.shape[1]
+        rows = np.vstack([others[:before], of_columns[pivots], others[before:]])
+        return Factored.of(householder(rows, size), size)
 
     def level_scores(self, triangle: Array) -> Array:
         """What a unit of ``w·y`` in each level adds to the projection of `factored`."""

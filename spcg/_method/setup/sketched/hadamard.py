@@ -11,7 +11,7 @@ from ...._types import MIB, Array
 # A strip and the next one share L2. Beyond 256 KiB, so that a column of y halves no strip.
 _STRIP_BYTES = 288 << 10
 _MOST_STRIDED_LEVELS = 7  # more would make a strip's runs of memory too short
-_TASK_BYTES = 64 * MIB
+_TASK_BYTES = 64 * MIB  # so that threads share the work evenly, and Ctrl-C is seen soon
 
 
 class _Stage(NamedTuple):

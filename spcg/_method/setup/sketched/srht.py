@@ -12,7 +12,7 @@ from ...iteration.flop_model import padded_length
 from ...iteration.system import System
 from .hadamard import transform_in_place
 
-_TASK_BYTES = 16 * MIB
+_TASK_BYTES = 16 * MIB  # so that threads share the work evenly, and Ctrl-C is seen soon
 
 
 def transformed(system: System, key: int) -> Array:
