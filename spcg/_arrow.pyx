@@ -63,7 +63,7 @@ def chunks(column):
     the column does not hold plain numbers or booleans. ``packed`` values are bits."""
     cdef Schema schema
     cdef Owner owner
-    capsule = column.__arrow_c_stream__()
+    capsule = column.__arrow_c_stream__(None)
     cdef Stream *stream = <Stream *>PyCapsule_GetPointer(capsule, "arrow_array_stream")
     if stream.get_schema(stream, &schema):
         raise ValueError("an Arrow column did not give its type")

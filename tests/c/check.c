@@ -104,7 +104,7 @@ static void check_gram(const spcg_block *block, int single, int64_t gap)
     }
     memset(half, 0, sizeof half);
     memset(wanted, 0, sizeof wanted);
-    const spcg_gram gram = {.half = half, .scales = scales, .weight_scale = 1.0, .fold = 1,
+    const spcg_gram gram = {.half_gram = half, .scales = scales, .weight_scale = 1.0, .fold = 1,
                             .single = single, .weak = weak, .weak_count = count, .terms = terms};
     const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = gradient,
                             .squares = &square, .gram = &gram};

@@ -174,7 +174,13 @@ def test_levels_keep_their_identity_and_their_order(make, kind):
 )
 def test_arrow_gives_the_labels_of_the_frame_that_it_came_from(values):
     frame = pd.DataFrame({"g": values, "y": [1.0, 2.0, 4.0, 1.0]})
-    fit, table = spcg.solve(frame, "y"), pa.Table.from_pandas(frame)
+    try:
+        table = pa.Table.from_pandas(frame)
+    except pa.ArrowInvalid:
+        pytest.skip("this pyarrow cannot convert such categories")
+    if table["g"].type.value_type == pa.timestamp("ns"):
+        pytest.skip("this pyarrow drops the time zone of categories")
+    fit = spcg.solve(frame, "y")
     assert fit.feature_names == tuple(f"g[{level}]" for level in values.categories)
     assert spcg.solve(table, "y").feature_names == fit.feature_names
     assert_allclose(fit.predict(table), frame.y)
