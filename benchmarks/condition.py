@@ -1,6 +1,7 @@
 """Time against the condition number, with rotated singular vectors and standard errors."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import harness
@@ -138,13 +139,27 @@ def _lstsq(X: np.ndarray, y: np.ndarray) -> np.ndarray:
         return spcg.solve(X, y, tol=0).coef
 
 
+def _fastest_normal_equations(easy: Problem) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """They give NaN once Cholesky's factorisation fails."""
+    calls = {name: partial(f, easy.X, easy.y) for name, f in harness.NORMAL_EQUATIONS.items()}
+    t = race(calls, lambda name, coef: require(easy.error(coef) < 1e-6, name))
+    fastest = harness.NORMAL_EQUATIONS[min(t, key=t.get)]
+
+    def solve(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        try:
+            return fastest(X, y)
+        except np.linalg.LinAlgError:
+            return np.full(X.shape[1], np.nan)
+
+    return solve
+
+
 def figure() -> None:
     """Time and error at 2^20 × 64, for the README."""
     family, conditions = Family(2**20, 64), 10.0 ** np.arange(0, 13, 2)
-    fastest = list(harness.NORMAL_EQUATIONS.values())[-1]
     solvers = {
         "LAPACK": lambda X, y: np.linalg.lstsq(X, y, rcond=1e-15)[0],
-        "fastest normal equations": fastest,
+        "fastest normal equations": _fastest_normal_equations(family.problem(1.0)),
         "spcg, tol=0": lambda X, y: spcg.solve(X, y, tol=0).coef,
         "spcg": lambda X, y: spcg.solve(X, y).coef,
     }

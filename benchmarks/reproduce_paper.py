@@ -1,4 +1,4 @@
-"""Reproduces the paper. The full run takes about 40 minutes and 8 GB; --quick takes seconds."""
+"""Reproduces the paper. The full run takes about 20 minutes and 8 GB; --quick takes seconds."""
 
 from paper.tables import main
 

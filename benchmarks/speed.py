@@ -1,4 +1,4 @@
-"""spcg side by side with its peers. Prints the tables of docs/performance.md."""
+"""spcg side by side with its peers. Prints tables of docs/performance.md."""
 
 from functools import partial
 

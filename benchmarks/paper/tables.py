@@ -1,4 +1,4 @@
-"""Reproduces the paper's tables and figures. The full run takes about 35 minutes and 8 GB."""
+"""Reproduces the paper's tables and figures. The full run takes about 20 minutes and 8 GB."""
 
 import argparse
 import pickle
