@@ -20,7 +20,7 @@ _SAMPLE = 31
 
 # For a column that the sample shows as zero, or nearly. Its squares then neither underflow to a
 # false zero, nor overflow if it turns out to be of ordinary size.
-LARGEST_SCALE = 2.0**450
+_LARGEST_SCALE = 2.0**450
 
 
 class CentringRule(NamedTuple):
@@ -46,7 +46,7 @@ class CentringRule(NamedTuple):
             x_shift *= np.abs(x_shift) > np.ptp(sample[:, :cols], axis=0)
         spread = np.abs(sample - shift).max(axis=0)
         sizes = np.where(spread > 0, spread, np.abs(shift))
-        x_scales = inverse_power(np.maximum(sizes[:cols], 0.5 / LARGEST_SCALE))
+        x_scales = inverse_power(np.maximum(sizes[:cols], 0.5 / _LARGEST_SCALE))
         if self.dummies is not None:
             x_shift[self.dummies] = 0.0
             x_scales[self.dummies] = 1.0

@@ -10,7 +10,7 @@ from .._data.matrix import column_widths
 from .._data.visit.stream import Checksum, StreamRows
 from .._inputs.load import Data
 from .._inputs.stream.rows import StreamReader
-from .._linalg.triangle import column_norms, row_dots
+from .._linalg.triangle import column_norms
 from .._method import limits
 from .._method.iteration.flop_model import FlopCounter
 from .._method.iteration.monitor import Monitor
@@ -77,7 +77,7 @@ def _checksum(triangle: RunningTriangle) -> Checksum:
     return Checksum(
         centring=triangle.centring,
         products=np.ascontiguousarray(factored.projection @ factored.triangle),
-        squares=factored.residual_squares + row_dots(factored.projection, factored.projection),
+        squares=factored.squares_of_targets(),
         norms=column_norms(factored.triangle),
     )
 

@@ -48,8 +48,11 @@ class Factored(NamedTuple):
         residuals = self.projection - beta @ self.triangle.T
         return self.residual_squares + row_dots(residuals, residuals)
 
+    def squares_of_targets(self) -> Array:
+        return self.residual_squares + row_dots(self.projection, self.projection)
+
     def norms_of_targets(self) -> Array:
-        return np.sqrt(self.residual_squares + row_dots(self.projection, self.projection))
+        return np.sqrt(self.squares_of_targets())
 
     def with_residuals_of(self, source: "Factored") -> "Factored":
         """For a factor of the triangle and the projection of ``source``."""

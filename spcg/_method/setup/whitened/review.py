@@ -3,10 +3,7 @@
 import numpy as np
 
 from ...._data import Centring, Rows
-from ...._data.centring import (
-    suits_targets,
-    with_targets_centred,
-)
+from ...._data.centring import suits_targets, with_targets_centred
 from ...._data.faults import find_fault
 from ...._linalg.whitening import MOST_GROWTH, WhitenedFactor, Whitening
 from ...._types import Array

@@ -6,7 +6,7 @@ It decides only how far the last step has to go, and so how many reads are neede
 import numpy as np
 
 from ...._linalg.preconditioner import Factored
-from ...._linalg.triangle import column_norms, row_dots, solve_upper
+from ...._linalg.triangle import column_norms, solve_upper
 from ...._linalg.whitening import NOISE
 from ...._types import EPS, Array
 
@@ -20,7 +20,7 @@ def thresholded_solution(factored: Factored, rows: int, penalty: Array) -> Array
     Mere noise would make it far larger than it is on all the rows.
     """
     size = len(penalty)
-    squares = factored.residual_squares + row_dots(factored.projection, factored.projection)
+    squares = factored.squares_of_targets()
     variance = factored.residual_squares / max(rows - size, 1) + 4 * EPS**2 * squares
     if penalty[-1]:
         factored = factored.damped(np.sqrt(penalty))
