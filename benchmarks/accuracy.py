@@ -13,7 +13,7 @@ from support import NIST_DIGITS, ErrorMeter, backward_error, conditioned, digits
 
 import spcg
 from spcg import Plan
-from spcg._method.iteration.pcg import PCG
+from spcg._paper.pcg import PCG
 
 COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "replaced", "reads")
 

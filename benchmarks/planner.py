@@ -10,7 +10,7 @@ from harness import at_most, correlated, header, race, row
 
 import spcg
 from spcg import Plan
-from spcg._method.iteration.whitened import blind_step
+from spcg._paper import blind_step
 
 SHAPES = [(2**19, 100), (2**16, 256), (2**18, 256), (2**17, 500), (2**17, 1024)]
 

@@ -8,9 +8,9 @@ from . import _checks
 from ._fit import run
 from ._fit.options import Caller, Options
 from ._inputs import adapt, as_array
-from ._linalg.preconditioner import Factored, from_factored
-from ._linalg.rank import DEFAULT_RCOND, Cutoff
-from ._linalg.triangle import householder, inverse_norm, singular_values, solve_upper
+from ._qr.lapack import householder, inverse_norm, singular_values, solve_upper
+from ._qr.preconditioner import Factored, from_factored
+from ._qr.rank import DEFAULT_RCOND, Cutoff
 from ._runtime import blas
 from ._types import EPS, Array
 

@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any, Literal
 
 from . import _checks, theory
-from ._data import Storage
-from ._method import planner
-from ._method.iteration.flop_model import padded_length
-from ._method.schedule import Schedule, SketchKind
+from ._paper import planner
+from ._paper.flop_model import padded_length
+from ._paper.schedule import Schedule, SketchKind
+from ._rows import Storage
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
 _MAX_NONZEROS = 64

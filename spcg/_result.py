@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._data import Layout
-from ._data.layout import LeftOut
-from ._data.matrix import Variable
-from ._data.names import expanded_names
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
+from ._rows import Layout
+from ._rows.layout import LeftOut
+from ._rows.matrix import Variable
+from ._rows.names import expanded_names
 from ._stats import covariance as _covariance
 from ._stats import eliminated as _eliminated
 from ._stats import summary as _summary

@@ -12,13 +12,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec
 
-from ._data import Rows
 from ._fit.options import Options
 from ._fit.run import fit
-from ._method import algorithm, baselines
-from ._method.iteration.system import Model
+from ._paper import algorithm
+from ._paper import competitors as baselines
+from ._paper.system import Model
 from ._plan import Plan
 from ._result import Result
+from ._rows import Rows
 from ._solve import solve
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]

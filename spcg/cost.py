@@ -5,9 +5,7 @@ from itertools import pairwise
 
 from . import _checks
 from ._flops import Flops
-from ._method import planner
-from ._method.iteration import flop_model
-from ._method.setup.sketched import sketches
+from ._paper import flop_model, planner, sketches
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]

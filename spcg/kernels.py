@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._data import Centring, LocalRows, SparseSign
 from ._inputs import adapt, as_array
 from ._inputs.load import local_matrix
-from ._method.iteration.system import System
-from ._method.setup.sketched.hadamard import transform_in_place
+from ._paper.hadamard import transform_in_place
+from ._paper.system import System
+from ._rows import Centring, LocalRows, SparseSign
 from ._runtime.machine import physical_memory, worker_count
 from ._runtime.threads import Workers
 from ._types import Array, SeedLike

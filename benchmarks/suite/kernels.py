@@ -7,14 +7,14 @@ import pandas as pd
 import scipy.sparse
 
 import spcg
-from spcg._data import Centring, Gram, LocalRows
-from spcg._data.groups import LevelSums
 from spcg._inputs import adapt
 from spcg._inputs.load import Arguments, load
-from spcg._linalg.whitening import Whitening
-from spcg._method.iteration.system import System
-from spcg._method.setup.sketched import sketches
-from spcg._method.setup.whitened import hessian
+from spcg._paper import sketches
+from spcg._paper.setup.whitened import hessian
+from spcg._paper.system import System
+from spcg._qr.whitening import Whitening
+from spcg._rows import Centring, Gram, LocalRows
+from spcg._rows.groups import LevelSums
 from spcg._runtime import blas
 from spcg._runtime.threads import Workers
 

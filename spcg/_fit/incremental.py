@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs.load import Data
-from .._method import limits
-from .._method.iteration.flop_model import FlopCounter
-from .._method.setup.whitened import running
+from .._paper import limits
+from .._paper.flop_model import FlopCounter
+from .._paper.setup.whitened import running
 from .options import Caller, Options
 from .report import Outcome
 from .run import Run

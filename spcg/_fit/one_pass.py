@@ -5,22 +5,22 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._data import LocalRows, Rows
-from .._data.matrix import column_widths
-from .._data.visit.stream import Checksum, StreamRows
+from .._inputs.first_pass import StreamReader
 from .._inputs.load import Data
-from .._inputs.stream.rows import StreamReader
-from .._linalg.triangle import column_norms
-from .._method import limits
-from .._method.iteration.flop_model import FlopCounter
-from .._method.iteration.monitor import Monitor
-from .._method.iteration.records import Setup, Solution
-from .._method.iteration.stage2 import Stage2
-from .._method.iteration.system import Model, Problem
-from .._method.setup import direct
-from .._method.setup.whitened import running
-from .._method.setup.whitened.running import RunningTriangle
+from .._paper import limits
+from .._paper.flop_model import FlopCounter
+from .._paper.iteration.records import Setup, Solution
+from .._paper.iteration.stage2 import Stage2
+from .._paper.monitor import Monitor
+from .._paper.setup import direct
+from .._paper.setup.whitened import running
+from .._paper.setup.whitened.running import RunningTriangle
+from .._paper.system import Model, Problem
 from .._plan import Plan
+from .._qr.lapack import column_norms
+from .._rows import LocalRows, Rows
+from .._rows.matrix import column_widths
+from .._rows.streamed import Checksum, StreamRows
 from .._runtime.threads import overlap
 from .._types import Array
 

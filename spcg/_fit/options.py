@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._data import Rows
-from .._data.matrix import column_widths
 from .._exceptions import ConvergenceWarning
 from .._inputs import as_array
 from .._inputs.load import Arguments
-from .._method.iteration.system import Model
+from .._paper.system import Model
 from .._plan import Plan
 from .._result import Step
+from .._rows import Rows
+from .._rows.matrix import column_widths
 from .._types import Array, SeedLike
 
 # Exact standard errors rest on the residuals, which the default tol leaves too rough.

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Layout, Moments
 from .._flops import Flops
 from .._inputs.load import Data
-from .._linalg.preconditioner import from_factored
-from .._method.iteration.records import Solution
-from .._method.iteration.system import to_model
-from .._method.panel.fit import Panel, PanelSolution
+from .._paper.iteration.records import Solution
+from .._paper.panel.fit import Panel, PanelSolution
+from .._paper.system import to_model
 from .._plan import Plan
+from .._qr.preconditioner import from_factored
 from .._result import Result, Step
+from .._rows import Layout, Moments
 from .._stats import inference as plain_inference
 from .._stats import panel as panel_inference
 from .._stats.inference import Inference

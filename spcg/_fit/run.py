@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._data import Rows
 from .._exceptions import RankWarning
 from .._inputs import Stream, adapt
+from .._inputs.first_pass import StreamReader
 from .._inputs.load import Arguments, Data, load
-from .._inputs.stream.rows import StreamReader
-from .._method import algorithm, limits, planner
-from .._method.iteration.flop_model import FlopCounter
-from .._method.iteration.monitor import Monitor
-from .._method.iteration.records import Solution, Task
-from .._method.iteration.system import Model
-from .._method.panel.choice import factor_to_eliminate
-from .._method.panel.fit import Panel
-from .._method.setup.whitened.running import RunningTriangle
+from .._paper import algorithm, limits, planner
+from .._paper.flop_model import FlopCounter
+from .._paper.iteration.records import Solution, Task
+from .._paper.monitor import Monitor
+from .._paper.panel.choice import factor_to_eliminate
+from .._paper.panel.fit import Panel
+from .._paper.setup.whitened.running import RunningTriangle
+from .._paper.system import Model
 from .._plan import Plan, plan_of
 from .._result import Result, Step
+from .._rows import Rows
 from .._runtime import blas
 from .._runtime.machine import worker_count
 from .._runtime.progress import Progress

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Centring, Gram, Moments
-from .._linalg.preconditioner import Factored
-from .._linalg.whitening import Whitening
-from .._method.setup.whitened.hessian import Part, Request, Sums
-from .._method.setup.whitened.running import RunningTriangle
+from .._paper.setup.whitened.hessian import Part, Request, Sums
+from .._paper.setup.whitened.running import RunningTriangle
+from .._qr.preconditioner import Factored
+from .._qr.whitening import Whitening
+from .._rows import Centring, Gram, Moments
 from .._types import Array
 from .report import Outcome
 

@@ -6,9 +6,9 @@ of `dask` and of a `stream` are assembled chunk by chunk. `levels` are the label
 `fitted` matches a new X to those of a fit.
 """
 
-from .libraries.choice import adapt, frame_type
-from .libraries.numpy import as_array, missing_as_nan
-from .libraries.stream import Stream
+from .choice import adapt, frame_type
+from .numpy import as_array, missing_as_nan
 from .source import Reading, Source
+from .stream import Stream
 
 __all__ = ["Reading", "Source", "Stream", "adapt", "as_array", "frame_type", "missing_as_nan"]

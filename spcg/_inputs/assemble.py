@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import LocalRows
-from .._data.matrix import MAX_SPARSE_COLUMNS, Matrix
-from .._data.storage.table import Table
+from .._rows import LocalRows
+from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
+from .._rows.table import Table
 from .._runtime.threads import Workers, slices
 from .._types import Array
 from .roles import Roles

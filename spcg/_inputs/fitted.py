@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import LEVEL_IS_FITTED
-from .._data import Rows
-from .._data.layout import LeftOut, flagged_levels, level_flags
-from .._data.matrix import Layout, Matrix, Names, Variable
-from .._data.names import expanded_names, factor_name, variable_names
-from .._data.storage.table import Table
+from .._rows import Rows
+from .._rows.layout import LeftOut, flagged_levels, level_flags
+from .._rows.matrix import Layout, Matrix, Names, Variable
+from .._rows.names import expanded_names, factor_name, variable_names
+from .._rows.table import Table
 from .._types import Array
+from .frame import Frame
 from .levels import labels_of
-from .libraries.frame import Frame
 from .roles import positions_by_name
 from .source import Reading, Source, are_real
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import CORRUPT, MISSING
-from .._data.storage.table import Chunk, renumbered
+from .._rows.table import Chunk, renumbered
 from .._types import Array
 
 Labels = tuple[Hashable, ...]

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._data import Rows
-from .._data.layout import LeftOut, find_levels, fitted_layout
-from .._data.matrix import Layout, Matrix, Names
+from .._rows import Rows
+from .._rows.layout import LeftOut, find_levels, fitted_layout
+from .._rows.matrix import Layout, Matrix, Names
 from .._runtime.threads import Workers
 from .assemble import Assembly
-from .libraries.choice import adapt
+from .choice import adapt
 from .roles import Roles
 from .source import Reading, Source, check_same_index
 
@@ -45,7 +45,7 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
     roles = Roles.of(x, partners, arguments.categorical)
     apart = {name: adapt(name, partners[name]) for name in partners if name not in roles.named}
     if not x.is_lazy and any(source.is_lazy for source in apart.values()):
-        from .dask.pairing import in_memory
+        from .pairing import in_memory
 
         apart = in_memory(x, apart)
     sources = roles.split(x) | apart
@@ -57,7 +57,7 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
     assembly = Assembly(roles, reading, arguments.omit)
     rows: Rows
     if x.is_lazy:
-        from .dask.rows import dask_rows
+        from .partitions import dask_rows
 
         rows = dask_rows(x, apart, assembly, workers, not arguments.as_arrays)  # type: ignore[arg-type]
     else:

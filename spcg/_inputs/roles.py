@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .._data.matrix import Names
+from .._rows.matrix import Names
 from .source import Source
 
 _SHOWN = 8  # names in a message

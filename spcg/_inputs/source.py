@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.matrix import Matrix, Names
-from .._data.storage.table import Column
+from .._rows.matrix import Matrix, Names
+from .._rows.table import Column
 
 
 class Reading(NamedTuple):

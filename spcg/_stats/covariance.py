@@ -8,8 +8,8 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from .._linalg.preconditioner import whitener
-from .._linalg.triangle import column_norms, singular_values
+from .._qr.lapack import column_norms, singular_values
+from .._qr.preconditioner import whitener
 from .._runtime import blas
 from .._types import Array
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from .._data.matrix import MAX_SPARSE_COLUMNS
-from .._linalg.triangle import column_norms, ratio
+from .._qr.lapack import column_norms, ratio
+from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._types import Array
 
 

@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.dependence import Dependence
-from .._linalg.preconditioner import Preconditioner, whitener
-from .._linalg.triangle import solve_upper
-from .._method.iteration.records import Setup, Solution
-from .._method.iteration.restarted import SketchedSetup
-from .._method.iteration.system import Problem
-from .._method.iteration.whitened.folded import FoldedSetup
-from .._method.iteration.whitened.refinement import GramSetup
-from .._method.setup.whitened import triangles
+from .._paper import sketch_error
+from .._paper.iteration.records import Setup, Solution
+from .._paper.iteration.restarted import SketchedSetup
+from .._paper.iteration.whitened.folded import FoldedSetup
+from .._paper.iteration.whitened.refinement import GramSetup
+from .._paper.setup.whitened import triangles
+from .._paper.system import Problem
+from .._qr.dependence import Dependence
+from .._qr.lapack import solve_upper
+from .._qr.preconditioner import Preconditioner, whitener
 from .._types import Array
-from . import sandwich, sketch_error
+from . import sandwich
 from .covariance import CovarianceFactors
 from .eliminated import EliminatedFactors
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._data import Layout
-from .._data.groups import LevelScatter
-from .._data.matrix import MAX_SPARSE_COLUMNS
-from .._linalg.preconditioner import whitener
-from .._method.panel.fit import Panel, PanelSolution
+from .._paper.panel.fit import Panel, PanelSolution
+from .._qr.preconditioner import whitener
+from .._rows import Layout
+from .._rows.groups import LevelScatter
+from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._types import Array
 from . import sandwich
 from .eliminated import EliminatedFactors, Terms

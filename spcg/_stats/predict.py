@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Block, LocalRows
-from .._data.faults import find_fault
-from .._data.layout import largest_factor
-from .._data.matrix import Matrix
 from .._inputs import Source, adapt
 from .._inputs.fitted import FittedColumns
+from .._rows import Block, LocalRows
+from .._rows.faults import find_fault
+from .._rows.layout import largest_factor
+from .._rows.matrix import Matrix
 from .._runtime.machine import default_workers
 from .._runtime.threads import Workers
 from .._types import Array

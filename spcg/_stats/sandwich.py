@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Layout
-from .._data.groups import ClusterScores
-from .._linalg.preconditioner import Preconditioner, whitener
-from .._method.iteration.system import Problem
-from .._method.setup.whitened import triangles
+from .._paper.setup.whitened import triangles
+from .._paper.system import Problem
+from .._qr.preconditioner import Preconditioner, whitener
+from .._rows import Layout
+from .._rows.groups import ClusterScores
 from .._runtime.threads import slices
 from .._types import MIB, Array
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Layout
-from .._data.matrix import MAX_SPARSE_COLUMNS, column_widths
-from .._data.names import expanded_names, factor_name
+from .._rows import Layout
+from .._rows.matrix import MAX_SPARSE_COLUMNS, column_widths
+from .._rows.names import expanded_names, factor_name
 from .._types import Array
 
 

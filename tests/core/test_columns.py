@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from support import every_path
 
 import spcg
-from spcg._data import Block, Centring, Gram, LocalRows, SparseSign
+from spcg._rows import Block, Centring, Gram, LocalRows, SparseSign
 from spcg._runtime.threads import Workers
 
 TYPES = ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "?"]

@@ -7,7 +7,7 @@ import pytest
 from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spcg._data import Block, Centring, Gram
+from spcg._rows import Block, Centring, Gram
 
 
 def block_of(X, *others, **options):

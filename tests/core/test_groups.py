@@ -10,7 +10,7 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_array_equal
 
 from spcg import _core
-from spcg._data import Block, Centring
+from spcg._rows import Block, Centring
 
 
 def sums_by_group(bound, groups, count, width, multipliers=None):

@@ -8,7 +8,7 @@ import scipy.sparse
 from layouts import LAYOUTS, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_array_equal
 
-from spcg._data import Block, Centring, Gram
+from spcg._rows import Block, Centring, Gram
 
 WEAK = {
     "all": lambda d: np.arange(d),

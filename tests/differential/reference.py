@@ -9,8 +9,8 @@ import scipy.sparse
 from traits import Case
 
 import spcg
-from spcg._inputs.stream import batches
-from spcg._method.panel import choice
+from spcg._inputs import batches
+from spcg._paper.panel import choice
 
 EPS = np.finfo(float).eps
 ROUNDING = 200 * EPS  # of either solver; LAPACK's reaches a quarter of this where rows repeat

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import backward_error, conditioned, lapack
 
 import spcg
-from spcg._inputs.stream import batches
-from spcg._method.setup.whitened import hessian
+from spcg._inputs import batches
+from spcg._paper.setup.whitened import hessian
 
 OPTIONS = {"categorical": ["zone"], "fit_intercept": True}
 

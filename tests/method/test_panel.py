@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import PATHS
 
 import spcg
-from spcg._method.panel import choice
+from spcg._paper.panel import choice
 from spcg._runtime import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::spcg.RankWarning")

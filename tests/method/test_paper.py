@@ -12,10 +12,10 @@ from support import ErrorMeter, gaussian, lapack, sketched
 
 import spcg
 from spcg import Plan, baselines, cost, theory
-from spcg._data import Block, Centring, LocalRows
-from spcg._method.iteration.system import System
-from spcg._method.setup.sketched import sketches as _sketches
-from spcg._method.setup.sketched import srht
+from spcg._paper import sketches as _sketches
+from spcg._paper import srht
+from spcg._paper.system import System
+from spcg._rows import Block, Centring, LocalRows
 from spcg._runtime.threads import Workers
 from spcg.datasets import make_problem
 

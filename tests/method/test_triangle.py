@@ -89,7 +89,7 @@ def test_folded_tiles_are_whitened(condition):
 @pytest.mark.parametrize("condition", [1e7, 1e12])
 @pytest.mark.parametrize("residual", [0, 1e-6, 0.5])
 def test_whitened_columns_are_multiplied_in_float32(condition, residual, monkeypatch):
-    monkeypatch.setattr("spcg._method.planner.float32_terms", lambda *_: np.inf)
+    monkeypatch.setattr("spcg._paper.planner.float32_terms", lambda *_: np.inf)
     X, y = conditioned(30_000, 48, condition, residual, seed=1)
     fit = spcg.solve(X, y, tol=0, plan=folded(1, 2048, single=True))
     assert fit.converged

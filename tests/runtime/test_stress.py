@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from support import gaussian, sketched
 
 import spcg
-from spcg._data import Block
+from spcg._rows import Block
 
 
 @pytest.fixture(scope="module")
@@ -58,9 +58,9 @@ def test_ctrl_c_abandons_the_remaining_blocks(problem, monkeypatch):
         return product(block, *arguments)
 
     monkeypatch.setattr(Block, "product_and_gram", interrupting)
-    monkeypatch.setattr("spcg._data.visit.local._TASK_BYTES", 1 << 12)
+    monkeypatch.setattr("spcg._rows.local._TASK_BYTES", 1 << 12)
     monkeypatch.setattr("spcg._runtime.threads._THREAD_COST", 0)
-    monkeypatch.setattr("spcg._data.visit.local._RESULT_BYTES", 0.01)
+    monkeypatch.setattr("spcg._rows.local._RESULT_BYTES", 0.01)
     with pytest.raises(KeyboardInterrupt):
         spcg.solve(X, y, workers=2)
     assert len(calls) < X.nbytes >> 13

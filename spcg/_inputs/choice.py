@@ -1,0 +1,70 @@
+"""Chooses the adapter for a value. No other file asks which library a value is from."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .arrow import ArrowFrame, DatasetStream, ExportedStream, ScannerStream
+from .frame import Frame
+from .numpy import ArraySource
+from .pandas import PandasFrame
+from .polars import PolarsFrame, PolarsStream
+from .scipy import SparseSource
+from .source import Source, is_a
+from .stream import IteratorStream
+from .xarray import with_labels
+
+_FRAMES = PandasFrame, PolarsFrame, ArrowFrame
+_STREAMS = PolarsStream, DatasetStream, ScannerStream, ExportedStream
+_CATEGORICAL_DTYPE = re.compile(r"categor|dictionary|enum", re.IGNORECASE)
+
+
+def adapt(argument: str, value: Any) -> Source:
+    if isinstance(value, np.ndarray | list | tuple):
+        return ArraySource(argument, value)
+    if value is None:
+        raise TypeError(f"{argument} must hold real numbers; got None")
+    for frame in _FRAMES:
+        if frame.takes(value):
+            return frame.of(argument, value)
+    if SparseSource.takes(value):
+        return SparseSource(argument, value)
+    if is_a(value, "xarray", "DataArray"):
+        return with_labels(argument, value, adapt)
+    if _is_dask(value):
+        from .dask import lazy_source
+
+        return lazy_source(argument, value)
+    if hasattr(type(value), "to_native"):  # a wrapper, such as Narwhals'
+        return adapt(argument, value.to_native())
+    if isinstance(value, Iterator):
+        return IteratorStream(argument, value)
+    for stream in _STREAMS:
+        if stream.takes(value):
+            return stream(argument, value)
+    _refuse_unknown_categories(argument, value)
+    return ArraySource(argument, value)
+
+
+def frame_type(value: Any) -> type[Frame] | None:
+    """The adapter of a table in memory, and not just of one column."""
+    found = [frame for frame in _FRAMES if frame.takes(value)]
+    return found[0] if found and len(getattr(value, "shape", ())) == 2 else None
+
+
+def _is_dask(value: Any) -> bool:
+    graph = getattr(type(value), "__dask_graph__", None)
+    return graph is not None and graph(value) is not None and hasattr(value, "ndim")
+
+
+def _refuse_unknown_categories(argument: str, value: Any) -> None:
+    """As an array, their labels or their codes would pass for numbers."""
+    dtypes = [value.dtype] if hasattr(value, "dtype") else getattr(value, "dtypes", ())
+    if any(_CATEGORICAL_DTYPE.search(str(dtype)) for dtype in dtypes):
+        kind = type(value)
+        raise TypeError(
+            f"{argument} is a {kind.__module__}.{kind.__name__} with categories, which spcg "
+            "cannot read. Convert it to pandas, polars or Arrow"
+        )

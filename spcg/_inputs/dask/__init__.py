@@ -1,1 +1,0 @@
-"""Dask collections as `rows`, and the `pairing` of X with y and the weights."""

@@ -1,0 +1,134 @@
+"""NumPy's arrays, lists, and arrays on disk that are sliced like NumPy's."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._rows.dense import Dense
+from .._rows.disk import Disk, is_on_disk
+from .._rows.matrix import Matrix
+from .._rows.table import Chunk, Column
+from .._types import Array
+from . import levels
+from .levels import Factor
+from .source import Reading, Source, is_real_type
+
+_KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+
+
+class ArraySource(Source):
+    def __init__(self, argument: str, value: Any) -> None:
+        self.argument = argument
+        self._value = value
+        self._is_on_disk = is_on_disk(value)
+        is_masked = isinstance(value, np.ma.MaskedArray) and value.dtype != object
+        self._array = value if self._is_on_disk or is_masked else _rectangular(argument, value)
+        self.shape = tuple(self._array.shape)
+
+    @property
+    def is_float32(self) -> bool:
+        return self._array.dtype.type is np.float32
+
+    def matrix(self, reading: Reading) -> Matrix:
+        if not self._is_on_disk:
+            self._array = _without_objects(self.argument, self._array)
+        check_array(self.argument, self._array)
+        if not reading.omit:
+            _refuse_masked(self.argument, self._array)
+        return Disk(self._array) if self._is_on_disk else Dense(self._array)
+
+    def factor(self) -> Column:
+        values = self._array[:]
+        if isinstance(self._value, list | tuple):  # NumPy would make text of 1 beside "1"
+            values = np.array(self._value, object)
+        try:
+            return Column(None, *_labelled(np.ma.ravel(values)))
+        except TypeError as error:
+            raise TypeError(
+                f"the values of {self.argument} cannot serve as labels: {error}"
+            ) from error
+
+
+def _labelled(values: Any) -> Factor:
+    is_missing = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    values = np.asarray(values)
+    as_codes = [Chunk(len(values), values, missing=is_missing)]
+    if values.dtype.isnative and (factor := levels.of_small_integers(as_codes)):
+        return factor
+    if values.dtype.kind in "OT":
+        codes = np.arange(len(values))
+        labels = levels.labels_of(missing_as_nan(values.astype(object)).tolist())
+    else:
+        distinct, codes = np.unique(values, return_inverse=True)
+        labels = levels.labels_of(distinct.tolist())
+    return levels.of_dictionaries([([Chunk(len(values), codes, missing=is_missing)], labels)])
+
+
+def as_array(argument: str, value: Any) -> Array:
+    """An in-memory ndarray of real numbers, of any shape."""
+    _refuse_masked(argument, value)
+    array = _without_objects(argument, _rectangular(argument, value))
+    _check_dtype(argument, array.dtype)
+    return array
+
+
+def check_array(argument: str, array: Any) -> None:
+    _check_dtype(argument, array.dtype)
+    if len(array.shape) not in (1, 2):
+        raise ValueError(f"{argument} must be 1-D or 2-D; its shape is {array.shape}")
+
+
+def missing_as_nan(objects: Array) -> Array:
+    """An array of objects, in which ``None`` and ``pandas.NA`` have become NaN."""
+    markers = {type(None), type(getattr(sys.modules.get("pandas"), "NA", None))}
+    if markers.isdisjoint(map(type, objects.flat)):
+        return objects
+    is_missing = np.array([type(entry) in markers for entry in objects.flat])
+    return np.where(is_missing.reshape(objects.shape), np.nan, objects)
+
+
+def _rectangular(argument: str, value: Any) -> Array:
+    try:
+        return np.asarray(np.ma.filled(value, np.nan) if _has_masked_objects(value) else value)
+    except ValueError as error:
+        raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+
+
+def _without_objects(argument: str, array: Array) -> Array:
+    if array.dtype != object:
+        return array
+    array = missing_as_nan(array)
+    if not all(map(is_real_type, set(map(type, array.flat)))):
+        raise _not_a_number(argument, array)
+    return array.astype(np.float64)
+
+
+def _has_masked_objects(value: Any) -> bool:
+    return isinstance(value, np.ma.MaskedArray) and value.dtype == object
+
+
+def _not_a_number(argument: str, objects: Array) -> TypeError:
+    index, entry = next(item for item in np.ndenumerate(objects) if not is_real_type(type(item[1])))
+    kind = "text" if isinstance(entry, str | bytes) else type(entry).__name__
+    where = f" at {_position(index)}" if index else ""
+    return TypeError(f"{argument} must hold real numbers, not {kind}: found {entry!r:.60}{where}")
+
+
+def _refuse_masked(argument: str, value: Any) -> None:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        first = np.unravel_index(np.ma.getmaskarray(value).argmax(), value.shape)
+        raise ValueError(
+            f"{argument} has masked entries, the first at {_position(first)}. Drop or fill them; "
+            "only a fit by spcg.solve with nan_policy='omit' takes them"
+        )
+
+
+def _position(index: tuple[Any, ...]) -> str:
+    return "row " + ", column ".join(map(str, index))
+
+
+def _check_dtype(argument: str, dtype: Any) -> None:
+    if dtype.kind not in "biuf":
+        found = _KINDS.get(dtype.kind, "non-numeric values")
+        raise TypeError(f"{argument} must hold real numbers, not {found} (dtype {dtype})")

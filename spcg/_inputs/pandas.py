@@ -1,0 +1,148 @@
+"""pandas' frames, series, indexes and extension arrays."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _core
+from .._rows.matrix import Matrix
+from .._rows.table import Chunk
+from .._types import Array
+from . import arrow, levels
+from .frame import Frame
+from .levels import Factor
+from .scipy import SparseSource
+from .source import Reading, are_real, is_a
+
+_NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
+
+
+class PandasFrame(Frame):
+    """Its series are Series."""
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        is_array = is_a(value, "pandas.api.extensions", "ExtensionArray")
+        return is_array or is_a(value, "pandas", "DataFrame", "Series", "Index")
+
+    @classmethod
+    def of(cls, argument: str, value: Any) -> Self:
+        pandas = sys.modules["pandas"]
+        if isinstance(value, pandas.DataFrame):
+            series = [column for _, column in value.items()]
+            return cls(argument, tuple(value.columns), series, value.shape, value.index)
+        if isinstance(value, pandas.Series):
+            return cls(argument, (value.name,), [value], value.shape, value.index)
+        return cls(argument, (None,), [pandas.Series(value, copy=False)], (len(value),), None)
+
+    @staticmethod
+    def schema_of(table: Any) -> Any:
+        # Unordered categories are equal in any order, which would change the reference level.
+        orders = (getattr(dtype, "categories", np.empty(0)).tolist() for dtype in table.dtypes)
+        return list(zip(table.columns, table.dtypes, orders, strict=True))
+
+    @staticmethod
+    def joined(tables: list[Any]) -> Any:
+        return sys.modules["pandas"].concat(tables, ignore_index=True)
+
+    @staticmethod
+    def sliced(table: Any, span: slice) -> Any:
+        return table.iloc[span]
+
+    @staticmethod
+    def last_row(table: Any) -> Any:
+        return table.iloc[-1].tolist()
+
+    def is_ordered(self, position: int) -> bool:
+        dtype = self._series[position].dtype
+        return bool(getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False))
+
+    def matrix(self, reading: Reading) -> Matrix:
+        may_be_sparse = reading.factors and not reading.categorical and self.ndim == 2
+        if may_be_sparse and all(self.shape) and all(map(_is_mostly_zero, self._series)):
+            return SparseSource(self.argument, self._as_csc()).matrix(reading)
+        return super().matrix(reading)
+
+    def _as_csc(self) -> Any:
+        from scipy import sparse
+
+        arrays = [series.array for series in self._series]
+        values = np.concatenate([array.sp_values for array in arrays])
+        rows = np.concatenate([array.sp_index.to_int_index().indices for array in arrays])
+        starts = np.cumsum([0, *(len(array.sp_values) for array in arrays)])
+        return sparse.csc_array((values.astype(np.float64), rows, starts), self.shape)
+
+    def _dtype(self, series: Any) -> Any:
+        return series.dtype
+
+    def _numbers(self, series: Any) -> list[Chunk] | None:
+        dtype = series.dtype
+        if is_a(dtype, "pandas", "ArrowDtype"):
+            return arrow.numbers(series.array.__arrow_array__())
+        if isinstance(dtype, np.dtype) and dtype.kind == "O":
+            kind = sys.modules["pandas"].api.types.infer_dtype(series)
+            is_numeric = kind in _NUMERIC_OBJECTS or are_real(series.dropna())
+            return self._converted(series) if is_numeric else None
+        if dtype.kind not in "biuf":
+            return None
+        if is_a(dtype, "pandas", "SparseDtype"):
+            return [Chunk(len(series), _scatterer(series.array))]
+
+        values = series.values
+        mask = None
+        if not isinstance(values, np.ndarray):  # nullable
+            values, mask = getattr(values, "_data", None), getattr(values, "_mask", None)
+        if isinstance(values, np.ndarray) and values.dtype.isnative:
+            values = values.view(np.uint8) if values.dtype == bool else values
+            if values.dtype.str[1:] in _core.COLUMN_TYPES:
+                return [Chunk(len(series), values, missing=mask)]
+        return self._converted(series)
+
+    def _converter(self, series: Any) -> Callable[[slice], Array]:
+        if is_a(series.dtype, "pandas", "ArrowDtype"):
+            return arrow.converter(series.array.__arrow_array__())
+        return lambda span: series.iloc[span].to_numpy(np.float64, na_value=np.nan)
+
+    def _has_categories(self, series: Any) -> bool:
+        dtype = series.dtype
+        if is_a(dtype, "pandas", "ArrowDtype"):
+            return arrow.has_categories(dtype.pyarrow_dtype)
+        return is_a(dtype, "pandas", "CategoricalDtype")
+
+    def _categories(self, series: Any) -> Factor:
+        dtype = series.dtype
+        if is_a(dtype, "pandas", "ArrowDtype"):
+            return arrow.categories(series.array.__arrow_array__())
+        return _factor(series.array.codes, dtype.categories)
+
+    def _encoded(self, series: Any) -> Factor:
+        codes, values = series.factorize()
+        return _factor(codes.astype(np.int32), values)
+
+
+def _factor(codes: Array, values: Any) -> Factor:
+    labels = values.tolist()
+    labels = tuple(labels) if values.dtype.kind in "iub" else levels.labels_of(labels)
+    return levels.of_listed([Chunk(len(codes), codes)], labels, minus_one=_core.MISSING)
+
+
+def _is_mostly_zero(series: Any) -> bool:
+    dtype = series.dtype
+    if not (is_a(dtype, "pandas", "SparseDtype") and dtype.kind in "biuf"):
+        return False
+    return are_real([dtype.fill_value]) and dtype.fill_value == 0
+
+
+def _scatterer(sparse: Any) -> Callable[[slice], Array]:
+    rows = sparse.sp_index.to_int_index().indices
+    fill = sparse.fill_value if are_real([sparse.fill_value]) else np.nan
+
+    def convert(span: slice) -> Array:
+        own = slice(*np.searchsorted(rows, np.array([span.start, span.stop], rows.dtype)))
+        out = np.full(span.stop - span.start, fill, np.float64)
+        out[rows[own] - span.start] = sparse.sp_values[own]
+        return out
+
+    return convert

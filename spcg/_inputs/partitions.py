@@ -1,0 +1,276 @@
+"""Turns a lazy X and its partners into `DaskRows`, with all of them cut like X."""
+
+import bisect
+import functools
+import sys
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._rows.cluster import DaskRows, LazyChunk
+from .._rows.dense import Dense
+from .._rows.graph import Graph, Opaque
+from .._rows.local import LocalRows
+from .._rows.matrix import Layout, Matrix
+from .._rows.table import Table
+from .._runtime.threads import Workers
+from .._types import Array
+from . import levels, pairing
+from .assemble import ADVICE_ON_MISSING, Assembly
+from .dask import Declared, LazySource, Partitions
+from .numpy import ArraySource
+from .pairing import LabelCheck, Past
+from .source import Reading, Source
+
+
+class _Recipe(NamedTuple):
+    """How a worker makes rows of a chunk's values."""
+
+    declared: dict[str, Declared]  # for X, and each argument that is no column of it
+    assembly: Assembly
+    checks: dict[str, LabelCheck]
+
+    def features(self, x: Any) -> Matrix:
+        sources = self.assembly.roles.split(self.declared["X"].source(x))
+        return sources["X"].matrix(self.assembly.reading)
+
+    def rows(
+        self, start: int, height: int, spans: Mapping[str, list[slice]], values: Mapping[str, Any]
+    ) -> LocalRows:
+        """Without a value for X, the rows have only their targets and weights."""
+        sources = {}
+        for name, pieces in values.items():
+            sources[name] = self.declared[name].source(_joined(name, pieces, spans[name]))
+            if sources[name].shape[0] != height:
+                raise ValueError(
+                    f"a chunk of {name} has {sources[name].shape[0]} rows, where {height} were "
+                    "declared or counted. If its rows change each time, persist it"
+                )
+        for name, check in self.checks.items():
+            check.run(name, sources[name].index, sources["X"].index, start)
+        if "X" in sources:
+            sources |= self.assembly.roles.split(sources["X"])
+        else:
+            sources["X"] = ArraySource("X", np.broadcast_to(0.0, (height, 1)))
+        return self.assembly.rows(sources, Workers(1), start)
+
+
+class _Piece(NamedTuple):
+    """Some rows of a chunk."""
+
+    keys: Any
+    span: slice
+
+
+def dask_rows(
+    x: LazySource,
+    apart: Mapping[str, Source],
+    assembly: Assembly,
+    workers: Workers,
+    by_label: bool,
+) -> DaskRows:
+    """``apart`` has the partners that are no columns of X."""
+    roles = assembly.roles
+    reading = assembly.reading
+    sources = {"X": x, **apart}
+    lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
+    graph = Graph()
+    partitions = {}
+    pasts = dict.fromkeys(sources, Past())
+    for name, (own, past) in pairing.computed_together(lazy).items():
+        graph.add(own.tasks, lazy[name].collection)
+        partitions[name] = own
+        pasts[name] = past
+    checks = _checks(sources, pasts, len(partitions["X"].keys), by_label)
+
+    declared = {name: _declared(source) for name, source in sources.items()}
+    # A chunk's masked entries are reported as the missing values that they are.
+    recipe = _Recipe(declared, assembly._replace(reading=reading._replace(omit=True)), checks)
+    samples = {**roles.split(x.sample), **apart}
+    sample = samples["X"].matrix(reading)
+    for name in lazy.keys() & {"y", "weights"}:
+        lazy[name].matrix(Reading())  # refuses what is not numbers
+    heights, layouts = _measure(graph, lazy, partitions, recipe)
+    edges = [0, *accumulate(heights["X"])]
+    if not edges[-1] or not x.width:
+        raise ValueError(f"X is empty: its shape is {(edges[-1], x.width)}")
+    if layouts:
+        sample = _with_all_levels(sample, layouts, reading)
+
+    spans = [slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1]]
+    pieces = {}
+    for name, source in sources.items():
+        length = sum(heights[name]) if name in lazy else source.shape[0]
+        if length != edges[-1]:
+            raise ValueError(f"{name} has {length} rows, but X has {edges[-1]}")
+        if name in lazy:
+            pieces[name] = _cut(partitions[name].keys, heights[name], spans)
+        else:
+            pieces[name] = _sent(graph, source, spans, reading.omit, name in checks)
+    chunks = [
+        _chunk(recipe, span, {name: own[i] for name, own in pieces.items()})
+        for i, span in enumerate(spans)
+    ]
+
+    first_of_x = partitions["X"].keys[0][0]
+    computes_x = (first_of_x in partitions[name].tasks for name in lazy if name != "X")
+    y_needs_x = reading.omit or bool(roles.named or checks) or any(computes_x)
+    no_targets = Dense(np.empty((0, samples["y"].width)))
+    rows = DaskRows(
+        graph, chunks, LocalRows(sample, no_targets, None, workers, reading.omit), y_needs_x
+    )
+    rows.names = samples["X"].names
+    rows.target_names = samples["y"].names
+    rows.advice_on_missing = ADVICE_ON_MISSING
+    rows.counter.add(0 if x.heights else rows.n)
+    # Each chunk would otherwise have its own levels.
+    return rows.viewed(methodcaller("arranged", sample.layout)) if sample.layout else rows
+
+
+def _declared(source: Source) -> Declared:
+    if isinstance(source, LazySource):
+        return source.declared
+    return Declared(source.argument, source.width, None)
+
+
+def _checks(
+    sources: Mapping[str, Source], pasts: Mapping[str, Past], chunks: int, by_label: bool
+) -> dict[str, LabelCheck]:
+    """For the partners that are paired by index. The others are paired by position, or refused."""
+    checks = {}
+    for name, source in list(sources.items())[1:]:
+        has_index = source.is_table and (source.is_lazy or source.index is not None)
+        if by_label and has_index and sources["X"].is_table:
+            checks[name] = pairing.label_check(pasts[name], pasts["X"], chunks)
+        else:
+            pairing.check_same_order(name, pasts[name], pasts["X"])
+    return checks
+
+
+def _measure(
+    graph: Graph,
+    lazy: Mapping[str, LazySource],
+    partitions: Mapping[str, Partitions],
+    recipe: _Recipe,
+) -> tuple[dict[str, list[int]], list[Layout | None]]:
+    """The heights of each argument's chunks, and the factors in each chunk of a frame X.
+
+    Whatever Dask does not know of these is computed, all at once.
+    """
+    unknown = [name for name, source in lazy.items() if source.heights is None]
+    tasks = []
+    for name in unknown:
+        is_table_x = name == "X" and lazy[name].is_table
+        measure = Opaque(functools.partial(_height_and_layout, recipe if is_table_x else None))
+        tasks += [(measure, keys[0]) for keys in partitions[name].keys]
+    results = iter(graph.compute_each(tasks) if tasks else ())
+
+    heights = {name: source.heights or [] for name, source in lazy.items()}
+    layouts = []
+    for name in unknown:
+        measured = [next(results) for _ in partitions[name].keys]
+        heights[name] = [height for height, _ in measured]
+        if name == "X" and lazy[name].is_table:
+            layouts = [layout for height, layout in measured if height]
+    return heights, layouts
+
+
+def _height_and_layout(recipe: _Recipe | None, chunk: Any) -> tuple[int, Layout | None]:
+    height = chunk.shape[0]
+    return height, recipe.features(chunk).layout if recipe and height else None
+
+
+def _with_all_levels(sample: Matrix, layouts: list[Layout | None], reading: Reading) -> Matrix:
+    """Checks that each partition has the declared factors, and gathers their levels."""
+    for layout in layouts:
+        if differing := _factor_names(layout) ^ _factor_names(sample.layout):
+            raise TypeError(
+                f"X column {differing.pop()!r} is categorical in a partition but not in the Dask "
+                "frame's dtypes, or the reverse. Correct the frame's `meta`, or name the column "
+                "in `categorical`"
+            )
+    if not (isinstance(sample, Table) and sample.layout):
+        return sample
+    columns = []
+    for j, column in enumerate(sample.columns):
+        if column.levels is not None:
+            found = [layout[j].levels or () for layout in layouts if layout]
+            is_sorted = j in reading.categorical
+            listed = levels.sorted_union(found) if is_sorted else _common(column.levels, found)
+            column = column._replace(chunks=[], levels=listed)
+        columns.append(column)
+    return Table(columns, 0)
+
+
+def _common(declared: levels.Labels, found: list[levels.Labels]) -> levels.Labels:
+    """The dtype's order if it lists every level, or else the partitions' if they agree."""
+    known = set(declared)
+    if all(map(known.issuperset, found)):
+        return declared
+    return found[0] if all(own == found[0] for own in found) else levels.sorted_union(found)
+
+
+def _factor_names(layout: Layout | None) -> set[Any]:
+    return {name for name, own_levels, _ in layout or () if own_levels is not None}
+
+
+def _cut(keys: Sequence[Any], heights: list[int], spans: list[slice]) -> list[list[_Piece]]:
+    """For each span of the rows, the parts of chunks that make it up."""
+    edges = [0, *accumulate(heights)]
+    cuts = []
+    for span in spans:
+        pieces = []
+        for i in range(bisect.bisect(edges, span.start) - 1, bisect.bisect_left(edges, span.stop)):
+            # An open end shows it if the chunk has more rows than it should.
+            stop = span.stop - edges[i] if span.stop < edges[i + 1] else None
+            if heights[i]:
+                pieces.append(_Piece(keys[i], slice(max(span.start - edges[i], 0), stop)))
+        cuts.append(pieces)
+    return cuts
+
+
+def _sent(
+    graph: Graph, source: Source, spans: list[slice], omit: bool, keeps_index: bool
+) -> list[list[_Piece]]:
+    """Sends an argument that is in memory to the workers."""
+    if source.argument == "clusters":
+        parts = _numbered(source, spans)
+    else:
+        matrix = source.matrix(Reading(omit=omit))
+        parts = [matrix.numbers(span) for span in spans]
+    if keeps_index:
+        frame = sys.modules["pandas"].DataFrame
+        parts = [frame(part, source.index[span]) for part, span in zip(parts, spans, strict=True)]
+    return [[_Piece([key], slice(None))] for key in graph.send(parts)]
+
+
+def _numbered(labels: Source, spans: list[slice]) -> list[Array]:
+    """A number for each row's label, or NaN."""
+    column = labels.factor()
+    count = len(column.levels or ())
+    table = Table([column._replace(levels=column.levels or (None,))], labels.shape[0])
+    codes = (table.codes(0, span)[:, None] for span in spans)
+    return [np.where(own < count, own, np.nan) for own in codes]
+
+
+def _chunk(recipe: _Recipe, span: slice, pieces: Mapping[str, list[_Piece]]) -> LazyChunk:
+    height = span.stop - span.start
+    keys = {name: [piece.keys for piece in own] for name, own in pieces.items()}
+    spans = {name: [piece.span for piece in own] for name, own in pieces.items()}
+    return LazyChunk(height, keys, functools.partial(recipe.rows, span.start, height, spans))
+
+
+def _joined(name: str, pieces: list[list[Any]], spans: list[slice]) -> Any:
+    """Each piece is a list of groups of columns."""
+    first = pieces[0][0]
+    if hasattr(first, "iloc"):
+        parts = [part.iloc[span] for (part,), span in zip(pieces, spans, strict=True)]
+        return parts[0] if len(parts) == 1 else sys.modules["pandas"].concat(parts)
+    if hasattr(first, "nnz"):
+        raise TypeError(f"{name} is a Dask array of sparse chunks; only dense ones are supported")
+    wide = [groups[0] if len(groups) == 1 else np.ma.hstack(groups) for groups in pieces]
+    parts = [part[span] for part, span in zip(wide, spans, strict=True)]
+    return parts[0] if len(parts) == 1 else np.ma.concatenate(parts)

@@ -1,0 +1,123 @@
+"""polars' frames, series and lazy frames."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+from .._rows.table import Chunk
+from .._types import Array
+from . import levels
+from .frame import Frame, arrow_chunks
+from .levels import Factor, Labels
+from .source import is_a
+from .stream import Stream
+
+OLDEST = "1.3"
+OLDEST_FOR_STREAMS = "1.34"
+
+
+class PolarsFrame(Frame):
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "polars", "DataFrame", "Series")
+
+    @classmethod
+    def of(cls, argument: str, value: Any) -> Self:
+        series = value.get_columns() if is_a(value, "polars", "DataFrame") else [value]
+        return cls(argument, tuple(column.name for column in series), series, value.shape, None)
+
+    @staticmethod
+    def schema_of(table: Any) -> Any:
+        return table.columns, table.dtypes
+
+    @staticmethod
+    def joined(tables: list[Any]) -> Any:
+        return sys.modules["polars"].concat(tables, rechunk=True)
+
+    @staticmethod
+    def sliced(table: Any, span: slice) -> Any:
+        return table[span]
+
+    @staticmethod
+    def last_row(table: Any) -> Any:
+        return table.row(-1)
+
+    def is_ordered(self, position: int) -> bool:
+        return is_a(self._series[position].dtype, "polars", "Enum")
+
+    def _dtype(self, series: Any) -> Any:
+        return series.dtype
+
+    def _numbers(self, series: Any) -> list[Chunk] | None:
+        polars = sys.modules["polars"]
+        if not (series.dtype.is_numeric() or series.dtype in (polars.Boolean, polars.Null)):
+            return None
+        return _chunks(series) or self._converted(series)
+
+    def _converter(self, series: Any) -> Callable[[slice], Array]:
+        return lambda span: series[span].cast(float).to_numpy()
+
+    def _has_categories(self, series: Any) -> bool:
+        return is_a(series.dtype, "polars", "Enum", "Categorical")
+
+    def _categories(self, series: Any) -> Factor:
+        polars = sys.modules["polars"]
+        dtype = series.dtype
+        if isinstance(dtype, polars.Enum):
+            return levels.of_listed(_chunks(series.to_physical()), tuple(dtype.categories))
+        # The codes are shared by all the columns in the process, so look only at this one's.
+        codes = series.to_physical()
+        examples = series.gather(codes.arg_unique()).drop_nulls()
+        order = examples.to_physical().arg_sort()
+        present = examples.to_physical().gather(order).to_numpy()
+        labels = tuple(examples.cast(polars.String).gather(order).to_list())
+        return levels.in_sorted_order(levels.of_scattered(_chunks(codes), present, labels))
+
+    def _encoded(self, series: Any) -> Factor:
+        polars = sys.modules["polars"]
+        if series.dtype.is_nested() or series.dtype == polars.Object:
+            raise TypeError("they are not plain values")
+        if series.dtype == polars.Null:
+            series = series.cast(polars.String)
+        if series.dtype.is_float():
+            series = series.fill_nan(None)
+        values = series.unique().drop_nulls().sort()
+        if series.dtype == polars.String:
+            codes = series.cast(polars.Enum(values)).to_physical()
+        else:
+            codes = series.to_physical().rank("dense") - 1
+        return levels.of_listed(_chunks(codes), _labels(values))
+
+
+class PolarsStream(Stream):
+    can_repeat = True
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "polars", "LazyFrame")
+
+    def batches(self) -> Iterator[Any]:
+        if not hasattr(type(self._value), "collect_batches"):
+            found = sys.modules["polars"].__version__
+            raise ImportError(
+                f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
+            )
+        return iter(self._value.collect_batches())
+
+
+def _chunks(series: Any) -> list[Chunk]:
+    return arrow_chunks(series, "polars", OLDEST) or []
+
+
+def _labels(values: Any) -> Labels:
+    polars = sys.modules["polars"]
+    dtype = values.dtype
+    counts_nanoseconds = dtype == polars.Time or getattr(dtype, "time_unit", None) == "ns"
+    if not (counts_nanoseconds and (values.to_physical() % 1000 != 0).any()):
+        return levels.labels_of(values.to_list())
+    nanoseconds = values.to_physical().to_list()
+    if dtype == polars.Datetime:
+        return levels.labels_of(
+            levels.with_nanoseconds(nanoseconds, "Timestamp", tz=dtype.time_zone)
+        )
+    return tuple(levels.with_nanoseconds(nanoseconds, "Timedelta"))
