@@ -21,7 +21,7 @@ COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "rep
 def describe(plan: Plan) -> str:
     if plan.sketch != "fold":
         return plan.sketch
-    return f"fold={plan.fold}" + ", subsamples" * bool(plan.sizes) + ", single" * plan.single
+    return f"fold={plan.fold}" + ", subsamples" * bool(plan.sizes)
 
 
 def over_seeds(name: str, X: np.ndarray, y: np.ndarray, seeds: int, sketch: str = "auto") -> None:
@@ -87,8 +87,8 @@ def ordered() -> None:
     )
     for (n, d), plan, count in [
         ((2**16, 16), Plan("fold", (), (), 2048, fold=8), 700),
-        ((2**16, 32), Plan("fold", (8192,), 1, 1024, fold=4, single=True), 700),
-        ((2**16, 64), Plan("fold", (16384,), 1, 2048, fold=8, single=True), 500),
+        ((2**16, 32), Plan("fold", (8192,), 1, 1024, fold=4), 700),
+        ((2**16, 64), Plan("fold", (16384,), 1, 2048, fold=8), 500),
         ((2**16, 16), Plan("countsketch", (), (), 8192), 700),
         ((2**19, 16), Plan("countsketch", (), (), 32768), 120),
         ((2**19, 16), Plan("fold", (2**15, 2**17), 1, 4096, fold=16), 120),

@@ -15,19 +15,17 @@ from reference import check
 from traits import make_case
 
 
-def run(seed: int) -> tuple[str, int | None]:
-    """What was compared, and the reads of an exact plan."""
+def run(seed: int) -> str:
+    """What was compared."""
     case = make_case(seed)
     try:
         with harness.BLAS.limit(limits=1):
-            fit, compared = check(case)
+            _, compared = check(case)
     except Exception as failure:
         options = {name: value for name, value in case.options.items() if np.ndim(value) == 0}
         print(f"{case.description}, {options}\n    {failure!r}", flush=True)
-        return "FAILED", None
-    is_exact = fit.plan.sketch == "fold" and fit.plan.fold == 1
-    is_plain = case.options["cov"] in ("sketch", "exact") and not (case.eliminates or case.stream)
-    return compared, fit.passes if is_exact and is_plain else None
+        return "FAILED"
+    return compared
 
 
 if __name__ == "__main__":
@@ -37,11 +35,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        compared, reads = zip(*pool.imap_unordered(run, seeds, chunksize=20), strict=True)
+        compared = list(pool.imap_unordered(run, seeds, chunksize=20))
     header("compared", "problems")
     for item in Counter(compared).most_common():
-        row(*item)
-    header("reads of an exact plan, with classical errors of rows in place", "problems")
-    for item in sorted(Counter(filter(None, reads)).items()):
         row(*item)
     harness.require("FAILED" not in compared, "spcg differs from LAPACK")

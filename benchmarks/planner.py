@@ -24,7 +24,7 @@ def candidates(n: int, d: int) -> list[Plan]:
     for fold in (1, 4, 8, 16, 32):
         for sizes in ((), (n // 4,)) if fold > 1 else ((),):
             if n >= 8 * d * fold:
-                plans.append(Plan("fold", sizes, 1, max(n // 48, 4 * d), fold=fold, single=True))
+                plans.append(Plan("fold", sizes, 1, max(n // 48, 4 * d), fold=fold))
     return plans
 
 
@@ -66,7 +66,7 @@ def weigh_parts(n: int, d: int) -> None:
     X, y = correlated(n, d)
     judge = harness.Judge(X, y, {"": 0.1})
     auto = Plan.auto(n, d)
-    flat = Plan("fold", (), (), auto.preconditioner_size, fold=auto.fold, single=auto.single)
+    flat = Plan("fold", (), (), auto.preconditioner_size, fold=auto.fold)
     calls = {
         "auto": partial(spcg.solve, X, y, plan=auto),
         "flat": partial(spcg.solve, X, y, plan=flat),

@@ -1,13 +1,15 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Bindings of the C kernels: check shapes and strides, then call without the GIL."""
 
-import functools
 import sys
 
-from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
-from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t, uintptr_t
+import numpy as np
+
+from cpython.buffer cimport (
+    PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer)
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free
+from libc.string cimport memset
 
 
 cdef extern from "spcg.h" nogil:
@@ -57,51 +59,57 @@ cdef extern from "spcg.h" nogil:
         uint64_t key
         int64_t rows, nonzeros
 
-    ctypedef struct spcg_target_moments:
-        pass
-
-    ctypedef struct spcg_moments:
-        bint valid
-        int64_t positive, omitted, largest_row
-        double sum, largest
-        spcg_target_moments *targets
-
-    ctypedef struct spcg_syrk:
-        pass
-
-    ctypedef struct spcg_gram:
-        double *half_gram
-        const double *scales
-        double weight_scale
-        int64_t fold
+    ctypedef struct spcg_folding:
+        const int64_t *runs
+        int64_t run_count, fold
         uint64_t key
-        bint single, robust
-        const int64_t *weak
-        int64_t weak_count
-        const double *terms
-        spcg_syrk *syrk[2]
 
     ctypedef struct spcg_read:
         const double *vectors
-        int64_t count, run_count
+        int64_t count
         bint targets
-        const int64_t *runs
         double *gradients
         double *squares
-        double *residuals
-        const spcg_gram *gram
-        spcg_moments *moments
+        spcg_output residuals
+        const spcg_folding *fold
+
+    ctypedef enum spcg_method:
+        SPCG_HOUSEHOLDER, SPCG_CENTRED, SPCG_GRAM
+
+    ctypedef struct spcg_triangle:
+        pass
+
+    ctypedef struct spcg_counts:
+        int64_t rows, omitted
+        double weight
+
+    ctypedef struct spcg_factored:
+        double *triangle
+        double *projections
+        double *residual_norms
+        double *shift
+        double *means
+        spcg_counts *counts
+
+    ctypedef struct spcg_small_fit:
+        double *coef
+        double *residual_norms
+        double *norms
+        double least_norm, largest_norm, largest_target, condition
 
     ctypedef struct spcg_groups:
         const int32_t *of_row
         int64_t count
 
-    ctypedef struct spcg_group_sums:
+    ctypedef struct spcg_sums:
         double *recent
         double *settled
-        uint8_t *counts
-        const double *multipliers
-        double scale
+        uint16_t *terms
+        int64_t width
+
+    ctypedef struct spcg_effects:
+        const double *of_groups
+        const double *of_dummies
 
     ctypedef struct spcg_fwht_stage:
         void *data
@@ -117,13 +125,24 @@ cdef extern from "spcg.h" nogil:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
-        spcg_status moments(const spcg_block *, spcg_moments *) nogil
+        spcg_triangle *triangle_open(spcg_method, int64_t, int64_t) nogil
+        void triangle_close(spcg_triangle *) nogil
+        void triangle_load(spcg_triangle *, const spcg_matrix *, const spcg_matrix *) nogil
+        spcg_status triangle_add(spcg_triangle *, const spcg_block *) nogil
+        void triangle_read(const spcg_triangle *, const spcg_factored *) nogil
+        void solve_small(spcg_triangle *, bint, spcg_small_fit *) nogil
+        spcg_status fold(
+            spcg_triangle *, spcg_triangle *, const spcg_block *, const spcg_read *) nogil
+        spcg_status sparse_gram(const spcg_block *, const spcg_sums *, spcg_counts *) nogil
         int64_t screen(const spcg_block *, int64_t, int64_t, double *) nogil
         bint read_codes(const spcg_block *, int64_t, int64_t, int64_t, int32_t *) nogil
         spcg_status flag_levels(const spcg_block *, uint8_t *, int *) nogil
-        spcg_status sum_by_group(const spcg_block *, spcg_groups, const spcg_group_sums *) nogil
+        spcg_status sum_by_group(
+            const spcg_block *, spcg_groups, const spcg_sums *, const spcg_sums *,
+            spcg_counts *) nogil
         spcg_status subtract_by_group(
-            const spcg_block *, spcg_groups, const double *, double *, double *) nogil
+            spcg_triangle *, const spcg_block *, spcg_groups, const spcg_effects *,
+            const spcg_sums *) nogil
         bint is_nested(spcg_groups, const int32_t *, const double *, int64_t, int32_t *) nogil
         spcg_status expand(
             const spcg_block *, const int64_t *, int64_t, spcg_output, double *) nogil
@@ -148,6 +167,9 @@ MISSING = SPCG_MISSING
 CORRUPT = SPCG_CORRUPT
 LEVEL_IS_FITTED = SPCG_LEVEL_IS_FITTED
 HAS_SETTLED = SPCG_HAS_SETTLED
+HOUSEHOLDER = SPCG_HOUSEHOLDER
+CENTRED = SPCG_CENTRED
+GRAM = SPCG_GRAM
 
 # In the order of spcg_type.
 COLUMN_TYPES = ("f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
@@ -157,23 +179,6 @@ cdef bytes NATIVE_ORDER = b"@=<" if sys.byteorder == "little" else b"@=>"
 cdef spcg_instruction_set available[SPCG_MAX_INSTRUCTION_SETS]
 cdef int available_count = spcg_instruction_sets(available)
 cdef spcg_instruction_set active = available[available_count - 1]
-
-
-@functools.cache
-def syrk_address(name):
-    """SciPy's own, so that the build needs no BLAS. Zero if our own loops have to stand in."""
-    import numpy
-    from scipy.linalg import blas, cython_blas
-
-    capsule = cython_blas.__pyx_capi__[name]
-    cdef const char *signature = PyCapsule_GetName(capsule)
-    if (<bytes>signature).count(b", int *") != 4:  # such as with 64-bit integers
-        return 0
-    # With 512-bit SVE, the ssyrk of OpenBLAS 0.3.30 is wrong.
-    a = numpy.arange(64 * 40).reshape(64, 40) ** 2 % 11
-    if not numpy.array_equal(getattr(blas, name)(1, a, lower=1), numpy.tril(a @ a.T)):
-        return 0
-    return <uintptr_t>PyCapsule_GetPointer(capsule, signature)
 
 
 def instruction_sets():
@@ -281,7 +286,7 @@ cdef class BoundTable(Holder):
         self.cols = cols
         self.numbers = len(numbers)
         self.factors = len(factors)
-        require(rows >= 0 and 0 < cols < 2 ** 31 - 2, "bad table shape")
+        require(rows >= 0 and 0 <= cols < 2 ** 31 - 2, "bad table shape")
         self.columns = <spcg_column *>calloc(self.numbers + self.factors + 1, sizeof(spcg_column))
         check(SPCG_OK if self.columns else SPCG_NO_MEMORY)
         for j, column in enumerate(numbers + factors):
@@ -321,6 +326,26 @@ cdef class BoundTable(Holder):
         free(self.columns)
 
 
+cdef class BoundSums:
+    """A table of long sums as the kernels see it; see `spcg_sums`."""
+
+    cdef spcg_sums sums
+    cdef int64_t rows
+    cdef tuple held
+
+    def __cinit__(self, double[:, ::1] recent not None, double[:, ::1] settled not None,
+                  uint16_t[::1] terms not None):
+        self.held = recent, settled, terms
+        self.rows = recent.shape[0]
+        self.sums = spcg_sums(&recent[0, 0], &settled[0, 0], &terms[0], recent.shape[1])
+        require(terms.shape[0] == settled.shape[0] == self.rows
+                and settled.shape[1] == recent.shape[1], "bad sums")
+
+
+cdef int64_t in_eights(int64_t width) noexcept:
+    return (width + 7) // 8 * 8
+
+
 cdef class BoundBlock(Holder):
     """A block of rows as the kernels see it; see `spcg_block`.
 
@@ -328,7 +353,7 @@ cdef class BoundBlock(Holder):
     """
 
     cdef spcg_block block
-    cdef int64_t unknowns, width
+    cdef int64_t unknowns, width, features  # the last: those that a tile has
 
     def __cinit__(self, x, y, w, int64_t first_row, bint omit, centring):
         x = getattr(x, "operand", x)
@@ -341,7 +366,7 @@ cdef class BoundBlock(Holder):
         cdef int64_t rows = self.block.x.rows
         cdef int64_t cols = self.block.x.cols
         cdef int64_t targets = y.shape[1]
-        require(cols > 0 and first_row >= 0, "bad block")
+        require(first_row >= 0, "bad block")
         y_shift, y_scale, self.block.intercept, x_shift = centring
         self.block.x_shift = <const double *>self.hold_vector(x_shift, b"d", cols)
         if targets:
@@ -359,6 +384,7 @@ cdef class BoundBlock(Holder):
         require(self.block.intercept in (0, 1), "bad centring")
         self.unknowns = self.block.intercept + cols
         self.width = self.unknowns + targets
+        self.features = self.block.table.numbers if self.block.table.columns else cols
 
     cdef int bind_table(self, BoundTable table, int64_t offset, int64_t rows) except -1:
         self.views.append(table)
@@ -379,36 +405,6 @@ cdef class BoundBlock(Holder):
         self.block.wide_indices = not indices.single
         return require(indptr.rows > 0 and indptr.single == indices.single, "bad CSR indices")
 
-    cdef int bind_moments(self, spcg_moments *moments, double[:, ::1] of_targets) except -1:
-        moments.targets = <spcg_target_moments *>&of_targets[0, 0]
-        return require(of_targets.shape[0] == self.block.y.cols and of_targets.shape[1] == 4,
-                       "the targets' moments have the wrong shape")
-
-    cdef int bind_gram(self, spcg_gram *request, gram, double[:, ::1] half_gram) except -1:
-        cdef const int64_t[::1] weak = gram.weak
-        cdef int64_t w, count = weak.shape[0]
-        request.scales = <const double *>self.hold_vector(gram.scales, b"d", self.block.x.cols)
-        request.weight_scale = gram.weight_scale
-        request.fold = gram.fold
-        request.key = gram.key
-        request.single = gram.single
-        request.robust = gram.robust
-        if active.kernels == available[0].kernels:  # wider vectors do better than BLAS
-            request.syrk[0] = <spcg_syrk *><uintptr_t>syrk_address("dsyrk")
-            request.syrk[1] = <spcg_syrk *><uintptr_t>syrk_address("ssyrk")
-        require(half_gram is not None
-                and half_gram.shape[0] == half_gram.shape[1] == self.unknowns + 2
-                and request.fold > 0 and request.scales != NULL, "bad Gram request")
-        request.half_gram = &half_gram[0, 0]
-        request.weak_count = count
-        if not count:
-            return 0
-        for w in range(count):
-            require((weak[w - 1] if w else -1) < weak[w] < self.block.x.cols, "bad weak columns")
-        request.weak = <const int64_t *>self.hold_vector(gram.weak, b"lq", count)
-        request.terms = <const double *>self.hold_vector(gram.terms, b"d", count * self.unknowns)
-        return require(request.terms != NULL, "bad terms")
-
     cdef spcg_output output(self, out, int64_t rows) except *:
         cdef View view = View(out, b"d", True)
         self.views.append(view)
@@ -418,50 +414,44 @@ cdef class BoundBlock(Holder):
         return spcg_output(
             <double *>view.matrix.data, view.matrix.row_stride, view.matrix.col_stride)
 
-    def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
-                double[::1] squares not None, bint targets,
-                const int64_t[::1] runs=None, double[:, ::1] residuals=None,
-                gram=None, double[:, ::1] half_gram=None, double[:, ::1] of_targets=None):
-        cdef spcg_read read
-        cdef spcg_gram request
-        cdef spcg_moments moments
+    cdef spcg_read read(self, const double[:, ::1] vectors, double[:, ::1] gradients,
+                        double[::1] squares, bint targets) except *:
+        cdef int64_t count = vectors.shape[0]
+        cdef spcg_read read = spcg_read(
+            vectors=&vectors[0, 0], count=count, targets=targets, gradients=NULL,
+            squares=&squares[0], residuals=spcg_output(NULL, 0, 0), fold=NULL)
+        require(count > 0 and (not targets or count >= self.block.y.cols),
+                "a vector is needed for each target")
+        require(vectors.shape[1] == self.unknowns and squares.shape[0] == count, "bad vectors")
+        if gradients is not None:
+            require(gradients.shape[0] == count and gradients.shape[1] == self.unknowns,
+                    "bad gradients")
+            read.gradients = &gradients[0, 0]
+        return read
+
+    def product(self, const double[:, ::1] vectors not None, double[:, ::1] gradients,
+                double[::1] squares not None, bint targets, double[:, :] residuals=None):
+        cdef spcg_read read = self.read(vectors, gradients, squares, targets)
         cdef spcg_status status
-        cdef int64_t i, count = vectors.shape[0], rows = self.block.x.rows
-        require(count > 0 and (not targets or count == self.block.y.cols),
-                "one vector is needed for each target")
-        require(vectors.shape[1] == gradients.shape[1] == self.unknowns
-                and gradients.shape[0] == squares.shape[0] == count, "mismatched product shapes")
-        read = spcg_read(
-            vectors=&vectors[0, 0], count=count, run_count=0, targets=targets,
-            runs=NULL, gradients=&gradients[0, 0], squares=&squares[0], residuals=NULL,
-            gram=NULL, moments=NULL)
-        if runs is not None:
-            read.runs = &runs[0]
-            read.run_count = runs.shape[0]
-            for i in range(read.run_count):
-                require(0 <= runs[i] < (rows + SPCG_RUN - 1) // SPCG_RUN, "no such run")
         if residuals is not None:
-            require(residuals.shape[0] == rows and residuals.shape[1] == count, "bad residuals")
-            read.residuals = &residuals[0, 0]
-        if gram is not None:
-            self.bind_gram(&request, gram, half_gram)
-            read.gram = &request
-        if of_targets is not None:
-            self.bind_moments(&moments, of_targets)
-            read.moments = &moments
+            require(residuals.shape[0] == self.block.x.rows and residuals.shape[1] == read.count,
+                    "bad residuals")
+            read.residuals = spcg_output(
+                &residuals[0, 0], residuals.strides[0] // 8, residuals.strides[1] // 8)
         with nogil:
             status = active.kernels.product(&self.block, &read)
         check(status)
-        return None if of_targets is None else counts_of(&moments)
 
-    def moments(self, double[:, ::1] of_targets not None):
-        cdef spcg_moments moments
+    def sparse_gram(self, BoundSums table not None):
+        """Returns the rows with weight, and those left out."""
+        cdef spcg_counts counts = spcg_counts(0, 0, 0.0)
         cdef spcg_status status
-        self.bind_moments(&moments, of_targets)
+        require(self.block.indptr != NULL and table.rows == self.block.x.cols + 1
+                and table.sums.width == 1 + self.block.y.cols + self.block.x.cols, "bad sums")
         with nogil:
-            status = active.kernels.moments(&self.block, &moments)
+            status = active.kernels.sparse_gram(&self.block, &table.sums, &counts)
         check(status)
-        return counts_of(&moments)
+        return counts.rows, counts.omitted
 
     def screen(self, double[::1] weights not None):
         cdef int64_t omitted, rows = self.block.x.rows
@@ -489,39 +479,38 @@ cdef class BoundBlock(Holder):
         check(status)
         return bool(has_weight)
 
-    cdef spcg_groups groups(self, const int32_t[::1] of_row, const double[:, ::1] table) except *:
-        require(of_row.shape[0] == self.block.x.rows, "the groups and X differ in length")
-        require(table.shape[1] == self.width, "the groups' rows have the wrong width")
-        return spcg_groups(&of_row[0], table.shape[0])
+    cdef spcg_groups groups(self, const int32_t[::1] of_row, int64_t rows) except *:
+        """For a table of so many rows, the last of which is spare."""
+        cdef const spcg_table *table = &self.block.table
+        cdef int64_t j
+        require(of_row.shape[0] == self.block.x.rows and rows > 0, "bad groups")
+        for j in range(table.numbers):
+            require(table.columns[j].place == j, "the numbers must come first")
+        require(not table.factors or self.block.x.cols > table.numbers, "a factor has no dummy")
+        return spcg_groups(&of_row[0], rows - 1)
 
-    def sum_by_group(self, const int32_t[::1] of_row not None, const double[::1] multipliers,
-                     double scale, double[:, ::1] recent not None, double[:, ::1] settled,
-                     uint8_t[::1] counts not None):
-        cdef spcg_groups groups = self.groups(of_row, recent)
-        cdef spcg_group_sums sums = spcg_group_sums(&recent[0, 0], NULL, &counts[0], NULL, scale)
-        cdef spcg_status status
-        require(counts.shape[0] == groups.count, "bad sums by group")
-        if settled is not None:
-            require(self.groups(of_row, settled).count == groups.count, "bad sums by group")
-            sums.settled = &settled[0, 0]
-        if multipliers is not None:
-            require(multipliers.shape[0] == self.block.x.rows, "bad multipliers")
-            sums.multipliers = &multipliers[0]
-        with nogil:
-            status = active.kernels.sum_by_group(&self.block, groups, &sums)
-        check(status)
+    cdef int check_sums(self, BoundSums table, int64_t width, bint by_dummy) except -1:
+        cdef int64_t dummies = self.block.x.cols - self.features
+        return require(table.sums.width in (width, width + dummies)
+                       and (not by_dummy or table.rows == dummies), "bad sums")
 
-    def subtract_by_group(self, const int32_t[::1] of_row not None,
-                          const double[:, ::1] means not None, double[:, ::1] out not None,
-                          double[::1] weights not None):
-        cdef spcg_groups groups = self.groups(of_row, means)
+    def sum_by_group(self, const int32_t[::1] of_row not None, BoundSums of_groups not None,
+                     BoundSums of_dummies=None):
+        """Returns the rows with weight, and those left out."""
+        cdef spcg_groups groups = self.groups(of_row, of_groups.rows)
+        cdef int64_t width = in_eights(1 + self.features + self.block.y.cols)
+        cdef spcg_counts counts = spcg_counts(0, 0, 0.0)
+        cdef const spcg_sums *by_dummy = NULL
         cdef spcg_status status
-        require(out.shape[0] == weights.shape[0] == self.block.x.rows
-                and out.shape[1] == self.width, "the output has the wrong shape")
+        self.check_sums(of_groups, width, False)
+        if of_dummies is not None:
+            self.check_sums(of_dummies, width, True)
+            by_dummy = &of_dummies.sums
         with nogil:
-            status = active.kernels.subtract_by_group(
-                &self.block, groups, &means[0, 0], &out[0, 0], &weights[0])
+            status = active.kernels.sum_by_group(
+                &self.block, groups, &of_groups.sums, by_dummy, &counts)
         check(status)
+        return counts.rows, counts.omitted
 
     def expand(self, out, double[::1] weights not None, const int64_t[::1] picks=None):
         cdef int64_t i, count = weights.shape[0]
@@ -568,15 +557,139 @@ cdef class BoundBlock(Holder):
         check(status)
 
 
-cdef dict counts_of(const spcg_moments *moments):
-    return {
-        "valid": moments.valid,
-        "rows": moments.positive,
-        "omitted": moments.omitted,
-        "weight": moments.sum,
-        "largest": moments.largest,
-        "heaviest": moments.largest_row,
-    }
+cdef class Absorber:
+    """A triangle that rows are being added to; see `spcg_triangle`. One thread at a time."""
+
+    cdef const spcg_kernels *kernels
+    cdef spcg_triangle *triangle
+    cdef spcg_method method
+    cdef int64_t size, targets
+
+    def __cinit__(self, int method, int64_t size, int64_t targets):
+        """``size`` counts any ones."""
+        require(method in (HOUSEHOLDER, CENTRED, GRAM) and size >= (method == CENTRED)
+                and targets >= 0, "bad triangle")
+        self.kernels = active.kernels
+        self.method = <spcg_method>method
+        self.size = size
+        self.targets = targets
+        self.triangle = self.kernels.triangle_open(self.method, size, targets)
+        check(SPCG_OK if self.triangle else SPCG_NO_MEMORY)
+
+    def __dealloc__(self):
+        if self.kernels:
+            self.kernels.triangle_close(self.triangle)
+
+    def load(self, triangle, projections):
+        cdef View R = View(triangle, b"d")
+        cdef View Z = View(projections, b"d")
+        require(self.method == SPCG_HOUSEHOLDER and Z.matrix.rows == self.targets
+                and R.matrix.rows == R.matrix.cols == Z.matrix.cols == self.size, "bad triangle")
+        with nogil:
+            self.kernels.triangle_load(self.triangle, &R.matrix, &Z.matrix)
+
+    cdef int add_block(self, const spcg_block *block) except -1:
+        cdef spcg_status status
+        self.check_fits(block)
+        with nogil:
+            status = self.kernels.triangle_add(self.triangle, block)
+        return check(status)
+
+    cdef int check_fits(self, const spcg_block *block) except -1:
+        cdef int64_t ones = self.method == SPCG_CENTRED or block.intercept
+        return require(ones + block.x.cols == self.size and block.y.cols == self.targets
+                       and (not block.table.columns or block.table.numbers == block.x.cols),
+                       "the rows do not fit the triangle")
+
+    def add(self, BoundBlock rows not None):
+        self.add_block(&rows.block)
+
+    def fold(self, BoundBlock rows not None, Absorber of_targets not None,
+             const int64_t[::1] runs not None, int64_t fold, uint64_t key,
+             const double[:, ::1] vectors not None, double[:, ::1] gradients not None,
+             double[::1] squares not None):
+        cdef spcg_folding folding = spcg_folding(&runs[0], runs.shape[0], fold, key)
+        cdef spcg_read read = rows.read(vectors, gradients, squares, True)
+        cdef spcg_status status
+        cdef int64_t i
+        read.fold = &folding
+        self.check_fits(&rows.block)
+        require(fold > 0 and self.method != SPCG_CENTRED and read.count == self.targets
+                and of_targets.method == SPCG_CENTRED and of_targets.size == 1
+                and of_targets.targets == self.targets and of_targets.kernels == self.kernels,
+                "bad folding")
+        for i in range(folding.run_count):
+            require(0 <= runs[i] < (rows.block.x.rows + SPCG_RUN - 1) // SPCG_RUN, "no such run")
+        with nogil:
+            status = self.kernels.fold(self.triangle, of_targets.triangle, &rows.block, &read)
+        check(status)
+
+    def subtract_by_group(self, BoundBlock rows not None, const int32_t[::1] of_row not None,
+                          const double[:, ::1] of_groups not None,
+                          const double[:, ::1] of_dummies not None, BoundSums products not None):
+        cdef spcg_groups groups = rows.groups(of_row, of_groups.shape[0])
+        cdef spcg_effects effects = spcg_effects(&of_groups[0, 0], &of_dummies[0, 0])
+        cdef int64_t width = in_eights(self.size + self.targets)
+        cdef spcg_status status
+        rows.check_sums(products, width, True)
+        require(self.method == SPCG_HOUSEHOLDER and self.size >= rows.features
+                and self.targets >= rows.block.y.cols and of_dummies.shape[0] == products.rows
+                and of_groups.shape[1] == of_dummies.shape[1] == width, "bad effects")
+        with nogil:
+            status = self.kernels.subtract_by_group(
+                self.triangle, &rows.block, groups, &effects, &products.sums)
+        check(status)
+
+    def read(self):
+        """The fields of `spcg_factored`, with the counts last."""
+        cdef int64_t size = self.size - (self.method == SPCG_CENTRED)
+        cdef spcg_counts counts
+        triangle = np.empty((size, size))
+        projections = np.empty((self.targets, size))
+        residual_norms = np.empty(self.targets)
+        shift = np.empty(size + self.targets)
+        means = np.empty(size + self.targets)
+        cdef spcg_factored out = spcg_factored(
+            start_of(triangle), start_of(projections), start_of(residual_norms), start_of(shift),
+            start_of(means), &counts)
+        with nogil:
+            self.kernels.triangle_read(self.triangle, &out)
+        return (triangle, projections, residual_norms, shift, means, counts.weight, counts.rows,
+                counts.omitted)
+
+
+cdef double *start_of(array) except? NULL:
+    """Of a new array of doubles, which the caller keeps alive."""
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(array, &buffer, PyBUF_WRITABLE)
+    PyBuffer_Release(&buffer)
+    return <double *>buffer.buf
+
+
+def fit_small(x, y, bint is_centred, bint intercept):
+    """`Absorber.read` of two plain arrays, and then the fields of `spcg_small_fit`."""
+    cdef View of_x = View(x, b"fd")
+    cdef View of_y = View(y, b"fd")
+    cdef int64_t size = of_x.matrix.cols
+    cdef spcg_block block
+    memset(&block, 0, sizeof(block))
+    block.x = of_x.matrix
+    block.y = of_y.matrix
+    require(block.x.rows == block.y.rows, "y and X differ in length")
+    cdef Absorber absorber = Absorber(
+        CENTRED if is_centred else HOUSEHOLDER, is_centred + size, block.y.cols)
+    absorber.add_block(&block)
+    factored = absorber.read()
+
+    coef = np.empty((size, block.y.cols)) if of_y.buffer.ndim == 2 else np.empty(size)
+    residual_norms = np.empty(block.y.cols)
+    norms = np.empty(size)
+    cdef spcg_small_fit fit = spcg_small_fit(
+        start_of(coef), start_of(residual_norms), start_of(norms), 0.0, 0.0, 0.0, 0.0)
+    with nogil:
+        absorber.kernels.solve_small(absorber.triangle, intercept, &fit)
+    sizes = fit.least_norm, fit.largest_norm, fit.largest_target
+    return factored, coef, residual_norms, norms, fit.condition, sizes
 
 
 cdef int exact_log2(object length) except -1:

@@ -11,7 +11,7 @@ from . import _checks, theory
 from ._paper import planner
 from ._paper.flop_model import padded_length
 from ._paper.schedule import Schedule, SketchKind
-from ._rows import Storage
+from ._rows.matrix import Storage
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
 _MAX_NONZEROS = 64

@@ -4,7 +4,8 @@ Users pickle these. So this module and the fields keep their names, and a new fi
 default, which older pickles then fall back on.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,15 +16,15 @@ from . import _checks
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
-from ._rows import Layout
-from ._rows.layout import LeftOut
-from ._rows.matrix import Variable
-from ._rows.names import expanded_names
-from ._stats import covariance as _covariance
-from ._stats import eliminated as _eliminated
+from ._rows.layout import Labels, Layout, Variable, expanded_names
+from ._runtime import blas
 from ._stats import summary as _summary
+from ._stats.covariance import Covariance
+from ._stats.legacy import LegacyCovariance
 from ._stats.predict import Predictor
 from ._types import Array
+
+_CACHES = ("_covariance", "_standard_errors", "_singular_values", "cov")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class Result:
     passes : int
         Reads of ``X``.
     n_sketches : int
-        Hessians formed: 1, or more if a poor one was replaced; 0 for the direct method.
+        Hessians formed: 1, or 2 if the exact one replaced a poor sketch; 0 for the direct method.
     flops : `spcg.cost.Flops`
     plan : `Plan`
     seed : int
@@ -120,15 +121,17 @@ class Result:
     feature_names: tuple[Hashable, ...] | None
     target_names: tuple[Hashable, ...] | None
     cov_type: str
-    _factors: Any  # `CovarianceFactors`, or `EliminatedFactors`
+    _factors: dict[str, Any]  # of the covariance; see `Covariance.to_plain` and `LegacyCovariance`
     n_omitted: int = 0
     _layout: tuple[tuple[Any, ...], ...] | None = None  # plain tuples, for the sake of pickles
     _omits: bool = False
     _stderr_error: float | Callable[[], float] = 0.0
     _spare_columns: tuple[Hashable, ...] = ()
-    _left_out: LeftOut = ()
-    _eliminated: int | None = None  # the position of that factor in the layout
+    _left_out: tuple[Labels, ...] = ()
+    _eliminated: int | None = None  # in format 4, the position of a factor that it took out
     n_clusters: int | None = None
+    _nested: tuple[int, ...] = ()  # the positions of the factors that are nested in the clusters
+    _singletons: int = 0  # levels with one row, if the errors are robust or clustered
 
     def _find_stderr_error(self) -> float:
         """Put off, as it can cost more than the solve."""
@@ -139,7 +142,8 @@ class Result:
     stderr_error: float = field(init=False, default=cached_property(_find_stderr_error))  # type: ignore[assignment]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"stderr_error": self.stderr_error} | vars(self)
+        state = {"stderr_error": self.stderr_error} | vars(self)
+        return {name: value for name, value in state.items() if name not in _CACHES}
 
     @property
     def fit_intercept(self) -> bool:
@@ -150,19 +154,21 @@ class Result:
     def _variables(self) -> Layout:
         return tuple(map(Variable._make, self._layout or ()))
 
-    @property
-    def _covariance_form(self) -> Any:
-        """The module that can read `_factors`."""
-        return _covariance if self._eliminated is None else _eliminated
+    @cached_property
+    def _covariance(self) -> Covariance | LegacyCovariance:
+        with _after_the_solve(len(self.coef)):
+            return (Covariance if "rows" in self._factors else LegacyCovariance)(self._factors)
 
     @cached_property
     def _standard_errors(self) -> Array:
-        errors = self._covariance_form.standard_errors(self._factors)
+        with _after_the_solve(len(self.coef)):
+            errors = self._covariance.standard_errors()
         return errors if self.coef.ndim == 2 else errors[:, 0]
 
     @cached_property
     def _singular_values(self) -> Array:
-        return _covariance.centred_singular_values(self._factors)
+        with _after_the_solve(len(self.coef)):
+            return self._covariance.singular_values()
 
     @property
     def stderr(self) -> Array:
@@ -182,7 +188,8 @@ class Result:
         A ValueError for a table with more than 10,000 columns as dummies.
         """
         intercepts = int(self.fit_intercept)
-        matrices = self._covariance_form.covariance(self._factors)[:, intercepts:, intercepts:]
+        with _after_the_solve(len(self.coef)):
+            matrices = self._covariance.matrices()[:, intercepts:, intercepts:]
         return matrices if self.coef.ndim == 2 else matrices[0]
 
     @property
@@ -221,18 +228,27 @@ class Result:
         """
         return self._report(level).table()
 
-    def summary(self, level: float = 0.95) -> str:
-        """A table of estimates, standard errors, t, p and confidence intervals at ``level``."""
-        return self._report(level).summary()
+    def summary(self, level: float = 0.95, *, all_levels: bool = False) -> str:
+        """A table of estimates, standard errors, t, p and confidence intervals at ``level``.
+
+        A factor of over 30 levels gets one line, unless ``all_levels`` is set.
+        """
+        return self._report(level).summary(_checks.flag("all_levels", all_levels))
 
     def _report(self, level: float) -> _summary.Report:
+        with _after_the_solve(len(self.coef)):
+            aliased = self._covariance.aliased()
+            is_absorbed = self._covariance.absorbed() if self._layout else np.zeros_like(aliased)
         return _summary.Report(
             fit=self,
             level=_checks.real("level", level, below=1.0),
-            aliased=_covariance.aliased(self._factors, len(self.coef) + self.fit_intercept),
+            aliased=aliased,
             ridge=self._factors["ridge"],
             layout=self._variables,
+            is_absorbed=is_absorbed,
             eliminated=self._eliminated,
+            nested=self._nested,
+            singletons=self._singletons,
         )
 
     def __repr__(self) -> str:
@@ -249,6 +265,12 @@ class Result:
                 "plan": self.plan,
             }
             return "Result(\n" + "".join(f"    {k}={v},\n" for k, v in shown.items()) + ")"
+
+
+@contextmanager
+def _after_the_solve(size: int) -> Iterator[None]:
+    with np.errstate(all="ignore"), blas.limited_if_small(size**3):
+        yield
 
 
 class _FeatureNames:

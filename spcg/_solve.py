@@ -3,10 +3,11 @@
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
-from ._fit.options import Options
-from ._fit.run import fit
+from ._fit import fit
+from ._options import Options
 from ._plan import Plan
 from ._result import Result, Step
+from ._small import solve_small
 from ._types import SeedLike
 
 
@@ -103,4 +104,5 @@ def solve(
     >>> fit.coef.round(2), round(fit.intercept, 2), fit.converged
     (array([1., 2., 3.]), 4.0, True)
     """
-    return fit(X, y, Options.among(locals()))
+    options = Options.among(locals())
+    return solve_small(X, y, options) or fit(X, y, options)

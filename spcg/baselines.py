@@ -12,14 +12,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec
 
-from ._fit.options import Options
-from ._fit.run import fit
-from ._paper import algorithm
-from ._paper import competitors as baselines
-from ._paper.system import Model
+from ._fit import fit
+from ._options import Options
+from ._paper import algorithm, competitors
 from ._plan import Plan
 from ._result import Result
-from ._rows import Rows
+from ._rows.rows import Rows
 from ._solve import solve
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
@@ -62,7 +60,7 @@ def ids(X: Any, y: Any, **options: Any) -> Result:
     sketch, which gives ``converged=False`` and a `spcg.ConvergenceWarning`. A step's
     ``error_estimate`` is that of the iterate it started from.
     """
-    return fit(X, y, Options(**options), baselines.ids, _one_step_each)
+    return fit(X, y, Options(**options), competitors.ids, _one_step_each)
 
 
 @_called_like(solve)
@@ -72,32 +70,32 @@ def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
     A second read of ``X`` gives ``rss`` and ``error_estimate``. ``converged`` says whether the
     answer happens to be within ``tol``. It is not expected to be, so there is no warning.
     """
-    return fit(X, y, Options(**options), baselines.sketch_and_solve, _largest_only)
+    return fit(X, y, Options(**options), competitors.sketch_and_solve, _largest_only)
 
 
 @_called_like(solve)
 def direct(X: Any, y: Any, **options: Any) -> Result:
-    """Householder QR by LAPACK, block by block, whatever the ``plan``."""
+    """Householder QR of the data, whatever the ``plan``."""
     return fit(X, y, replace(Options(**options), plan=Plan.direct()))
 
 
-def _stored_plan(rows: Rows, model: Model, options: Options, *, stage1: bool) -> Plan:
+def _stored_plan(rows: Rows, options: Options, *, stage1: bool) -> Plan:
     if options.plan and options.plan.sketch != "fold":
         return options.plan
-    unknowns = rows.d + model.intercept
+    unknowns = rows.d + options.fit_intercept
     return Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
 
 
-def _without_stage1(rows: Rows, model: Model, options: Options) -> Plan:
-    plan = options.plan or _stored_plan(rows, model, options, stage1=False)
+def _without_stage1(rows: Rows, options: Options) -> Plan:
+    plan = options.plan or _stored_plan(rows, options, stage1=False)
     return replace(plan, sizes=(), iterations=())
 
 
-def _one_step_each(rows: Rows, model: Model, options: Options) -> Plan:
-    plan = _stored_plan(rows, model, options, stage1=True)
+def _one_step_each(rows: Rows, options: Options) -> Plan:
+    plan = _stored_plan(rows, options, stage1=True)
     return replace(plan, iterations=(1,) * len(plan.sizes))
 
 
-def _largest_only(rows: Rows, model: Model, options: Options) -> Plan:
-    plan = _stored_plan(rows, model, options, stage1=False)
+def _largest_only(rows: Rows, options: Options) -> Plan:
+    plan = _stored_plan(rows, options, stage1=False)
     return replace(plan, sizes=(), iterations=(), preconditioner_size=plan.largest_size)

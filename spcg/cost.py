@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from . import _checks
 from ._flops import Flops
-from ._paper import flop_model, planner, sketches
+from ._paper import flop_model, planner, stored
 from ._plan import Plan
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]
@@ -26,23 +26,19 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
     """Sketching and factoring.
 
     The SRHT costs ``N·d·log₂N`` for the padded N, and a sparse sketch ``d`` for each nonzero of
-    the operator. QR costs ``2rd² - 2d³/3`` and Cholesky ``rd² + d³/3``. For
-    ``factorization="auto"`` this assumes that Cholesky serves. A ``"fold"`` plan costs the
-    pilot's Cholesky, ``Nd`` to fold, ``Nd²/fold`` for the Hessian, and ``d³/3`` for each
-    subsample. Whitening, which depends on the data, is left out.
+    the operator. QR of r rows costs ``2rd² - 2d³/3``. A ``"fold"`` plan costs ``d`` to fold each
+    row, and the QR of the pilot and the folded rows. The exact triangle counts as QR of X.
     """
     n = _checks.integer("n", n, 1)
     d = _checks.integer("d", d, 1)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a spcg.Plan; got {plan!r}")
     plan.check(n, d)
-    if plan.sketch is None:
+    if plan.is_exact:
         return flop_model.qr(n, d)
     if plan.sketch == "fold":
-        subsamples = 1 + len(_subsample_sizes(plan, n))
-        return flop_model.folded(n, d, plan.preconditioner_size, plan.fold, subsamples)
-    factor = flop_model.qr if plan.factorization == "qr" else flop_model.cholesky
-    return sketches.sketch_flops(plan, n, d) + factor(plan.preconditioner_size, d)
+        return flop_model.folded(n, d, plan.preconditioner_size, plan.fold)
+    return stored.sketch_flops(plan, n, d) + flop_model.qr(plan.preconditioner_size, d)
 
 
 def predict(
@@ -60,27 +56,22 @@ def predict(
     536888960
     """
     setup = setup_flops(plan, n, d)
-    if plan.sketch is None:
+    if plan.is_exact:
         return Flops(setup)
     reads = planner.reads(planner.Workload(n, d, _checks.real("tol", tol)), plan)
     if stage2_iterations is None:
-        stage2_iterations = max(reads - _reads_without_a_step(plan, n), 1)
+        stage2_iterations = max(reads - _reads_without_a_step(plan), 1)
     stage2_iterations = _checks.integer("stage2_iterations", stage2_iterations, 0)
     if plan.sketch == "fold":
-        iterations = _folded_iterations(plan, n, d, stage2_iterations, reads)
+        iterations = _folded_iterations(plan, n, d, stage2_iterations, tol)
     else:
         iterations = _sketched_iterations(plan, n, d, stage2_iterations)
     return replace(iterations, setup=setup)
 
 
-def _subsample_sizes(plan: Plan, n: int) -> list[int]:
-    return [m for m in plan.sizes if m < n]
-
-
-def _reads_without_a_step(plan: Plan, n: int) -> int:
-    if plan.sketch != "fold":
-        return 2  # for the sketch, and for the first residual
-    return 0 if plan.fold == 1 or _subsample_sizes(plan, n) else 1
+def _reads_without_a_step(plan: Plan) -> int:
+    """A stored sketch takes one, and so does the first residual."""
+    return 0 if plan.sketch == "fold" else 2
 
 
 def _sketched_iterations(plan: Plan, n: int, d: int, stage2_iterations: int) -> Flops:
@@ -92,13 +83,15 @@ def _sketched_iterations(plan: Plan, n: int, d: int, stage2_iterations: int) -> 
     )
 
 
-def _folded_iterations(plan: Plan, n: int, d: int, stage2_iterations: int, reads: int) -> Flops:
+def _folded_iterations(plan: Plan, n: int, d: int, stage2_iterations: int, tol: float) -> Flops:
     """A subsample's step reads only its new rows, and the last is the first step of Stage II."""
-    sizes = _subsample_sizes(plan, n)
+    sizes = [m for m in plan.sizes if plan.preconditioner_size < m < n]
     *early, last = (flop_model.iteration(end - begin, d) for begin, end in pairwise([0, *sizes, n]))
     stage2 = 0
     if stage2_iterations:
         stage2 = last + (stage2_iterations - 1) * flop_model.iteration(n, d)
-    starts_pcg = plan.fold > 1 and (not sizes or reads > 2)
-    residual = flop_model.residual(n, d) if starts_pcg else 0
-    return Flops(stage1=sum(early), stage2=stage2, residual=residual)
+    # The residual that starts PCG is spent on a blind step, if there is one.
+    ends_blindly = tol > 0 and stage2_iterations > 1
+    return Flops(
+        stage1=sum(early), stage2=stage2, residual=0 if ends_blindly else flop_model.residual(n, d)
+    )

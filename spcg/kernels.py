@@ -10,8 +10,9 @@ from ._inputs import adapt, as_array
 from ._inputs.load import local_matrix
 from ._paper.hadamard import transform_in_place
 from ._paper.system import System
-from ._rows import Centring, LocalRows, SparseSign
-from ._runtime.machine import physical_memory, worker_count
+from ._rows.block import Centring, SparseSign
+from ._rows.local import LocalRows
+from ._runtime.machine import physical_memory
 from ._runtime.threads import Workers
 from ._types import Array, SeedLike
 
@@ -45,7 +46,7 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     if length < 1 or length & (length - 1):
         raise ValueError(f"a has length {length} along axis {axis}, which is not a power of two")
     dtype = np.dtype(np.float32 if array.dtype.type is np.float32 else np.float64)
-    threads = Workers(worker_count(workers))
+    threads = Workers.of(workers)
     if out is not None:
         _check_out(out, array.shape, dtype)
 
@@ -108,7 +109,7 @@ def countsketch(
     source = local_matrix("X", X)
     if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
         raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
-    rows = LocalRows(source, None, None, Workers(worker_count(workers)))
+    rows = LocalRows(source, None, None, Workers.of(workers))
     sketch = rows.sketch(SparseSign(key, m, nonzeros), Centring.identity(0))
     return sketch[:, 0] if adapt("X", X).ndim == 1 else sketch
 
@@ -148,7 +149,7 @@ def normal_matvec(
         if y.shape != (n, *vectors.shape[1:]):
             raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
     targets = None if y is None else local_matrix("y", y)
-    rows = LocalRows(source, targets, None, Workers(worker_count(workers)))
+    rows = LocalRows(source, targets, None, Workers.of(workers))
     system = System(rows, Centring.identity(rows.k), np.zeros(d))
     as_rows = vectors.reshape(d, -1).T
     with np.errstate(all="ignore"):

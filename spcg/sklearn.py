@@ -1,22 +1,21 @@
 """A scikit-learn regressor. Needs the ``sklearn`` extra."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from . import _checks
+from ._call import Call
 from ._exceptions import ConvergenceWarning, import_extra
-from ._fit.incremental import Increment
-from ._fit.options import Caller, Options
-from ._fit.report import result_of
-from ._fit.run import Run
-from ._fit.stored_rows import StoredRows
+from ._fit import fit_rows, fit_triangle, rows_of, with_rows
 from ._inputs import as_array, frame_type, missing_as_nan
 from ._inputs.fitted import FittedColumns
+from ._kept import KeptRows
+from ._options import Caller, Options
 from ._result import Result
 from ._runtime.machine import default_workers, worker_count
 from ._stats.predict import Predictor
+from ._triangle import triangle_of
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")
@@ -44,7 +43,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     alpha : float or array_like of shape (n_targets,)
-        The ridge penalty. Targets with different penalties are fitted one by one.
+        The ridge penalty. Targets with different penalties share one exact triangle.
     fit_intercept : bool
     tol : float
         As in `spcg.solve`. The default is full accuracy.
@@ -93,7 +92,11 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     copy_X: bool = True
     solver: str = "auto"
     positive: bool = False
-    _stored_rows: list[dict[str, Any]] | None = None  # for `partial_fit`
+    _stored_rows: Any = None  # for `partial_fit`; see `KeptRows`
+
+    result_: Any
+    coef_: Array
+    intercept_: float | Array
 
     def __init__(
         self,
@@ -125,17 +128,18 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._forget_fit()
         X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
         alphas = self._alphas(y)
-        targets = [y] if len(set(alphas)) == 1 else y.T
-        fits = []
-        stored = []
-        for alpha, target in zip(alphas, targets, strict=False):
-            run = Run(self._options(alpha, weights), _caller(alpha))
-            with run.under_way():
-                outcome = run.fit(X, target)
-                fits.append(result_of(outcome))
-            run.warn(outcome, stacklevel=3)
-            stored.append(StoredRows.after(outcome))
-        self._adopt(fits, stored)
+        call = self._call(alphas[0], weights)
+        with call.under_way():
+            rows = rows_of(X, y, call)
+            if len(set(alphas)) == 1:
+                result, triangle = fit_rows(rows, call)
+                fits = [result]
+                kept = KeptRows([triangle]) if triangle else None
+            else:
+                kept = KeptRows([with_rows(triangle_of(rows))])
+                fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
+        call.warn(stacklevel=2)
+        self._adopt(fits, kept)
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -145,26 +149,27 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         X, y, weights = self._checked_data(X, y, sample_weight, reset=not hasattr(self, "coef_"))
         alphas = self._alphas(y)
-        before = self._stored_so_far(y)
-        options = self._options(0.0, weights)
-        targets = [y] if len(before) == 1 else y.T
-        increments = [
-            Increment.of(X, target, stored, options, _caller(0.0))
-            for target, stored in zip(targets, before, strict=True)
-        ]
-
-        each = increments
-        if len(set(alphas)) > len(increments) == 1:
-            each = [increments[0].of_target(target) for target in range(len(alphas))]
-        fits = []
-        for alpha, increment in zip(alphas, each, strict=False):
-            run = Run(self._options(alpha, weights), _caller(alpha))
-            with run.under_way():
-                outcome = increment.outcome(run)
-                fits.append(result_of(outcome))
-            run.warn(outcome, stacklevel=3)
-        self._adopt(fits, [increment.stored for increment in increments])
+        before = self._kept_so_far(y)
+        call = self._call(alphas[0], weights)
+        with call.under_way():
+            rows = rows_of(X, y, call)
+            batch = triangle_of(rows)
+            kept = before.extended(batch) if before else KeptRows([with_rows(batch)])
+            fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
+        call.warn(stacklevel=2)
+        self._adopt(fits, kept)
         return self
+
+    def _fits_of(
+        self, kept: KeptRows, alphas: list[float], passes: int, call: Call
+    ) -> list[Result]:
+        """One for all the targets, or for each. Their warnings go to the ``call``."""
+        fits = []
+        for alpha, triangle in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
+            own = self._call(alpha, None)
+            fits.append(fit_triangle(triangle, own, passes))
+            call.warnings += own.warnings
+        return kept.with_total_squares(fits)
 
     def _checked_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
@@ -188,40 +193,39 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(f"alpha has {len(alphas)} entries, but y has {targets} targets")
         return alphas * targets if len(alphas) == 1 else alphas
 
-    def _stored_so_far(self, y: Array) -> list[StoredRows | None]:
-        """One for all the targets, or for each if `fit` took them one by one."""
+    def _kept_so_far(self, y: Array) -> KeptRows | None:
         if not hasattr(self, "coef_"):
-            return [None]
+            return None
         if self._stored_rows is None:
             raise ValueError(
                 "partial_fit cannot go on from this fit, which was stored by an older release or "
                 "had no exact Hessian. Fit again with tol=0, or start from a clone"
             )
-        stored = [StoredRows.from_dict(entry) for entry in self._stored_rows]
-        targets = sum(len(own.triangle.factored.residual_squares) for own in stored)
+        targets = self.coef_.size // self.coef_.shape[-1]
         if y[0].size != targets:
             raise ValueError(f"y has {y[0].size} targets, but the rows so far had {targets}")
-        if stored[0].triangle.centring.intercept != self.fit_intercept:
+        if self._first_result.fit_intercept != self.fit_intercept:
             raise ValueError("fit_intercept has changed since the rows so far; start from a clone")
-        return list(stored)
+        return KeptRows.from_plain(self._stored_rows)
 
-    def _adopt(self, fits: list[Result], stored: Sequence[StoredRows | None]) -> None:
+    @property
+    def _first_result(self) -> Result:
+        return self.result_[0] if isinstance(self.result_, tuple) else self.result_
+
+    def _adopt(self, fits: list[Result], kept: KeptRows | None) -> None:
         first = fits[0]
-        if len(fits) == 1:
-            self.result_: Any = first
-            self.coef_ = first.coef.T.copy()
-            self.intercept_ = first.intercept
-        else:
-            self.result_ = tuple(fits)
-            self.coef_ = np.array([fit.coef for fit in fits])
-            self.intercept_ = np.array([fit.intercept for fit in fits])
-        if not self.fit_intercept:
-            self.intercept_ = 0.0
-        self.rank_ = first.rank - self.fit_intercept
-        self.n_iter_ = sum(fit.passes for fit in fits)
-        self.solver_ = first.plan.method
-        if all(stored):
-            self._stored_rows = [own.as_dict() for own in stored if own]
+        is_one = len(fits) == 1
+        intercept = first.intercept if is_one else np.array([fit.intercept for fit in fits])
+        # In one step, which Ctrl-C cannot cut in two.
+        self.__dict__.update(
+            result_=first if is_one else tuple(fits),
+            coef_=first.coef.T.copy() if is_one else np.array([fit.coef for fit in fits]),
+            intercept_=intercept if self.fit_intercept else 0.0,
+            rank_=first.rank - self.fit_intercept,
+            n_iter_=first.passes,
+            solver_=first.plan.method,
+            _stored_rows=kept and kept.to_plain(),
+        )
 
     def _forget_fit(self) -> None:
         """So that a fit which fails leaves none behind."""
@@ -231,7 +235,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _options(self, alpha: float, weights: Array | None) -> Options:
+    def _call(self, alpha: float, weights: Array | None) -> Call:
         _checks.flag("copy_X", self.copy_X)
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
@@ -239,7 +243,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         jobs = self.n_jobs
         if isinstance(jobs, int | np.integer) and jobs < -default_workers():
             jobs = 1  # as in joblib
-        return Options(
+        options = Options(
             tol=self.tol,
             fit_intercept=self.fit_intercept,
             weights=weights,
@@ -248,17 +252,21 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             cov="sketch" if self.tol else "exact",
             max_iter=self.max_iter,
             rng=_checks.seed_from(self.random_state, "random_state"),
-            workers=worker_count(jobs, "n_jobs"),
+            workers=None if jobs is None else worker_count(jobs, "n_jobs"),
         )
+        caller = Caller(
+            as_arrays=True,
+            float32_rcond=None if alpha else _FLOAT32_RCOND,
+            keeps_triangle=True,
+            convergence_warning=_ConvergenceWarning,
+        )
+        return Call(options, caller)
 
     @property
     def singular_(self) -> Array:
         """Computed when first asked for, as for wide X that can take longer than the fit."""
         check_is_fitted(self)
-        fit = self.result_[0] if isinstance(self.result_, tuple) else self.result_
-        if "design" not in fit._factors:
-            raise AttributeError("this estimator was stored without singular_; fit it again")
-        return fit._singular_values
+        return self._first_result._singular_values
 
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""
@@ -277,14 +285,6 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _caller(alpha: float) -> Caller:
-    return Caller(
-        as_arrays=True,
-        float32_rcond=None if alpha else _FLOAT32_RCOND,
-        convergence_warning=_ConvergenceWarning,
-    )
 
 
 def _vector(values: Any, name: str) -> Array:

@@ -128,7 +128,7 @@ INLINE int drops_rows(const spcg_block *block) { return block->w.data || block->
 INLINE void read_target(const spcg_block *block, int64_t row, int64_t target, int64_t count,
                         double *out)
 {
-    read_column(&block->y, row, target, count, block->y_shift[target], out,
+    read_column(&block->y, row, target, count, block->y_shift ? block->y_shift[target] : 0.0, out,
                 following_run(&block->y, row, target, count));
 }
 

@@ -11,11 +11,19 @@
 spcg_status KERNEL(product)(const spcg_block *, const spcg_read *);
 spcg_status KERNEL(sketch)(const spcg_block *, const spcg_operator *, spcg_output, int64_t,
                            int64_t, int);
-spcg_status KERNEL(moments)(const spcg_block *, spcg_moments *);
+spcg_triangle *KERNEL(triangle_open)(spcg_method, int64_t, int64_t);
+void KERNEL(triangle_close)(spcg_triangle *);
+void KERNEL(triangle_load)(spcg_triangle *, const spcg_matrix *, const spcg_matrix *);
+spcg_status KERNEL(triangle_add)(spcg_triangle *, const spcg_block *);
+void KERNEL(triangle_read)(const spcg_triangle *, const spcg_factored *);
+void KERNEL(solve_small)(spcg_triangle *, int, spcg_small_fit *);
+spcg_status KERNEL(fold)(spcg_triangle *, spcg_triangle *, const spcg_block *, const spcg_read *);
+spcg_status KERNEL(sparse_gram)(const spcg_block *, const spcg_sums *, spcg_counts *);
 spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *, int *);
-spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_group_sums *);
-spcg_status KERNEL(subtract_by_group)(const spcg_block *, spcg_groups, const double *, double *,
-                                      double *);
+spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_sums *,
+                                 const spcg_sums *, spcg_counts *);
+spcg_status KERNEL(subtract_by_group)(spcg_triangle *, const spcg_block *, spcg_groups,
+                                      const spcg_effects *, const spcg_sums *);
 int KERNEL(is_nested)(spcg_groups, const int32_t *, const double *, int64_t, int32_t *);
 spcg_status KERNEL(expand)(const spcg_block *, const int64_t *, int64_t, spcg_output, double *);
 void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);
@@ -38,9 +46,5 @@ spcg_status KERNEL(expand_run)(const spcg_block *block, int64_t row, int64_t cou
 /* screen.c */
 int64_t KERNEL(screen_targets)(const spcg_block *block, int64_t row, int64_t count, double *w);
 int64_t KERNEL(screen)(const spcg_block *block, int64_t row, int64_t count, double *w);
-/* moments.c */
-void KERNEL(begin_moments)(const spcg_block *block, spcg_moments *moments);
-void KERNEL(add_to_moments)(const spcg_block *block, int64_t row, int64_t count, const double *w,
-                           spcg_moments *moments);
 
 #endif

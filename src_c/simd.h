@@ -51,6 +51,7 @@
 
 typedef double vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef int64_t vec_mask __attribute__((vector_size(VECTOR_BYTES)));
+typedef uint64_t vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 
 INLINE int64_t min64(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE int64_t max64(int64_t a, int64_t b) { return a > b ? a : b; }
@@ -157,16 +158,18 @@ INLINE void transpose(vec *v)
 #endif
 }
 
-/* One lane in all of them. */
-INLINE vec spread(vec v, const int lane)
+/* Subtracting zero changes nothing, not even its sign, and so costs nothing. */
+INLINE vec splat(double value) { return value - (vec){0}; }
+
+INLINE vec magnitude(vec v) { return (vec)((vec_mask)v & INT64_MAX); }
+
+/* Marks the first so many lanes. */
+INLINE vec_mask first_lanes(const int count)
 {
-#if LANES == 8
-    return _mm512_permutexvar_pd(_mm512_set1_epi64(lane), v);
-#elif LANES == 4
-    return (vec){v[lane], v[lane], v[lane], v[lane]};
-#else
-    return (vec){v[lane], v[lane]};
-#endif
+    vec_mask marks;
+    UNROLL for (int lane = 0; lane < LANES; lane++)
+        marks[lane] = -(lane < count);
+    return marks;
 }
 
 INLINE vec blend(vec_mask take_first, vec first, vec second)
@@ -176,14 +179,16 @@ INLINE vec blend(vec_mask take_first, vec first, vec second)
 
 INLINE int all_finite(const double *values, int64_t count)
 {
-    vec zero = {0};
+    vec_mask finite = ~(vec_mask){0};
     int64_t i = 0;
     for (; i + LANES <= count; i += LANES)
-        zero += load(values + i) * 0.0;
-    double sum = sum_lanes(zero);
+        finite &= (vec_mask)(load(values + i) * 0.0 == 0.0);
+    int64_t all = -1;
+    UNROLL for (int lane = 0; lane < LANES; lane++)
+        all &= finite[lane];
     for (; i < count; i++)
-        sum += values[i] * 0.0;
-    return sum == 0.0;
+        all &= -(values[i] * 0.0 == 0.0);
+    return all != 0;
 }
 
 /* Takes an integer, as the address may lie outside the array. */

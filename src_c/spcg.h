@@ -73,72 +73,75 @@ typedef struct {
     int64_t rows, nonzeros;
 } spcg_operator;
 
-/* Of one target, over the rows with positive weight. The mean is not finite if any entry isn't. */
-typedef struct {
-    double mean, squares, low, high;
-} spcg_target_moments;
-
-typedef struct {
-    int valid; /* all weights are finite and not negative */
-    int64_t positive, omitted, largest_row;
-    double sum, largest;
-    spcg_target_moments *targets; /* one for each column of y */
-} spcg_moments;
-
-/* A read can take the rows in runs of this length. */
+/* Kernels take the rows in runs of this length. */
 enum { SPCG_RUN = 256 };
 
-/* BLAS's ssyrk or dsyrk. */
-typedef void spcg_syrk(char *, char *, int *, int *, void *, void *, int *, void *, void *, int *);
-
-/* The Gram matrix of S sqrt(W) [1, (x - x_shift) * scales] * weight_scale, where S adds each
- * `fold` successive runs, randomly rotated and signed. A block with factors is never folded.
- *
- * Each weak column is whitened first: it loses its terms times the columns before it, which have
- * been whitened already. Unless the rows are folded, the gradients are of the whitened columns. */
+/* A CountSketch that adds each `fold` successive runs of this list into one. */
 typedef struct {
-    double *half_gram; /* zeroed, with two spare rows and columns; add its transpose */
-    const double *scales; /* powers of two */
-    double weight_scale;
-    int64_t fold;
+    const int64_t *runs;
+    int64_t run_count, fold;
     uint64_t key;
-    int single;      /* whether float32 products would do */
-    int robust;      /* W t in place of sqrt(W), for the first vector's t */
-    const int64_t *weak; /* columns of x, in increasing order */
-    int64_t weak_count;
-    const double *terms; /* a row for each, with an entry for each scaled column of A */
-    spcg_syrk *syrk[2]; /* for doubles and for floats, or NULL */
-} spcg_gram;
+} spcg_folding;
 
 /* For each of the `count` vectors v: t = b - A v, gradient = A' W t, squares = t' W t. */
 typedef struct {
     const double *vectors;
     int64_t count;
-    int targets;         /* if not, b = 0 */
-    const int64_t *runs; /* the numbers of the runs to read, or NULL for all rows */
-    int64_t run_count;
-    double *gradients, *squares;
-    double *residuals;     /* gets t, as rows x count; or NULL */
-    const spcg_gram *gram; /* or NULL */
-    spcg_moments *moments;   /* or NULL */
+    int targets; /* whether the last vectors have a column of B each; for the others, b = 0 */
+    double *gradients, *squares; /* both are left out if `gradients` is NULL */
+    spcg_output residuals;       /* gets t, unless its data is NULL */
+    const spcg_folding *fold;    /* only for the kernel of that name */
 } spcg_read;
 
-/* The group of each row in a block. A number outside [0, count) stands for none. */
+/* How a triangle takes in rows. */
+typedef enum {
+    SPCG_HOUSEHOLDER, /* sqrt(W) [A B], in the block's centring */
+    SPCG_CENTRED,     /* the same with an intercept, and with shifts of its own choice */
+    SPCG_GRAM,        /* not the triangle of the first, but the upper half of A' W [A B] */
+} spcg_method;
+
+typedef struct spcg_triangle spcg_triangle;
+
+typedef struct {
+    int64_t rows, omitted; /* with weight; and left out for a missing value */
+    double weight;
+} spcg_counts;
+
+/* What a triangle holds, in C order. For SPCG_CENTRED it is of the centred columns, and the ones
+ * are left out. The residual norms are NaN if some entry was not finite. */
+typedef struct {
+    double *triangle;
+    double *projections, *residual_norms; /* a row, and an entry, for each target */
+    double *shift, *means; /* SPCG_CENTRED: each column's mean is the sum of these two */
+    spcg_counts *counts;
+} spcg_factored;
+
+typedef struct {
+    double *coef; /* a column for each target */
+    double *residual_norms, *norms; /* of the targets' residuals, and of the columns */
+    double least_norm, largest_norm, largest_target; /* the last two start at zero */
+    double condition; /* the Frobenius norm of the inverse of R, with unit columns */
+} spcg_small_fit;
+
+/* The group of each row in a block. A number outside [0, count) stands for a missing label. */
 typedef struct {
     const int32_t *of_row;
     int64_t count;
 } spcg_groups;
 
-enum { SPCG_HAS_SETTLED = 0x80 }; /* in the count of a group */
+enum { SPCG_HAS_SETTLED = 0x8000 };
 
-/* For each group, the sum of its rows of W [A B] is recent + settled. Both are in C order. */
+/* A table of long sums in C order: recent, plus settled in the rows that have the flag above. */
 typedef struct {
-    double *recent;
-    double *settled;           /* NULL: long sums may lose a few digits */
-    uint8_t *counts;           /* zero until a group has had a row with weight */
-    const double *multipliers; /* of each row's weight, or NULL */
-    double scale;              /* of all the weights */
-} spcg_group_sums;
+    double *recent, *settled;
+    uint16_t *terms; /* in each row of `recent`, and that flag */
+    int64_t width;
+} spcg_sums;
+
+/* A row for each group and a spare one, and a row for each dummy. They are padded to eights. */
+typedef struct {
+    const double *of_groups, *of_dummies;
+} spcg_effects;
 
 /* One stage of a Walsh-Hadamard transform: `slabs` contiguous arrays of length x width,
  * each transformed down its columns, `strip` columns at a time, and multiplied by `scale`. */
@@ -162,8 +165,23 @@ typedef struct {
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
                           int64_t part, int64_t parts, int clear);
-    /* Reads x only as far as `omit` needs. */
-    spcg_status (*moments)(const spcg_block *block, spcg_moments *moments);
+    /* For `size` columns, with any ones, and so many targets. NULL when out of memory. */
+    spcg_triangle *(*triangle_open)(spcg_method method, int64_t size, int64_t targets);
+    void (*triangle_close)(spcg_triangle *triangle);
+    /* Starts a new SPCG_HOUSEHOLDER triangle from R, and a row of projections for each target. */
+    void (*triangle_load)(spcg_triangle *triangle, const spcg_matrix *R,
+                          const spcg_matrix *projections);
+    /* The block must have no factors. */
+    spcg_status (*triangle_add)(spcg_triangle *triangle, const spcg_block *block);
+    void (*triangle_read)(const spcg_triangle *triangle, const spcg_factored *out);
+    /* Assumes full rank. The triangle is of no further use. */
+    void (*solve_small)(spcg_triangle *triangle, int intercept, spcg_small_fit *fit);
+    /* Adds the folded rows to `sketch`, and y as it was given to the SPCG_CENTRED `of_targets`. */
+    spcg_status (*fold)(spcg_triangle *sketch, spcg_triangle *of_targets, const spcg_block *block,
+                        const spcg_read *read);
+    /* For each CSR column x, and then for the ones, a row x' W [1 B]. The first have half of
+     * x' W X after that: the Gram matrix is that table plus its transpose. */
+    spcg_status (*sparse_gram)(const spcg_block *block, const spcg_sums *sums, spcg_counts *counts);
     /* w = the weights of `count` rows, with zeros for those that `omit` leaves out. Returns how
      * many those are, or -1 if an index or a code is corrupt. */
     int64_t (*screen)(const spcg_block *block, int64_t row, int64_t count, double *w);
@@ -174,12 +192,18 @@ typedef struct {
     /* Gives each level of a table its SPCG_LEVEL_ bits, and reads no further than that needs.
      * `flags` is zeroed, and has an entry for each column of x and two spare ones. */
     spcg_status (*flag_levels)(const spcg_block *block, uint8_t *flags, int *has_weight);
-    /* Adds each row to its group's sums. */
+    /* Adds W [1 x B] to each group's sums, padded to eights, and after that a table's dummies if
+     * the sums are wide enough. Rows with a missing code go to a spare group. `of_dummies` gets the
+     * same for each dummy, with those of the earlier factors only, or is NULL. A table's numbers
+     * must come before its dummies. */
     spcg_status (*sum_by_group)(const spcg_block *block, spcg_groups groups,
-                                const spcg_group_sums *sums);
-    /* Like expand, in C order, but each row loses its group's row of `means`. */
-    spcg_status (*subtract_by_group)(const spcg_block *block, spcg_groups groups,
-                                     const double *means, double *out, double *weights);
+                                const spcg_sums *of_groups, const spcg_sums *of_dummies,
+                                spcg_counts *counts);
+    /* Adds the rows [0 numbers 0 B], less the effects of their group and their dummies, to the
+     * triangle. The zeros fill up its size and its targets. Also sums them by dummy, times W. */
+    spcg_status (*subtract_by_group)(spcg_triangle *triangle, const spcg_block *block,
+                                     spcg_groups groups, const spcg_effects *effects,
+                                     const spcg_sums *of_dummies);
     /* Whether the rows with weight in each inner group all have the same outer one. `outer_of`
      * keeps that for each inner group, from one call to the next, and starts at -1. */
     int (*is_nested)(spcg_groups inner, const int32_t *outer, const double *weights, int64_t rows,

@@ -1,22 +1,10 @@
 """Each kernel by shape, dtype, order and threads."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 import spcg
-from spcg._inputs import adapt
-from spcg._inputs.load import Arguments, load
-from spcg._paper import sketches
-from spcg._paper.setup.whitened import hessian
-from spcg._paper.system import System
-from spcg._qr.whitening import Whitening
-from spcg._rows import Centring, Gram, LocalRows
-from spcg._rows.groups import LevelSums
-from spcg._runtime import blas
-from spcg._runtime.threads import Workers
 
 from . import ELEMENTS, problem
 
@@ -32,24 +20,15 @@ class Dense:
     def time_normal_matvec(self, d, dtype, order, workers):
         spcg.kernels.normal_matvec(self.X, self.v, self.y, workers=workers)
 
-    def time_product_with_gram(self, d, dtype, order, workers):
-        self.one_read(workers, fold=1, single=False)
+    def time_householder(self, d, dtype, order, workers):
+        spcg.solve(self.X, self.y, plan=spcg.Plan.direct(), workers=workers)
 
-    def time_product_with_folded_gram(self, d, dtype, order, workers):
-        self.one_read(workers, fold=8, single=True)
+    def time_exact_triangle(self, d, dtype, order, workers):
+        spcg.solve(self.X, self.y, tol=0, workers=workers)
 
-    def time_product_with_whitened_gram(self, d, dtype, order, workers):
-        self.one_read(workers, fold=1, single=False, weak=d - 1)
-
-    def time_product_with_two_weak_columns(self, d, dtype, order, workers):
-        self.one_read(workers, fold=1, single=False, weak=2)
-
-    def one_read(self, workers, fold, single, weak=0):
-        rows, d = LocalRows.of_arrays(self.X, self.y, Workers(workers)), len(self.v)
-        whitening = Whitening(np.arange(d - weak, d), np.tri(d, k=-1)[d - weak :] / d)
-        gram = Gram(np.ones(d), 1.0, fold, 0, single)
-        with blas.limited(1):
-            hessian.read(rows, hessian.Request(Centring.identity(1), self.v[None], gram, whitening))
+    def time_folded_sketch(self, d, dtype, order, workers):
+        plan = spcg.Plan("fold", preconditioner_size=2 * d, fold=2)
+        spcg.solve(self.X, self.y, plan=plan, tol=100, rng=0, workers=workers)
 
     def time_countsketch(self, d, dtype, order, workers):
         spcg.kernels.countsketch(self.X, 2048, rng=0, workers=workers)
@@ -57,11 +36,9 @@ class Dense:
     def time_sparse_sign(self, d, dtype, order, workers):
         spcg.kernels.countsketch(self.X, 2048, nonzeros=4, rng=0, workers=workers)
 
-    def time_srht_set_up(self, d, dtype, order, workers):
-        rows = LocalRows.of_arrays(self.X, self.y, Workers(workers))
-        plan = spcg.Plan("srht", (rows.n // 4, rows.n // 2), 1, rows.n // 8)
-        system = System(rows, Centring.identity(1), np.zeros(d))
-        sketches.draw(system, plan, np.random.SeedSequence(0))
+    def time_srht(self, d, dtype, order, workers):
+        plan = spcg.Plan("srht", preconditioner_size=2 * d)
+        spcg.baselines.sketch_and_solve(self.X, self.y, plan=plan, rng=0, workers=workers)
 
     def time_fwht(self, d, dtype, order, workers):
         spcg.kernels.fwht(self.X, out=self.X, workers=workers)
@@ -88,11 +65,10 @@ class Groups:
     params = ([1000, 100_000], [False, True], [1, 2])
 
     def setup(self, levels, is_sorted, workers):
-        X, y = problem(8)
-        codes = np.random.default_rng(0).integers(levels, size=len(y))
-        table = pd.DataFrame(X).assign(firm=pd.Categorical(np.sort(codes) if is_sorted else codes))
-        data = load(adapt("X", table), Arguments(table, y), Workers(workers))
-        self.rows = data.rows.arranged(data.layout, eliminated=8)
+        X, self.y = problem(8)
+        codes = np.random.default_rng(0).integers(levels, size=len(X))
+        codes = np.sort(codes) if is_sorted else codes
+        self.table = pd.DataFrame(X).assign(firm=pd.Categorical(codes))
 
-    def time_sums_by_level(self, levels, is_sorted, workers):
-        self.rows.accumulate(functools.partial(LevelSums, centring=Centring.identity(1), scale=1.0))
+    def time_projection(self, levels, is_sorted, workers):
+        spcg.solve(self.table, self.y, workers=workers)

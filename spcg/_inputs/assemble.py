@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rows import LocalRows
+from .._rows.local import LocalRows
 from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
+from .._rows.rows import Rows
 from .._rows.table import Table
 from .._runtime.threads import Workers, slices
 from .._types import Array
@@ -24,6 +25,7 @@ class Assembly(NamedTuple):
     roles: Roles
     reading: Reading  # of X
     omit: bool
+    is_single_target: bool
 
     def rows(
         self, sources: Mapping[str, Source], workers: Workers, first_row: int = 0
@@ -39,13 +41,19 @@ class Assembly(NamedTuple):
 
         rows = LocalRows(x, y, weights, workers, self.omit)
         rows.first_row = first_row
-        rows.clusters = clusters
-        rows.clustered_factor = self.roles.clustered_feature
+        rows.clusters = () if clusters is None else (clusters,)
+        rows.clustered_factors = (self.roles.clustered_feature,)
+        self.name(rows, sources)
+        return rows
+
+    def name(self, rows: Rows, sources: Mapping[str, Source]) -> None:
+        """Tells the rows what the user calls things."""
         rows.names = sources["X"].names
         rows.target_names = sources["y"].names
+        rows.is_single_target = self.is_single_target
+        rows.spare_names = self.roles.spare_names
         if self.reading.factors:
             rows.advice_on_missing = ADVICE_ON_MISSING
-        return rows
 
     def _clusters(self, source: Source, x: Matrix) -> Table:
         position = self.roles.clustered_feature
@@ -80,7 +88,7 @@ class _LabelledWeights(Matrix):
         self.shape = clusters.shape[0], 1
 
     def is_unlabelled(self, span: slice) -> Array:
-        lacks_label = self._clusters.codes(0, span) >= self._clusters.shape[1]
+        lacks_label = self._clusters.codes(span) >= self._clusters.shape[1]
         if self._weights is None or not lacks_label.any():
             return lacks_label
         return lacks_label & (self._weights.numbers(span)[:, 0] > 0)
@@ -93,6 +101,6 @@ class _LabelledWeights(Matrix):
 def _check_width(x: Matrix) -> None:
     if x.nnz is not None and not x.layout and x.shape[1] > MAX_SPARSE_COLUMNS:
         raise ValueError(
-            f"X is sparse with d={x.shape[1]} columns, but the preconditioner is a dense d × d "
+            f"X is sparse with d={x.shape[1]} columns, but its triangle is a dense d × d "
             f"matrix, which limits d to {MAX_SPARSE_COLUMNS}. Use scipy.sparse.linalg.lsmr"
         )

@@ -30,8 +30,8 @@ class _Batch(NamedTuple):
             )
 
 
-def even_chunks(stream: Stream, count_columns: Callable[[], int], errstate: Any) -> Iterator[Frame]:
-    """``count_columns`` gives the width with the dummies so far. The source gets ``errstate``."""
+def even_chunks(stream: Stream, count_entries: Callable[[], int], errstate: Any) -> Iterator[Frame]:
+    """``count_entries`` gives the size of the triangle so far. The source gets ``errstate``."""
     waiting: list[_Batch] = []  # tiny, and all with this schema
     schema = None
     waiting_bytes = 0
@@ -52,7 +52,7 @@ def even_chunks(stream: Stream, count_columns: Callable[[], int], errstate: Any)
             handed_out.pop().check_unchanged()
         rows, width = batch.table.shape
         size = 8 * rows * max(width, 1)
-        wanted = min(max(_BYTES_PER_ENTRY * count_columns() ** 2, _LEAST_BYTES), _MOST_BYTES)
+        wanted = min(max(_BYTES_PER_ENTRY * count_entries(), _LEAST_BYTES), _MOST_BYTES)
         if 4 * size >= wanted:
             yield from gathered()
             pieces = max(size // max(wanted, _CUT_BYTES), 1)

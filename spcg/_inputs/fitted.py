@@ -5,13 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import LEVEL_IS_FITTED
-from .._rows import Rows
-from .._rows.layout import LeftOut, flagged_levels, level_flags
-from .._rows.matrix import Layout, Matrix, Names, Variable
-from .._rows.names import expanded_names, factor_name, variable_names
+from .._rows.layout import (
+    Labels,
+    Layout,
+    Names,
+    Variable,
+    expanded_names,
+    factor_name,
+    variable_names,
+)
+from .._rows.local import LocalRows
+from .._rows.matrix import Matrix
 from .._rows.table import Table
 from .._types import Array
+from .columns import Columns
 from .frame import Frame
 from .levels import labels_of
 from .roles import positions_by_name
@@ -25,7 +32,7 @@ class FittedColumns(NamedTuple):
     names: Names | None = None  # of the features, unless there is a layout
     layout: Layout | None = None
     spare: Names = ()  # that were named for other arguments, and are ignored
-    left_out: LeftOut = ()
+    left_out: tuple[Labels, ...] = ()
     omit: bool = False
 
     @property
@@ -70,14 +77,14 @@ class FittedColumns(NamedTuple):
         )
         return Table(columns, source.shape[0]), Table(columns, source.shape[0], layout)
 
-    def refuse_unknown_levels(self, rows: Rows) -> None:
+    def refuse_unknown_levels(self, rows: LocalRows) -> None:
         """Looks only at the rows that count."""
         if not (rows.layout and self.layout):
             return
-        found = flagged_levels(rows.layout, level_flags(rows) & LEVEL_IS_FITTED)
+        found = Columns.of(rows)[0].factors
         for j, (name, levels, _) in enumerate(self.layout):
             known = labels_of(levels or ()) + (self.left_out[j] if self.left_out else ())
-            if unknown := set(found[j] or ()).difference(known):
+            if unknown := set(found[j].fitted if j in found else ()).difference(known):
                 shown = ", ".join(sorted(map(repr, unknown))[:5])
                 raise ValueError(
                     f"X column {factor_name(name, j)!r} has levels that the fit has not seen: "

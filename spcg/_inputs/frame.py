@@ -12,8 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _arrow
-from .._rows.dense import Dense
-from .._rows.matrix import Matrix, Names
+from .._rows.arrays import Dense
+from .._rows.layout import Names
+from .._rows.matrix import Matrix
 from .._rows.table import Chunk, Column, Table
 from .._types import Array
 from . import levels
@@ -118,7 +119,7 @@ class Frame(Source):
             if (chunks := self._numbers(series)) is not None:
                 return Column(name, chunks)
         elif reading.factors:
-            return Column(name, *self._categories(series))
+            return Column(name, *self._categories(series), self.is_ordered(position))
         elif are_real(self._categories(series).levels):
             return Column(name, self._converted(series))
         advice = "Convert it to numbers, or drop it"

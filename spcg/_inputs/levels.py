@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import CORRUPT, MISSING
+from .._rows.layout import Labels
 from .._rows.table import Chunk, renumbered
 from .._types import Array
-
-Labels = tuple[Hashable, ...]
 
 _PLAIN_TYPES = {int, str, bool, bytes}
 
@@ -97,19 +96,32 @@ def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
 
 def in_sorted_order(factor: Factor) -> Factor:
     levels = factor.levels
-    order = _sorting_order(levels)
+    order = sorting_order(levels)
     if order == list(range(len(levels))):
         return factor
     chunks = renumbered(factor.chunks, np.argsort(order))
     return Factor(chunks, tuple(map(levels.__getitem__, order)))
 
 
+def union(first: Labels, second: Labels) -> tuple[Labels, Array]:
+    """The first's labels and then the new ones; and where each of the second is among those."""
+    if first == second and list(map(type, first[:1])) == list(map(type, second[:1])):
+        return first, np.arange(len(first))
+    number = dict(zip(first, range(len(first)), strict=True))
+    places = np.array([number.setdefault(label, len(number)) for label in second], int)
+    labels = tuple(number)
+    # As in a column of integers in which some chunk has a NaN.
+    if any(isinstance(label, float) for label in (*first[:1], *second[:1])):
+        labels = tuple(float(label) if type(label) is int else label for label in labels)
+    return labels, places
+
+
 def sorted_union(lists: Iterable[Labels]) -> Labels:
     levels = tuple(dict.fromkeys(label for labels in lists for label in labels))
-    return tuple(map(levels.__getitem__, _sorting_order(levels)))
+    return tuple(map(levels.__getitem__, sorting_order(levels)))
 
 
-def _sorting_order(levels: Sequence[Any]) -> list[int]:
+def sorting_order(levels: Sequence[Any]) -> list[int]:
     positions = range(len(levels))
     try:
         return sorted(positions, key=levels.__getitem__)

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._rows import Rows
-from .._rows.layout import LeftOut, find_levels, fitted_layout
-from .._rows.matrix import Layout, Matrix, Names
+from .._rows.matrix import Matrix
+from .._rows.rows import Rows
 from .._runtime.threads import Workers
 from .assemble import Assembly
 from .choice import adapt
@@ -19,7 +18,6 @@ class Arguments(NamedTuple):
     weights: Any = None
     clusters: Any = None
     categorical: Any = None
-    intercept: bool = False
     omit: bool = False
     as_arrays: bool = False  # match the rows by position, and read categories as numbers
 
@@ -30,16 +28,7 @@ class Arguments(NamedTuple):
         return {"y": self.y} | {name: v for name, v in optional.items() if v is not None}
 
 
-class Data(NamedTuple):
-    rows: Rows  # in which each level of a factor has a dummy
-    single_target: bool  # y is 1-D
-    target_names: Names | None
-    spare_columns: Names  # of X, which are no features
-    layout: Layout | None = None  # to be fitted
-    left_out: LeftOut = ()
-
-
-def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
+def load(x: Source, arguments: Arguments, workers: Workers) -> Rows:
     """``x`` is the adapter of ``arguments.X``."""
     partners = arguments.partners
     roles = Roles.of(x, partners, arguments.categorical)
@@ -54,23 +43,12 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Data:
         _check_pairing(name, source, x, by_label=not arguments.as_arrays)
 
     reading = Reading(not arguments.as_arrays, roles.categorical, arguments.omit)
-    assembly = Assembly(roles, reading, arguments.omit)
-    rows: Rows
+    assembly = Assembly(roles, reading, arguments.omit, sources["y"].ndim == 1)
     if x.is_lazy:
         from .partitions import dask_rows
 
-        rows = dask_rows(x, apart, assembly, workers, not arguments.as_arrays)  # type: ignore[arg-type]
-    else:
-        rows = assembly.rows(sources, workers)
-
-    y = sources["y"]
-    spare = tuple(x.names[j] for j in roles.spare) if x.names else ()
-    data = Data(rows, y.ndim == 1, y.names if y.ndim == 2 else None, spare)
-    if not rows.layout:
-        return data
-    in_use, left_out = find_levels(rows)
-    layout = fitted_layout(rows.layout, in_use, arguments.intercept)
-    return data._replace(layout=layout, left_out=left_out)
+        return dask_rows(x, apart, assembly, workers, not arguments.as_arrays)  # type: ignore[arg-type]
+    return assembly.rows(sources, workers)
 
 
 def local_matrix(argument: str, value: Any) -> Matrix:

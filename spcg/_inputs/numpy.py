@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows.dense import Dense
-from .._rows.disk import Disk, is_on_disk
+from .._rows.arrays import Dense, Disk, is_on_disk
 from .._rows.matrix import Matrix
 from .._rows.table import Chunk, Column
 from .._types import Array

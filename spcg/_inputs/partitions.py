@@ -3,25 +3,23 @@
 import bisect
 import functools
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._rows.cluster import DaskRows, LazyChunk
-from .._rows.dense import Dense
-from .._rows.graph import Graph, Opaque
+from .._rows.graph import Graph
+from .._rows.layout import Names
 from .._rows.local import LocalRows
-from .._rows.matrix import Layout, Matrix
+from .._rows.matrix import Matrix
 from .._rows.table import Table
 from .._runtime.threads import Workers
 from .._types import Array
-from . import levels, pairing
-from .assemble import ADVICE_ON_MISSING, Assembly
+from . import pairing
+from .assemble import Assembly
 from .dask import Declared, LazySource, Partitions
-from .numpy import ArraySource
 from .pairing import LabelCheck, Past
 from .source import Reading, Source
 
@@ -32,15 +30,12 @@ class _Recipe(NamedTuple):
     declared: dict[str, Declared]  # for X, and each argument that is no column of it
     assembly: Assembly
     checks: dict[str, LabelCheck]
-
-    def features(self, x: Any) -> Matrix:
-        sources = self.assembly.roles.split(self.declared["X"].source(x))
-        return sources["X"].matrix(self.assembly.reading)
+    factors: set[Hashable]  # the names of those that X declares
+    names: tuple[Names | None, Names | None]  # of the features and the targets, which arrays lack
 
     def rows(
         self, start: int, height: int, spans: Mapping[str, list[slice]], values: Mapping[str, Any]
     ) -> LocalRows:
-        """Without a value for X, the rows have only their targets and weights."""
         sources = {}
         for name, pieces in values.items():
             sources[name] = self.declared[name].source(_joined(name, pieces, spans[name]))
@@ -51,11 +46,16 @@ class _Recipe(NamedTuple):
                 )
         for name, check in self.checks.items():
             check.run(name, sources[name].index, sources["X"].index, start)
-        if "X" in sources:
-            sources |= self.assembly.roles.split(sources["X"])
-        else:
-            sources["X"] = ArraySource("X", np.broadcast_to(0.0, (height, 1)))
-        return self.assembly.rows(sources, Workers(1), start)
+        sources |= self.assembly.roles.split(sources["X"])
+        rows = self.assembly.rows(sources, Workers(1), start)
+        rows.names, rows.target_names = self.names
+        if differing := _factor_names(rows.x) ^ self.factors:
+            raise TypeError(
+                f"X column {differing.pop()!r} is categorical in a partition but not in the Dask "
+                "frame's dtypes, or the reverse. Correct the frame's `meta`, or name the column "
+                "in `categorical`"
+            )
+        return rows
 
 
 class _Piece(NamedTuple):
@@ -87,18 +87,18 @@ def dask_rows(
     checks = _checks(sources, pasts, len(partitions["X"].keys), by_label)
 
     declared = {name: _declared(source) for name, source in sources.items()}
-    # A chunk's masked entries are reported as the missing values that they are.
-    recipe = _Recipe(declared, assembly._replace(reading=reading._replace(omit=True)), checks)
     samples = {**roles.split(x.sample), **apart}
     sample = samples["X"].matrix(reading)
+    # A chunk's masked entries are reported as the missing values that they are.
+    for_chunks = assembly._replace(reading=reading._replace(omit=True))
+    names = samples["X"].names, samples["y"].names
+    recipe = _Recipe(declared, for_chunks, checks, _factor_names(sample), names)
     for name in lazy.keys() & {"y", "weights"}:
         lazy[name].matrix(Reading())  # refuses what is not numbers
-    heights, layouts = _measure(graph, lazy, partitions, recipe)
+    heights = _measure(graph, lazy, partitions)
     edges = [0, *accumulate(heights["X"])]
     if not edges[-1] or not x.width:
         raise ValueError(f"X is empty: its shape is {(edges[-1], x.width)}")
-    if layouts:
-        sample = _with_all_levels(sample, layouts, reading)
 
     spans = [slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1]]
     pieces = {}
@@ -115,19 +115,10 @@ def dask_rows(
         for i, span in enumerate(spans)
     ]
 
-    first_of_x = partitions["X"].keys[0][0]
-    computes_x = (first_of_x in partitions[name].tasks for name in lazy if name != "X")
-    y_needs_x = reading.omit or bool(roles.named or checks) or any(computes_x)
-    no_targets = Dense(np.empty((0, samples["y"].width)))
-    rows = DaskRows(
-        graph, chunks, LocalRows(sample, no_targets, None, workers, reading.omit), y_needs_x
-    )
-    rows.names = samples["X"].names
-    rows.target_names = samples["y"].names
-    rows.advice_on_missing = ADVICE_ON_MISSING
+    rows = DaskRows(graph, chunks, sample, samples["y"].width, workers, reading.omit)
+    assembly.name(rows, samples)
     rows.counter.add(0 if x.heights else rows.n)
-    # Each chunk would otherwise have its own levels.
-    return rows.viewed(methodcaller("arranged", sample.layout)) if sample.layout else rows
+    return rows
 
 
 def _declared(source: Source) -> Declared:
@@ -151,70 +142,22 @@ def _checks(
 
 
 def _measure(
-    graph: Graph,
-    lazy: Mapping[str, LazySource],
-    partitions: Mapping[str, Partitions],
-    recipe: _Recipe,
-) -> tuple[dict[str, list[int]], list[Layout | None]]:
-    """The heights of each argument's chunks, and the factors in each chunk of a frame X.
-
-    Whatever Dask does not know of these is computed, all at once.
-    """
+    graph: Graph, lazy: Mapping[str, LazySource], partitions: Mapping[str, Partitions]
+) -> dict[str, list[int]]:
+    """The heights of each argument's chunks. Those that Dask does not know are computed at once."""
     unknown = [name for name, source in lazy.items() if source.heights is None]
-    tasks = []
-    for name in unknown:
-        is_table_x = name == "X" and lazy[name].is_table
-        measure = Opaque(functools.partial(_height_and_layout, recipe if is_table_x else None))
-        tasks += [(measure, keys[0]) for keys in partitions[name].keys]
+    tasks = [(_height, keys[0]) for name in unknown for keys in partitions[name].keys]
     results = iter(graph.compute_each(tasks) if tasks else ())
-
     heights = {name: source.heights or [] for name, source in lazy.items()}
-    layouts = []
-    for name in unknown:
-        measured = [next(results) for _ in partitions[name].keys]
-        heights[name] = [height for height, _ in measured]
-        if name == "X" and lazy[name].is_table:
-            layouts = [layout for height, layout in measured if height]
-    return heights, layouts
+    return heights | {name: [next(results) for _ in partitions[name].keys] for name in unknown}
 
 
-def _height_and_layout(recipe: _Recipe | None, chunk: Any) -> tuple[int, Layout | None]:
-    height = chunk.shape[0]
-    return height, recipe.features(chunk).layout if recipe and height else None
+def _height(chunk: Any) -> int:
+    return chunk.shape[0]
 
 
-def _with_all_levels(sample: Matrix, layouts: list[Layout | None], reading: Reading) -> Matrix:
-    """Checks that each partition has the declared factors, and gathers their levels."""
-    for layout in layouts:
-        if differing := _factor_names(layout) ^ _factor_names(sample.layout):
-            raise TypeError(
-                f"X column {differing.pop()!r} is categorical in a partition but not in the Dask "
-                "frame's dtypes, or the reverse. Correct the frame's `meta`, or name the column "
-                "in `categorical`"
-            )
-    if not (isinstance(sample, Table) and sample.layout):
-        return sample
-    columns = []
-    for j, column in enumerate(sample.columns):
-        if column.levels is not None:
-            found = [layout[j].levels or () for layout in layouts if layout]
-            is_sorted = j in reading.categorical
-            listed = levels.sorted_union(found) if is_sorted else _common(column.levels, found)
-            column = column._replace(chunks=[], levels=listed)
-        columns.append(column)
-    return Table(columns, 0)
-
-
-def _common(declared: levels.Labels, found: list[levels.Labels]) -> levels.Labels:
-    """The dtype's order if it lists every level, or else the partitions' if they agree."""
-    known = set(declared)
-    if all(map(known.issuperset, found)):
-        return declared
-    return found[0] if all(own == found[0] for own in found) else levels.sorted_union(found)
-
-
-def _factor_names(layout: Layout | None) -> set[Any]:
-    return {name for name, own_levels, _ in layout or () if own_levels is not None}
+def _factor_names(x: Matrix) -> set[Hashable]:
+    return {name for name, levels, _ in x.layout or () if levels is not None}
 
 
 def _cut(keys: Sequence[Any], heights: list[int], spans: list[slice]) -> list[list[_Piece]]:
@@ -252,7 +195,7 @@ def _numbered(labels: Source, spans: list[slice]) -> list[Array]:
     column = labels.factor()
     count = len(column.levels or ())
     table = Table([column._replace(levels=column.levels or (None,))], labels.shape[0])
-    codes = (table.codes(0, span)[:, None] for span in spans)
+    codes = (table.codes(span)[:, None] for span in spans)
     return [np.where(own < count, own, np.nan) for own in codes]
 
 

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .._rows.matrix import Names
+from .._rows.layout import Names
 from .source import Source
 
 _SHOWN = 8  # names in a message
@@ -16,7 +16,7 @@ class Roles(NamedTuple):
     named: dict[str, int | list[int]]  # for the arguments that were given as names
     features: list[int] | None  # None for all
     categorical: frozenset[int]  # among the features
-    spare: list[int]  # named, and no features
+    spare_names: Names  # named, and no features
 
     @classmethod
     def of(cls, x: Source, partners: Mapping[str, Any], categorical: Any) -> "Roles":
@@ -28,7 +28,7 @@ class Roles(NamedTuple):
                 named[argument] = [_position(x, argument, name) for name in value]
         factors = {_position(x, "categorical", name) for name in _as_names(categorical)}
         if not named:
-            return cls(named, None, frozenset(factors), [])
+            return cls(named, None, frozenset(factors), ())
 
         assert x.names is not None
         spare = [j for name in ("y", "weights") for j in _as_list(named.get(name, []))]
@@ -44,7 +44,7 @@ class Roles(NamedTuple):
         if not features:
             raise ValueError(f"X has no column left to fit, as {' and '.join(named)} took them all")
         among_features = frozenset(i for i, j in enumerate(features) if j in factors)
-        return cls(named, features, among_features, spare)
+        return cls(named, features, among_features, tuple(x.names[j] for j in spare))
 
     @property
     def clustered_feature(self) -> int | None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._rows.arrays import Csr
 from .._rows.matrix import Matrix, readable
-from .._rows.sparse import Csr
 from .numpy import check_array
 from .source import Reading, Source
 

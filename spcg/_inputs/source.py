@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.matrix import Matrix, Names
+from .._rows.layout import Names
+from .._rows.matrix import Matrix
 from .._rows.table import Column
 
 

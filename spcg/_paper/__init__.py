@@ -1,6 +1,7 @@
-"""The methods. Start reading at `algorithm`, the paper's Algorithm 1.
+"""The paper's route. Start reading at `algorithm`, which is Algorithm 1.
 
-`setup` prepares a preconditioner and a start, and `iteration` goes on from there. `baselines` are
-made of the same parts. `schedule` holds a plan's parameters, `planner` chooses them, and `limits`
-refuses those that cannot run. `panel` reduces a table with a large factor to a small problem.
+Its `sketch` is `stored`, as in the paper, or is a `fold` of the rows. `pcg` iterates on a `system`
+until `stopping` says so, from what it has seen of the `spectrum`, and may end in a `blind_step`.
+The `competitors` are made of the same parts. A `schedule` has a plan's parameters, and the
+`planner` chooses them.
 """

@@ -1,37 +1,47 @@
 """Algorithm 1 of the paper."""
 
-from .._types import Array
-from .iteration.records import Setup, Solution, Subproblem, Task
-from .iteration.stage2 import Stage2
-from .monitor import Monitor
+from . import blind_step
+from .fold import FoldedSketch
 from .pcg import PCG
-from .setup.sketched import subproblems
-from .setup.whitened import folded
+from .sketch import PoorSketchError, Problem, Solution
+from .stopping import Accuracy
+from .stored import StoredSketch
 
 
-def spcg(task: Task) -> Solution:
-    # {(SᵢX, SᵢY)}, {aᵢ}, Ĥ and β₀. A "fold" plan takes its Stage I as it reads, and keeps nothing.
-    set_up = folded.set_up if task.plan.sketch == "fold" else subproblems.set_up
-    setup = set_up(task)
-    beta = setup.start
+def spcg(problem: Problem) -> Solution:
+    """Raises `PoorSketchError` if the exact triangle has to take over."""
+    plan = problem.plan
+    monitor = problem.monitor
+
+    # The sketches {(SᵢX, SᵢY)}, the preconditioner Ĥ and the start β₀.
+    sketch = FoldedSketch(problem) if plan.sketch == "fold" else StoredSketch(problem)
+    beta = sketch.start
 
     # Stage I: aᵢ iterations on each sketch, warm-started from the one before.
-    for subproblem in setup.subproblems:
-        beta = pcg_on_sketch(setup, subproblem, beta, task.monitor)
+    for size, iterations in zip(plan.sizes, plan.iterations, strict=True):
+        iterates = sketch.iterates(size, beta)
+        for _ in range(iterations if sketch.has_stage1 else 0):
+            if not monitor.halted and (iterate := next(iterates, None)):
+                beta, error, rows_read = iterate
+                sketch.record(beta, error, stage=1, rows=size, read=rows_read)
 
     # Stage II: iterations on the full data, until the error is within tol.
-    stage2 = Stage2(setup, beta, task.tol, task.monitor)
-    while not stage2.is_done:
-        stage2.iterate()
-    return stage2.solution()
-
-
-def pcg_on_sketch(setup: Setup, subproblem: Subproblem, beta: Array, monitor: Monitor) -> Array:
-    if monitor.halted:
-        return beta
-    run = PCG(subproblem.system, setup.preconditioner, beta)
-    while run.steps < subproblem.iterations and not monitor.halted:
-        run.step()
-        error = subproblems.stage1_error(run, setup)
-        monitor.record(run.beta, error, stage=1, rows=subproblem.system.rows.n)
-    return run.beta
+    run = sketch.on_full_data(beta)
+    accuracy = Accuracy(sketch.rule, run, sketch.spectrum)
+    while accuracy.needs_residual or not (accuracy.converged or monitor.halted):
+        if accuracy.needs_residual:
+            # Recurrences alone stall when X is ill-conditioned. A fresh residual cures that.
+            run = PCG(run.system, run.preconditioner, run.beta)
+            accuracy = Accuracy(sketch.rule, run, sketch.spectrum)
+            continue
+        if (bound := sketch.blind_error(run, accuracy)) is not None:
+            run.step_by(blind_step.length(sketch.spectrum))
+            accuracy.accept(bound)
+        else:
+            run.step()
+            sketch.spectrum.observe(run)
+            accuracy = Accuracy(sketch.rule, run, sketch.spectrum)
+        sketch.record(run.beta, accuracy.error, stage=2, rows=problem.rows.n)
+        if not monitor.halted and sketch.is_poor(run, accuracy):
+            raise PoorSketchError
+    return sketch.solution(run, accuracy)

@@ -4,16 +4,16 @@
 is from H there, and so bounds the error that the step leaves.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._qr.lapack import ratio, row_dots
+from .._qr.lapack import column_norms, ratio, row_dots
 from .._qr.preconditioner import Preconditioner
-from .._qr.whitening import Whitening
-from .._types import Array
+from .._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum
+from .stopping import Accuracy
 
 MOST_RATE = 0.4  # ρ, beyond which the best length of a step is too uncertain
 
@@ -28,34 +28,28 @@ def length(spectrum: Spectrum) -> float:
     return (1 - spectrum.size * spectrum.share) ** 2
 
 
-@dataclass(frozen=True)
-class Parts:
+class Parts(NamedTuple):
     """Ĥ as a sum over disjoint samples of the rows."""
 
-    half_grams: list[Array]  # of the scaled and whitened columns
-    scales: Array
-    whitening: Whitening
-    distortion: float  # of the eigenvalues, by rounding
+    triangles: list[Array]
+    shares: Array
 
-    @property
-    def shares(self) -> Array:
-        diagonals = np.array([half_gram.diagonal() for half_gram in self.half_grams])
-        shares = ratio(diagonals, diagonals.sum(axis=0)).sum(axis=1)
-        return shares / shares.sum()
+    @classmethod
+    def of(cls, triangles: list[Array]) -> "Parts":
+        norms = np.array([column_norms(triangle) for triangle in triangles])
+        shares = (ratio(norms, column_norms(norms)) ** 2).sum(axis=1)
+        shares = shares if shares.any() else shares + 1  # X is zero
+        return cls(triangles, shares / shares.sum())
 
     def deviations(self, vectors: Array) -> tuple[Array, Array]:
         """``Ĥv`` for each row v, and each part's departure from its share of that.
 
         The squares of the departures add up to the variance of ``Ĥv``.
         """
-        scaled = self.whitening.coefficients(vectors / self.scales)
-        whitened = (scaled @ half_gram + scaled @ half_gram.T for half_gram in self.half_grams)
-        products = np.array([self.whitening.plain_gradients(part) for part in whitened])
-        products /= self.scales
+        products = np.array([vectors @ triangle.T @ triangle for triangle in self.triangles])
         total = products.sum(axis=0)
-        shares = self.shares
-        departures = products - shares[:, None, None] * total
-        return total, departures / (1 - shares @ shares) ** 0.5
+        departures = products - self.shares[:, None, None] * total
+        return total, departures / (1 - self.shares @ self.shares) ** 0.5
 
     def relative_error(self, preconditioner: Preconditioner, directions: Array) -> Array:
         """Of Ĥ along each whitened direction."""
@@ -65,14 +59,22 @@ class Parts:
         return np.sqrt(ratio(variance, row_dots(directions, directions)))
 
 
-def contraction(run: PCG, spectrum: Spectrum, parts: Parts) -> Array:
-    """A bound on the error after the step, relative to the whitened gradient before it.
+def error_after(run: PCG, accuracy: Accuracy, spectrum: Spectrum, parts: Parts) -> Array | None:
+    """A bound on the error that the step would leave. None unless that is within ``tol``.
 
     The step errs by the spread of the spectrum, and by its misjudged length. The parts measure the
     first, and CG's own last coefficients measure both.
     """
+    is_gaussian_like = spectrum.rate <= MOST_RATE and spectrum.excess <= 1
+    gradient = np.sqrt(run.gradient_squared)
+    # The bound costs d² operations, and is never below this.
+    may_suffice = accuracy.is_within_tol(gradient * spectrum.rate) & accuracy.is_rss_reliable
+    if not (is_gaussian_like and may_suffice.all()):
+        return None
     measured = parts.relative_error(run.preconditioner, run.direction)
-    typical = np.maximum(measured, spectrum.rate) + parts.distortion
+    distortion = EPS * run.preconditioner.condition  # of the eigenvalues, by rounding
+    typical = np.maximum(measured, spectrum.rate) + distortion
     spread = np.maximum(typical, run.contraction)
     misjudged = ratio(np.abs(run.step_length - length(spectrum)), run.step_length)
-    return np.hypot(spread * margin(spectrum.size), misjudged)
+    bound = gradient * np.hypot(spread * margin(spectrum.size), misjudged)
+    return bound if accuracy.is_within_tol(bound).all() else None

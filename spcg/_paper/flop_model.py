@@ -22,11 +22,6 @@ class FlopCounter:
         self.residual -= targets * residual(rows, unknowns)
         return targets * iteration(rows, unknowns)
 
-    def count_exact_read(self, rows: int, beta: Array, terms: int) -> None:
-        """With the whole Gram matrix, after so many terms of whitening in each row."""
-        self.setup += cholesky(rows, beta.shape[1]) + whitening(rows, terms)
-        self.count_read(rows, beta)
-
 
 def iteration(m: int, d: int) -> int:
     return (4 * m + 13) * d + 2 * d * d
@@ -55,15 +50,7 @@ def qr(m: int, d: int) -> int:
     return 2 * longer * shorter**2 - 2 * shorter**3 // 3
 
 
-def cholesky(m: int, d: int) -> int:
-    return m * d * d + d**3 // 3
-
-
-def whitening(m: int, terms: int) -> int:
-    return 2 * m * terms
-
-
-def folded(n: int, d: int, pilot: int, fold: int, subsamples: int) -> int:
-    """The pilot, the additions of folding, the Gram matrix, and a factor for each subsample."""
-    gram = -(-n // fold) * d * d + (n * d if fold > 1 else 0)
-    return cholesky(min(pilot, n), d) + gram + subsamples * (d**3 // 3)
+def folded(n: int, d: int, pilot: int, fold: int) -> int:
+    """The additions of folding, and the QR of the pilot's rows and of the folded ones."""
+    pilot = min(pilot, n)
+    return (n - pilot) * d * (fold > 1) + qr(pilot + -(-(n - pilot) // fold), d)

@@ -3,16 +3,12 @@
 import time
 from collections.abc import Callable
 
-from .._rows import Centring
 from .._types import Array
 from .flop_model import FlopCounter
-from .system import to_model
 
 
 class Monitor:
     """``publish`` gets the fields of a `Step`, and may raise `StopIteration`."""
-
-    centring: Centring  # of the iterates; the set-up gives it
 
     def __init__(self, publish: Callable[..., None], max_iter: int, started: float) -> None:
         self._publish = publish
@@ -27,20 +23,14 @@ class Monitor:
         return self.stopped_by_callback or self.iterations >= self.max_iter
 
     def record(
-        self, beta: Array, error: float, *, stage: int, rows: int, new_rows: int = 0
+        self, iterate: tuple[Array, Array], error: float, *, stage: int, rows: int, flops: int
     ) -> None:
-        """An iteration on so many ``rows``, which may have read only some ``new_rows`` of them.
-
-        The clock stands still meanwhile.
-        """
+        """An iteration on so many ``rows``. The clock stands still meanwhile."""
         paused = time.perf_counter()
         self.iterations += 1
-        flops = self.flops.count_iteration(new_rows or rows, beta)
-        coef, intercept = to_model(self.centring, beta)
         try:
             self._publish(
-                coef=coef,
-                intercept=intercept,
+                *iterate,
                 stage=stage,
                 iteration=self.iterations,
                 rows=rows,
@@ -51,3 +41,12 @@ class Monitor:
         except StopIteration:
             self.stopped_by_callback = True
         self._started += time.perf_counter() - paused
+
+    def failure(self, error: float, tol: float) -> str | None:
+        """Why a solve has not converged, unless the caller asked for that."""
+        if self.stopped_by_callback:
+            return None
+        return (
+            f"max_iter={self.max_iter} was reached with an estimated error of {error:.3g}, above "
+            f"tol={tol:g}"
+        )

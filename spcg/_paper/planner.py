@@ -13,7 +13,7 @@ from itertools import product
 from typing import NamedTuple
 
 from .._core import RUN
-from .._rows import Rows
+from .._rows.rows import Rows
 from .._types import MIB
 from . import blind_step
 from .schedule import Schedule
@@ -21,32 +21,28 @@ from .spectrum import embedding_bound
 
 DIRECT = Schedule(None)
 
-_READ = 0.75e-9  # an element of X in a fused product
-_SPARSE_READ = 2.5e-9  # a stored entry
-_SLOW_READ = {"memory": 1.0, "disk": 12.0, "cluster": 4.0}  # relative to memory
-_FILL = 0.2e-9  # adding an element to a tile
-_GRAM_FLOP = 1 / 70e9  # in double precision
-_TERM = 1 / 28e9  # of whitening, for each row
-_CORRELATED = 1.7  # what a pilot or a folded tile costs more if it needs whitening, on average
+_READ = 0.4e-9  # an element of X in a fused product
+_SPARSE_READ = 2e-9  # a stored entry
+_SLOW_READ = {"memory": 1.0, "disk": 20.0, "cluster": 8.0}  # relative to memory
+_FOLD = 0.1e-9  # adding an element to a tile
+_FLOP = 1 / 110e9  # of Householder QR: between the rates of AVX2 and of AVX-512
 _PAIR = 0.5e-9  # a product of two sparse entries
-_FACTOR_ELEMENT = 80e-9  # summing, scaling and estimating the condition of a Gram matrix
-_CHOLESKY_FLOP = 1 / 20e9
+_TRIANGLE_ENTRY = 15e-9  # copying a subsample's triangle, and estimating its condition
+_SUBSAMPLE = 0.7e-3  # the Python and the threads of each
 
-# Up to so many entries in a row, a Gram matrix is too cheap for float32, or for folding, to pay.
-_ALWAYS_DOUBLE = 33
-_ALWAYS_EXACT = 65
+_ALWAYS_EXACT = 33  # entries in a row, up to which the docs promise the exact triangle
+_WORTH_FOLDING = 0.8  # of the exact triangle's time. That is repeatable, and its errors are exact
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
 # tol=0 ends where the error is about EPS·‖y‖. This is that level in units of σ̂√n.
 _ROUNDING_LEVEL = 1e-15
-_SINGLE_CONTRACTION = 1e-6  # of a Newton step with a float32 Hessian
-_REFINED_TOL = 1e-7  # below it, a Gram matrix of correlated columns needs a second read
 
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
 # The folded plans that are compared. A subsample has 1/share of the rows.
 _FOLDS = 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64
-_SHARES = (), (4,), (8,), (16, 4), (64, 16, 4, 2)
+_SHARES = (), (4,), (8,), (16, 4), (64, 16, 4)
+_PILOTS = 3, 4, 6, 8, 16, 32  # rows for each unknown
 
 
 class Workload(NamedTuple):
@@ -80,11 +76,9 @@ class Workload(NamedTuple):
 
 
 def fastest_exact(work: Workload) -> Schedule:
-    """Of the ways that have the Hessian in full precision."""
+    """The exact triangle: by Householder QR alone, or by whatever suits the rows."""
     is_barely_tall = work.n < (4 if work.is_dense else 2) * work.d
     if work.n * work.d < _SMALL_ELEMENTS or is_barely_tall:
-        return DIRECT
-    if work.is_dense and work.targets > max(32, work.d / 2):  # BLAS suits them better
         return DIRECT
     pilot = max(min(work.n // 64, 64 * work.d), 3 * work.d)
     return Schedule("fold", preconditioner_size=_in_runs(pilot))
@@ -92,23 +86,12 @@ def fastest_exact(work: Workload) -> Schedule:
 
 @functools.lru_cache(maxsize=256)
 def fastest(work: Workload) -> Schedule:
-    best = fastest_exact(work)
-    if best is DIRECT or work.entries_per_row <= _ALWAYS_DOUBLE:
-        return best
-    pilot = best.preconditioner_size
+    exact = fastest_exact(work)
+    if exact is DIRECT or work.entries_per_row <= _ALWAYS_EXACT or not work.tol:
+        return exact
     time = functools.partial(_time, work)
-    in_double = time(best)
-
-    # float32 has to be tried on the pilot, and gives up the last digits of the standard errors.
-    single = Schedule("fold", preconditioner_size=pilot, single=True)
-    if work.is_dense and time(single) < 0.95 * in_double:
-        best = single
-    if work.d <= _ALWAYS_EXACT or (work.storage == "cluster" and work.chunks < 4):
-        return best
-
-    # Correlated columns rule float32 out, so folding competes with the mean of both precisions.
-    folded = min(_folded_plans(work, pilot), key=time, default=best)
-    return folded if time(folded) < 0.9 * (time(best) + in_double) / 2 else best
+    folded = min(_folded_plans(work), key=time, default=exact)
+    return folded if time(folded) < _WORTH_FOLDING * time(exact) else exact
 
 
 def one_sketch(work: Workload) -> Schedule:
@@ -145,65 +128,44 @@ def _with_operator(work: Workload, plan: Schedule) -> Schedule:
     return replace(plan, sketch="sparse_sign", nonzeros=4)
 
 
-def terms_per_read(work: Workload) -> float:
-    """The terms of whitening in a row that cost as much as the read that they may save."""
-    if work.tol > _REFINED_TOL or not work.is_dense:
-        return 0.0
-    return work.d * _READ * _SLOW_READ[work.storage] / _TERM
-
-
-def float32_terms(work: Workload, plan: Schedule) -> float:
-    """The terms of whitening in a row that cost as much as float32 products save."""
-    if plan.fold > 1:
-        return 0.0
-    saved = work.d**2 * _GRAM_FLOP / 2
-    read_of_a_row = work._replace(n=1, nnz=None).read_time
-    return (saved - (reads(work, plan) - 1) * read_of_a_row) / _TERM
-
-
 def read_budget(work: Workload, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
-    exact = Schedule("fold", preconditioner_size=work.d + 1)
-    exact_reads = _time(work, exact) / work.read_time
+    exact_reads = _time(work, DIRECT) / work.read_time
     expected = reads(work, plan) - 1
-    return expected + max(2, expected / 2, exact_reads / 3)
+    return expected + max(2, expected / 2, exact_reads / 6)
 
 
 def reads(work: Workload, plan: Schedule) -> int:
     """The reads of X that the plan typically takes."""
-    if plan.sketch is None:
+    if plan.is_exact:
         return 1
-    if plan.sketch != "fold":
-        return _reads_with_sketches(work, plan)
-    if plan.fold > 1:
+    if plan.sketch == "fold":
         return _reads_when_folded(work, plan)
-    if plan.single:
-        error = _sample_error(work, plan.preconditioner_size)
-        return max(_steps(work, error, _SINGLE_CONTRACTION), 1)
-    return 1
+    return _reads_with_sketches(work, plan)
 
 
 def _reads_with_sketches(work: Workload, plan: Schedule) -> int:
-    error = _sample_error(work, plan.preconditioner_size)
+    error = sample_error(work.n, work.d, plan.preconditioner_size)
     rate = (work.d / plan.preconditioner_size) ** 0.5
     for size, iterations in zip(plan.sizes, plan.iterations, strict=True):
-        error = math.hypot(_sample_error(work, size), error * rate**iterations)
+        error = math.hypot(sample_error(work.n, work.d, size), error * rate**iterations)
     return 2 + _steps(work, error * embedding_bound(rate), rate)
 
 
 def _reads_when_folded(work: Workload, plan: Schedule) -> int:
     # Each subsample's rows are folded with the error of the solution at which they are read.
-    error = _sample_error(work, plan.preconditioner_size)
+    error = sample_error(work.n, work.d, plan.preconditioner_size)
     summed_squares = 0.0
-    done = 0
-    for size in (*(m for m in plan.sizes if m < work.n), work.n):
+    done = pilot = min(plan.preconditioner_size, work.n // 2)
+    for size in (*(m for m in plan.sizes if pilot < m < work.n), work.n):
         summed_squares += (size - done) * error**2
-        rate_squared = work.d * (plan.fold - 1) / size
-        of_folding = (rate_squared * summed_squares / size) ** 0.5 / max(1 - rate_squared, 0.1)
-        error = math.hypot(_sample_error(work, size), of_folding)
+        of_a_row = work.d * (plan.fold - 1) / size**2
+        rate_squared = of_a_row * (size - pilot)
+        of_folding = (of_a_row * summed_squares) ** 0.5 / max(1 - rate_squared, 0.1)
+        error = math.hypot(sample_error(work.n, work.d, size), of_folding)
         done = size
 
-    rate = min(rate_squared**0.5, 0.9)
+    rate = min(max(rate_squared**0.5, 1e-9), 0.9)
     bound = embedding_bound(rate, plan.fold)
     if work.tol and rate <= blind_step.MOST_RATE:
         bound = min(bound, rate * blind_step.margin(work.d) * 1.1)
@@ -215,39 +177,35 @@ def _steps(work: Workload, error: float, rate: float) -> int:
     return math.ceil(math.log(max(error, target) / target) / -math.log(min(rate, 0.99)))
 
 
-def _sample_error(work: Workload, rows: int) -> float:
-    return (max(work.n - rows, 0) / max(rows - work.d, 1)) ** 0.5
+def sample_error(n: int, d: int, rows: int) -> float:
+    """The typical distance of so many rows' solution from β̂, in units of ``tol``."""
+    return (max(n - rows, 0) / max(rows - d, 1)) ** 0.5
 
 
 def _in_runs(rows: int) -> int:
     return -(-rows // RUN) * RUN
 
 
-def _folded_plans(work: Workload, pilot: int) -> Iterator[Schedule]:
-    for fold, shares in product(_FOLDS, _SHARES):
+def _folded_plans(work: Workload) -> Iterator[Schedule]:
+    all_shares = _SHARES[:1] if work.storage == "cluster" else _SHARES  # its rows cannot be picked
+    for fold, shares, pilot in product(_FOLDS, all_shares, _PILOTS):
         sizes = tuple(_in_runs(work.n // share) for share in shares)
-        if min((work.n // 2, *sizes)) < 4 * max(work.d, RUN) * fold:
-            continue
-        for size in (pilot, _in_runs(pilot * 3 // 2), 2 * pilot, 4 * pilot):
-            yield Schedule(
-                sketch="fold",
-                sizes=sizes,
-                iterations=(1,) * len(sizes),
-                preconditioner_size=size,
-                fold=fold,
-                single=work.is_dense,
-            )
+        pilot = _in_runs(pilot * work.d)
+        if min((work.n // 2, *sizes)) >= max(2 * max(work.d, RUN) * fold, 2 * pilot):
+            yield Schedule("fold", sizes, (1,) * len(sizes), pilot, fold=fold)
 
 
 def _time(work: Workload, plan: Schedule) -> float:
     d = work.d
-    dense_row = d * d * _GRAM_FLOP
-    exact_row = dense_row if work.is_dense else min(dense_row, work.entries_per_row**2 * _PAIR)
-    if plan.fold > 1:
-        row = _CORRELATED * dense_row / plan.fold
-    else:
-        row = exact_row / 2 if plan.single else exact_row
-    gram = work.n * row + (work.nnz or work.n * d) * _FILL
-    pilot = plan.preconditioner_size * _CORRELATED * exact_row
-    factoring = d * d * _FACTOR_ELEMENT + d**3 / 3 * _CHOLESKY_FLOP
-    return reads(work, plan) * work.read_time + gram + pilot + (2 + len(plan.sizes)) * factoring
+    absorbed_row = 2 * d * (d + 2 * work.targets) * _FLOP
+    read_time = work.read_time * (1 + (work.targets - 1) / 4)
+    if plan.is_exact and work.is_dense:
+        return work.read_time / 2 + work.n * absorbed_row  # half of the read is hidden
+    if plan.is_exact:
+        return 2 * read_time + work.n * work.entries_per_row**2 * _PAIR + d**3 * _FLOP
+    pilot = plan.preconditioner_size
+    absorbed = (pilot + (work.n - pilot) / plan.fold) * absorbed_row
+    subsamples = 2 + len(plan.sizes)
+    merges = 2 * subsamples + 3 * work.chunks - 2
+    factoring = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * 1.5 * _FLOP
+    return reads(work, plan) * read_time + work.n * d * _FOLD + absorbed + factoring

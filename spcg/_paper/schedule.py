@@ -18,6 +18,11 @@ class Schedule:
     single: bool = False
 
     @property
+    def is_exact(self) -> bool:
+        """Whether it takes the exact triangle, and so has no use for Algorithm 1."""
+        return self.sketch is None or (self.sketch == "fold" and self.fold == 1 and not self.sizes)
+
+    @property
     def smallest_size(self) -> int:
         """The rows of the smallest sketch, counting the preconditioner's."""
         return min((self.preconditioner_size, *self.sizes))

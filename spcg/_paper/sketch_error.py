@@ -5,10 +5,9 @@ A variance is ``‖SAu‖²`` for some u. Its error is large if few rows or part
 
 import numpy as np
 
-from .._qr.lapack import ratio, row_dots
-from .._qr.preconditioner import Preconditioner, whitener
+from .._qr.lapack import ratio, row_dots, row_norms
+from .._qr.preconditioner import Preconditioner
 from .._runtime.threads import slices
-from .._stats.covariance import unit_rows
 from .._types import MIB, Array
 from .blind_step import Parts
 from .spectrum import Spectrum
@@ -44,9 +43,11 @@ def of_sketch(
 
 def _directions(factored: Preconditioner, shift: Array | None) -> Array:
     """The u of each coefficient, as rows."""
-    whiten = whitener(factored.triangle, factored.basis)
-    _, unit = unit_rows(whiten, shift)
-    return unit @ whiten.T
+    whitener = factored.whitener()
+    rows = whitener.copy()
+    if shift is not None:
+        rows[0] -= shift @ whitener[1:]
+    return ratio(rows, row_norms(rows)[:, None]) @ whitener.T
 
 
 def _typical_error(spectrum: Spectrum, squares: Array, spread: Array) -> float:

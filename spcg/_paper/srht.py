@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _core
-from .._rows import Block
+from .._rows.block import Block
+from .._rows.local import LocalRows
 from .._runtime.threads import Workers
 from .._types import MIB, Array
 from .flop_model import padded_length
@@ -18,6 +19,7 @@ _TASK_BYTES = 16 * MIB  # so that threads share the work evenly, and Ctrl-C is s
 def transformed(system: System, key: int) -> Array:
     """``HDP √W [A B]``, with N padded to a power of two."""
     rows = system.rows
+    assert isinstance(rows, LocalRows)
     centring = system.centring
     padded = padded_length(rows.n)
     width = system.unknowns + rows.k

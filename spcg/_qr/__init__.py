@@ -1,5 +1,9 @@
-"""Small dense algebra: arrays in, arrays out.
+"""The triangle of some rows, and every fit that follows from it.
 
-A `triangle` comes from Householder QR, or from the `cholesky` factor of columns after `whitening`.
-Its `rank` and the `dependence` of its columns then make it a `preconditioner`.
+Rows are `compressed` to their groups' means and the `factored` rest, in one of two ways. `absorb`
+is Householder QR. `project` takes two `sweeps`, which suits sparse rows, factors and wide X.
+
+The `rank` of the triangle and the `dependence` of its columns make it a `preconditioner`, whose
+solution is the `estimate`. With a factor, its levels add to the `penalty`. `matrices` are dense or
+sparse alike, and `lapack` has the small dense algebra.
 """

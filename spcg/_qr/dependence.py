@@ -47,6 +47,11 @@ class Dependence(NamedTuple):
         return cls(order[:rank], order[rank:], kept, noise, norms)
 
     @classmethod
+    def none(cls, size: int) -> "Dependence":
+        no_terms = np.empty((size, 0))
+        return cls(np.arange(size), np.arange(0), no_terms, no_terms, np.ones(size))
+
+    @classmethod
     def among_independent_rows(cls, rows: Array) -> "Dependence":
         norms = column_norms(rows)
         norms = np.where(norms > 0, norms, 1.0)
@@ -55,24 +60,28 @@ class Dependence(NamedTuple):
         triangle, order = scipy.linalg.qr(rows / norms, mode="r", pivoting=True, check_finite=False)
         return cls.by_regression(triangle, order, len(rows), norms)
 
-    def basis(self) -> Array:
-        """A well-conditioned basis for the row space, in the user's coordinates."""
+    def with_large_columns_free(self) -> "Dependence":
+        """No term is then large in the user's coordinates. Each exchange multiplies the volume."""
         terms = self.terms
+        noise = self.noise
         free = self.free.copy()
         bound = self.bound.copy()
-        cancellation = min(max(self.noise.max(initial=0.0), _TERM_ROUNDING), 1e-8)
-        # Let the larger columns be the independent ones. Each exchange multiplies their volume.
+        cancellation = min(max(noise.max(initial=0.0), _TERM_ROUNDING), 1e-8)
         while True:
             unscaled = terms * self.norms[bound] / self.norms[free, None]
             if not np.abs(unscaled).max(initial=0.0) > _LARGEST_TERM:
-                break
+                return Dependence(free, bound, terms, noise, self.norms)
             i, j = np.unravel_index(np.abs(unscaled).argmax(), terms.shape)
             terms = _exchange(terms, int(i), int(j), cancellation)
+            noise = cancellation * np.maximum(np.abs(terms), 1.0)
             free[i], bound[j] = bound[j], free[i]
 
-        basis = np.zeros((len(self.norms), len(free)))
+    def basis(self) -> Array:
+        """A well-conditioned basis for the row space, in the user's coordinates."""
+        free, bound, terms, _, norms = self.with_large_columns_free()
+        basis = np.zeros((len(norms), len(free)))
         basis[free, np.arange(len(free))] = 1.0
-        basis[bound] = unscaled.T
+        basis[bound] = (terms * norms[bound] / norms[free, None]).T
         return basis
 
     def null_vectors(self) -> tuple[Array, Array]:

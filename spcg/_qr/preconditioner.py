@@ -1,232 +1,209 @@
-"""The factored Hessian: of a sketch, or of the data itself."""
+"""The factored Hessian, of a sketch or of the data, without its null space and with the ridge."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from . import matrices, rank
+from .compressed import Compressed
 from .dependence import Dependence
-from .lapack import (
-    column_norms,
-    householder,
-    inverse_norm,
-    right_inverse,
-    row_dots,
-    solve_upper,
-    stack_triangles,
-)
-from .rank import Cutoff, row_space
+from .factored import Factored
+from .lapack import column_norms, inverse_norm, right_inverse, solve_upper
+from .rank import Cutoff, RowSpace
 
 
-class Factored(NamedTuple):
-    """``A = QR``, with ``Qᵀb`` for each target. R has fewer rows than columns if A has."""
+class Model(NamedTuple):
+    """What is to be fitted to some `Compressed` rows.
 
-    triangle: Array  # with no negative pivot, so that QR and Cholesky give the same
-    projection: Array  # as rows
-    residual_squares: Array  # the squares of b that Q does not span
+    The *unknowns* are the intercept at the shift, if there is one, and a coefficient for each
+    column. Each group has a coefficient as well, except a first one that is the reference.
+    """
 
-    @classmethod
-    def of(cls, augmented: Array, size: int) -> "Factored":
-        """From the augmented factor of ``[A B]``, where A has ``size`` columns."""
-        top = augmented[:size]
-        signs = np.copysign(1.0, top.diagonal()[:, None])
-        triangle = np.multiply(top[:, :size], signs, order="F")
-        projection = (top[:, size:] * signs).T
-        residual_squares = (augmented[size:, size:] ** 2).sum(axis=0)
-        return cls(triangle, projection, residual_squares)
+    intercept: bool = False
+    ridge: float = 0.0
+    rcond: float | None = None
+    is_float32: bool | Array = False  # for each column
+    has_reference: bool = True
+    levels_at: int = 0  # the columns that come before the groups among the coefficients
 
-    def augmented(self) -> Array:
-        """The inverse of `of`."""
-        top = np.hstack([self.triangle, self.projection.T])
-        rows, size = self.triangle.shape
-        if rows < size:
-            return top
-        return np.vstack([top, np.append(np.zeros(size), np.sqrt(self.residual_squares))])
-
-    def rss(self, beta: Array) -> Array:
-        residuals = self.projection - beta @ self.triangle.T
-        return self.residual_squares + row_dots(residuals, residuals)
-
-    def squares_of_targets(self) -> Array:
-        return self.residual_squares + row_dots(self.projection, self.projection)
-
-    def norms_of_targets(self) -> Array:
-        return np.sqrt(self.squares_of_targets())
-
-    def with_residuals_of(self, source: "Factored") -> "Factored":
-        """For a factor of the triangle and the projection of ``source``."""
-        return self._replace(residual_squares=self.residual_squares + source.residual_squares)
-
-    def damped(self, damping: Array) -> "Factored":
-        """With the rows of ``damping`` below those of A. A vector stands for a diagonal."""
-        data, added = self._rows_with(damping)
-        return self._of_stacked(data, added, is_triangle=damping.ndim == 1)
-
-    def heavily_damped(self, damping: Array, intercepts: int) -> "Factored":
-        """Householder QR keeps the digits of small rows only if the large ones come first."""
-        data, added = self._rows_with(damping)
-        added[:intercepts] = data[:intercepts]
-        data[:intercepts] = 0.0
-        return self._of_stacked(added, data, is_triangle=damping.ndim == 1)
-
-    def _rows_with(self, damping: Array) -> tuple[Array, Array]:
-        data = np.hstack([self.triangle, self.projection.T])
-        added = np.zeros((len(damping), data.shape[1]))
-        added[:, : len(self.triangle)] = np.diag(damping) if damping.ndim == 1 else damping
-        return data, added
-
-    def _of_stacked(self, top: Array, bottom: Array, *, is_triangle: bool) -> "Factored":
-        size = len(self.triangle)
-        if is_triangle:
-            augmented = stack_triangles(top, bottom, size)
-        else:
-            augmented = householder(np.vstack([top, bottom]), size)
-        return Factored.of(augmented, size).with_residuals_of(self)
+    def penalty(self, columns: int) -> Array:
+        """For each unknown."""
+        return np.append(np.zeros(int(self.intercept)), np.full(columns, self.ridge))
 
 
 @dataclass(frozen=True)
 class Preconditioner:
     """``Ĥ⁺ = M Mᵀ`` with ``M = basis · triangle⁻¹``, so that ``A M`` is nearly orthonormal.
 
-    ``basis`` is None at full rank. Otherwise it spans the row space, which keeps every
-    iterate the one of minimum norm.
+    Without a ``basis``, the triangle is of the unknowns in ``places``, and any others stay zero. A
+    basis spans the row space, which keeps every iterate the one of minimum norm.
     """
 
-    triangle: Array
-    basis: Array | None
-    scales: Array  # the norms of the columns of A
-    condition: float  # of A, with unit columns and without its null space
-    projection: Array  # Mᵀ Aᵀ b for each target, as rows
-    objective: Array  # at `solution`
-    source: Factored  # before the rank and the ridge
-    dependence: Dependence | None = None  # unless the rank is full, or is the number of rows
+    factored: Factored
+    places: Array
+    basis: Array | None  # with a row for each place
+    scales: Array  # for each unknown, the norm of its column
     null_vectors: Array | None = None  # rows v with ‖Av‖ at most 1, if the factor is right
-    unpenalised: Array | None = None  # with a ridge: the triangle without it
 
     @property
     def rank(self) -> int:
-        return len(self.triangle)
+        return self.factored.size
+
+    @cached_property
+    def condition(self) -> float:
+        """With unit columns, and without the null space."""
+        triangle = self.factored.triangle
+        return inverse_norm(triangle / column_norms(triangle))
 
     @property
     def solution(self) -> Array:
         """The minimiser of the problem that was factored."""
-        return self.unwhiten(self.projection)
-
-    @property
-    def rss(self) -> Array:
-        """At `solution`. Taking the penalty off the objective could cancel all its digits."""
-        return self.objective if self.unpenalised is None else self.source.rss(self.solution)
+        return self.unwhiten(self.factored.projection)
 
     def whiten(self, gradients: Array) -> Array:
         """``Mᵀg`` for each row."""
-        reduced = gradients if self.basis is None else gradients @ self.basis
-        return solve_upper(self.triangle, reduced.T, transposed=True).T
+        reduced = gradients[:, self.places]
+        reduced = reduced if self.basis is None else reduced @ self.basis
+        return solve_upper(self.factored.triangle, reduced.T, transposed=True).T
 
     def unwhiten(self, directions: Array) -> Array:
         """``Mu`` for each row."""
-        reduced = solve_upper(self.triangle, directions.T).T
-        return reduced if self.basis is None else reduced @ self.basis.T
+        return self._as_unknowns(solve_upper(self.factored.triangle, directions.T)).T
 
-    def nearest(self, beta: Array, intercepts: int) -> Array:
-        """Each row less its part in the null space. An intercept centres its fitted values."""
-        basis = self.basis
-        if basis is None:
-            reduced = beta.copy()
-        else:
-            reduced = np.linalg.solve(basis.T @ basis, (beta @ basis).T).T
-        if intercepts:
-            reduced[:, 0] = -(reduced[:, 1:] @ self.triangle[0, 1:]) / self.triangle[0, 0]
-        return reduced if basis is None else reduced @ basis.T
+    def whitener(self) -> Array:
+        """M."""
+        return self._as_unknowns(right_inverse(self.factored.triangle))
 
+    def _as_unknowns(self, columns: Array) -> Array:
+        unknowns = np.zeros((len(self.scales), columns.shape[1]))
+        unknowns[self.places] = columns if self.basis is None else self.basis @ columns
+        return unknowns
 
-def whitener(triangle: Array, basis: Array | None) -> Array:
-    """The M of a `Preconditioner`."""
-    pivots = triangle.diagonal()
-    inverse = right_inverse(triangle / pivots)  # columns of very different size would overflow
-    inverse /= pivots[:, None]
-    return inverse if basis is None else basis @ inverse
+    def without_null_part(self, beta: Array) -> Array:
+        """Of each row. An intercept does not make up for it."""
+        if self.basis is None:
+            return beta
+        coordinates = np.linalg.solve(
+            self.basis.T @ self.basis, (beta[:, self.places] @ self.basis).T
+        )
+        return self._as_unknowns(coordinates).T
 
 
-def from_factored(source: Factored, cutoff: Cutoff, condition: float = 0.0) -> Preconditioner:
-    """Drop the null space of A. ``condition`` is the `inverse_norm` of unit columns, if known."""
-    design = source.triangle
-    intercepts = cutoff.intercepts
-    norms = column_norms(design)
-    if len(design) == len(norms) and norms.all():
-        condition = condition or inverse_norm(design / norms)
-        if cutoff.clears(condition, design, norms):
-            return _assemble(source, source, None, norms, condition)
+class Design:
+    """The columns of a model, and their rank. Without an intercept, the rows must be unshifted."""
 
-    space = row_space(design, norms, cutoff)
-    basis = _with_intercept(space.basis, intercepts)
-    rank = basis.shape[1]
-    if rank == len(norms):
-        return _assemble(source, source, None, norms, condition)
-    if space.restricted is None:
-        factored = restricted(source, basis)
-    else:
-        reduced = np.hstack([np.zeros((rank, rank)), source.projection.T])
-        reduced[:intercepts, :rank] = design[:intercepts] @ basis
-        reduced[intercepts:, intercepts:rank] = space.restricted
-        factored = _assemble(source, Factored.of(reduced, rank), basis, norms)
+    def __init__(self, rows: Compressed, model: Model) -> None:
+        self.rows = rows
+        self.model = model
+        self.has_levels = len(rows.weights) > model.has_reference
+        keeps_mean = model.has_reference and not model.intercept
+        self.centred = rows.with_first_mean() if keeps_mean else rows.within
+        if self.has_levels:
+            self.centred = self.centred.square()
+        self.norms = column_norms(self.centred.triangle)
+        self.cutoff = self._cutoff()
+        self.row_space = self._row_space()
 
-    null_vectors = np.zeros((len(space.null_vectors), len(norms)))
-    null_vectors[:, intercepts:] = space.null_vectors
-    if intercepts:
-        null_vectors[:, 0] = -(null_vectors @ design[0]) / design[0, 0]
-    return replace(factored, dependence=space.dependence, null_vectors=null_vectors)
+    def _cutoff(self) -> Cutoff:
+        """Like the triangle, in the rows' `order`."""
+        rows = self.rows
+        model = self.model
+        norms = self.norms
+        if self.has_levels:
+            norms = np.hypot(norms, matrices.weighted_norms(rows.means, rows.weights)[rows.order])
+        rounding = np.zeros(len(norms))
+        if model.intercept:
+            # A ridge damps what is only the rounding of float32, and needs no allowance for it.
+            ulps = rank.rounding_of_entries(model.rcond, model.is_float32 & (not model.ridge))
+            means = rows.shift + rows.shares @ rows.means
+            rounding = (ulps * np.abs(means) * rows.weights.sum() ** 0.5)[rows.order]
+        return Cutoff(rank.relative_cutoff(model.rcond), norms, rounding)
+
+    def _row_space(self) -> RowSpace | None:
+        """None at full rank."""
+        triangle = self.centred.triangle
+        is_square = len(triangle) == len(self.norms) and self.norms.all()
+        if is_square and self.cutoff.clears(inverse_norm(triangle / self.norms), self.norms):
+            return None
+        space = rank.row_space(triangle, self.cutoff)
+        return None if space.dependence and not len(space.dependence.bound) else space
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        if self.row_space is None:
+            return None
+        return self.row_space.dependence or Dependence.among_independent_rows(self.centred.triangle)
+
+    @property
+    def whole_norms(self) -> Array:
+        """Of the columns as they were given, within a small factor."""
+        rows = self.rows
+        norms = self.cutoff.norms[np.argsort(rows.order)]
+        if not self.model.intercept:
+            return norms
+        return np.hypot(norms, (rows.shift + rows.shares @ rows.means) * rows.weights.sum() ** 0.5)
+
+    @cached_property
+    def first_means(self) -> Array:
+        """Of the first group, in the rows' `order`."""
+        return matrices.dense(self.rows.means[:1])[0, self.rows.order]
+
+    def preconditioner(self) -> Preconditioner:
+        """For a model without levels."""
+        factored = self.centred
+        space = self.row_space
+        basis = None
+        if space and space.independent:
+            basis, triangle = space.independent
+            factored = factored._replace(triangle=triangle)
+        elif space and space.dependence:
+            basis = space.dependence.basis()
+            factored = factored.of_product(factored.triangle @ basis)
+        if self.model.ridge and factored.size:
+            root = self.model.ridge**0.5
+            damping = np.eye(factored.size) if basis is None else Factored.of(basis).triangle
+            no_targets = np.zeros(factored.projection.shape), np.zeros(len(factored.projection))
+            factored = damped(factored, Factored(root * damping, *no_targets))
+        found = self.with_intercept(factored, np.arange(len(self.norms)), basis)
+        if not space or space.null_vectors is None:
+            return found
+        return replace(found, null_vectors=self.as_unknowns(space.null_vectors.T).T)
+
+    def with_intercept(
+        self, factored: Factored, columns: Array, basis: Array | None
+    ) -> Preconditioner:
+        """From the factor of those centred columns, or of their combinations in the ``basis``."""
+        rows = self.rows
+        ones = int(self.model.intercept)
+        scales = np.empty(ones + len(self.norms))
+        scales[ones + rows.order] = self.cutoff.norms
+        places = ones + rows.order[columns]
+        if not ones:
+            return Preconditioner(factored, places, basis, scales)
+
+        root = rows.weights[0] ** 0.5
+        scales[0] = rows.weights.sum() ** 0.5
+        scales[1 + rows.order] = np.hypot(self.cutoff.norms, root * self.first_means)
+        means = self.first_means[columns]
+        if basis is not None:
+            means = means @ basis
+            basis = np.pad(basis, [(1, 0), (1, 0)])
+            basis[0, 0] = 1.0
+        factored = factored.below(root * np.append(1.0, means), root * rows.target_means[0])
+        return Preconditioner(factored, np.append(0, places), basis, scales)
+
+    def as_unknowns(self, vectors: Array) -> Array:
+        """From columns in the rows' `order`. An intercept keeps the first group's mean at zero."""
+        in_order = vectors[np.argsort(self.rows.order)]
+        if not self.model.intercept:
+            return in_order
+        return np.vstack([-(self.first_means @ vectors), in_order])
 
 
-def restricted(source: Factored, basis: Array | None) -> Preconditioner:
-    """For coefficients in the span of ``basis``."""
-    norms = column_norms(source.triangle)
-    if basis is None:
-        return _assemble(source, source, None, norms)
-    rank = basis.shape[1]
-    columns = np.hstack([source.triangle @ basis, source.projection.T])
-    reduced = Factored.of(householder(columns, rank), rank)
-    return _assemble(source, reduced.with_residuals_of(source), basis, norms)
-
-
-def with_ridge(factored: Preconditioner, ridge: float, intercepts: int) -> Preconditioner:
-    """The rank stays that of the data, whose row space holds the solution for any ridge."""
-    if not ridge or factored.rank == intercepts:
-        return factored
-    basis = factored.basis
-    damping = ridge**0.5 * (np.ones(factored.rank) if basis is None else basis)
-    damping[:intercepts] = 0.0
-    plain = Factored(factored.triangle, factored.projection, factored.objective)
-    if ridge**0.5 > np.median(factored.scales[intercepts:]):
-        damped = plain.heavily_damped(damping, intercepts)
-    else:
-        damped = plain.damped(damping)
-    return replace(
-        _assemble(factored.source, damped, basis, factored.scales),
-        dependence=factored.dependence,
-        null_vectors=factored.null_vectors,
-        unpenalised=factored.triangle,
-    )
-
-
-def _with_intercept(basis: Array, intercepts: int) -> Array:
-    extended = np.zeros((intercepts + basis.shape[0], intercepts + basis.shape[1]))
-    extended[:intercepts, :intercepts] = 1.0
-    extended[intercepts:, intercepts:] = basis
-    return extended
-
-
-def _assemble(
-    source: Factored, reduced: Factored, basis: Array | None, norms: Array, condition: float = 0.0
-) -> Preconditioner:
-    triangle = reduced.triangle
-    condition = condition or inverse_norm(triangle / column_norms(triangle))
-    return Preconditioner(
-        triangle=triangle,
-        basis=basis,
-        scales=norms,
-        condition=condition,
-        projection=reduced.projection,
-        objective=reduced.residual_squares,
-        source=source,
-    )
+def damped(data: Factored, damping: Factored) -> Factored:
+    """Householder QR keeps the digits of small rows only if the large ones come first."""
+    is_heavy = np.median(column_norms(damping.triangle) - column_norms(data.triangle)) > 0
+    return damping.stacked(data) if is_heavy else data.stacked(damping)

@@ -1,26 +1,7 @@
 """The data as blocks of rows: all that knows how X is stored.
 
-The solver sees only `rows`, whose tasks get a `block` each. Every `storage` is a `matrix`, and
-there are three ways to `visit` one. `moments` and `centring` keep the sums in range, and `faults`
-finds the entry that has spoilt one. For factors, `layout` gives dummies to the levels, `names`
-names those, and `groups` sums the rows by level or by cluster.
+The methods see `rows`, which is one map-reduce over chunks: `local` rows on threads, `streamed`
+ones, or those of a Dask `cluster`, whose reads share a `graph`. A `block` of a chunk is what the
+kernels take. Every storage is a `matrix`: one of the `arrays`, or a `table` with its `layout`.
+`centring` and `sums` keep long sums accurate, and `faults` finds the entry that has spoilt one.
 """
-
-from .block import Block, Centring, Gram, SparseSign
-from .local import LocalRows
-from .matrix import Layout, Storage
-from .moments import Moments
-from .rows import Rows, Subsample
-
-__all__ = [
-    "Block",
-    "Centring",
-    "Gram",
-    "Layout",
-    "LocalRows",
-    "Moments",
-    "Rows",
-    "SparseSign",
-    "Storage",
-    "Subsample",
-]

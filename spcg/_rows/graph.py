@@ -31,6 +31,10 @@ def new_key() -> str:
     return f"spcg-{uuid.uuid4().hex}"
 
 
+def _itself(value: Any) -> Any:
+    return value
+
+
 def _listed(value: Any) -> list[Any]:
     return [value]
 
@@ -39,6 +43,7 @@ class Graph:
     def __init__(self) -> None:
         self._tasks: dict[Hashable, Any] = {}
         self._alive: list[Any] = []  # keys only name persisted data; these keep it on the workers
+        self._shared = new_key()
 
     def add(self, tasks: Mapping[Hashable, Any], collection: Any) -> None:
         self._tasks |= tasks
@@ -52,6 +57,13 @@ class Graph:
             self._tasks |= dict(part.dask)
         return [part.key for part in sent]
 
+    def share(self, value: Any) -> Hashable:
+        """The key of a task that gives it. It lasts until the next one."""
+        self._tasks.pop(self._shared, None)
+        self._shared = new_key()
+        self._tasks[self._shared] = (Opaque(functools.partial(_itself, value)),)
+        return self._shared
+
     def compute_each(self, tasks: Sequence[Any]) -> list[Any]:
         return self.compute([(_listed, task) for task in tasks], list.__add__)
 
@@ -59,14 +71,13 @@ class Graph:
         self,
         tasks: Sequence[Any],
         combine: Callable[[Any, Any], Any],
-        needed: Mapping[Hashable, Any] | None = None,
         on_done: Callable[[int], None] | None = None,
     ) -> Any:
         """Combine the tasks' values in a tree. ``on_done`` gets the number of each that ends."""
         name = new_key()
         pair = Opaque(combine)
         numbers: dict[Any, int] = {(name, i): i for i in range(len(tasks))}
-        graph = self._tasks | dict(needed or {}) | dict(zip(numbers, tasks, strict=True))
+        graph = self._tasks | dict(zip(numbers, tasks, strict=True))
         keys = list(numbers)
         while len(keys) > 1:
             groups = [keys[span] for span in slices(len(keys), _FAN_IN)]

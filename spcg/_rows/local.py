@@ -1,62 +1,79 @@
-"""Rows that this process reads itself, on threads."""
+"""Rows that this process reads itself, on threads: all of them, or one chunk."""
 
 import copy
+import functools
 import threading
-from collections.abc import Callable
-from itertools import takewhile
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from .._core import RUN
-from .._runtime.threads import Workers, slices
+from .._runtime.threads import Workers, cuts, slices
 from .._types import MIB, Array
+from .arrays import Dense
 from .block import Block, Centring, SparseSign
-from .dense import Dense
-from .matrix import Layout, Matrix
-from .rows import (
-    AnyAccumulator,
-    Combine,
-    ReadCounter,
-    Rows,
-    Subsample,
-    Value,
-    View,
-    without_features,
-)
-from .table import Table
+from .layout import Layout
+from .matrix import Matrix
+from .rows import Combine, ReadCounter, Rows, Value, Work
+from .table import Column, Table
 
-# Tasks are short, so that Ctrl-C is seen soon and a slow thread holds up little.
-_TASK_BYTES = 64 * MIB
-_WAVE_BYTES = 1024 * MIB
-_CONVERTED_BYTES = 2 * MIB  # of y and the weights
+Task: TypeAlias = Callable[[Iterator[Block]], Value]
+
+_BLOCK_BYTES = 16 * MIB  # or as much work: Ctrl-C is seen between blocks
+_SAMPLED_BYTES = 8 * MIB  # of a block, if a subsample has to take whole ones
+_WAVE_BYTES = 1024 * MIB  # of rows, that all threads go through for their part of a sketch
+_CONVERTED_BYTES = 2 * MIB  # of what a block needs beside x, so that it stays in cache
 _IN_FLIGHT_BYTES = 128 * MIB  # of the blocks that are not read in place
-_ACCUMULATOR_BYTES = 512 * MIB  # of all threads together, unless a single accumulator is larger
-_ACCUMULATED_ROWS = 1 << 16  # in a block, for each of which it holds a group and a residual
+_VALUE_BYTES = 512 * MIB  # of all threads together, unless a single value is larger
 
-# As many bytes could be read in the time of one operation, or of handling a byte of a result.
-_FLOP_BYTES = 0.2
-_RESULT_BYTES = 10
+# As many bytes could be read in the time of one operation, of a sparse entry, or of handling a byte
+# of a value.
+_FLOP_COST = 0.2
+_ENTRY_COST = 32
+_VALUE_COST = 3
+
+
+class Subsample(NamedTuple):
+    """About the rows from ``begin`` to ``end``, in a random order of runs or of blocks."""
+
+    seed: int
+    begin: int
+    end: int
+    grain: int  # runs, that a block should have at least. It is the same for all the subsamples
+    fold: int  # runs, of which a task takes a multiple
+    tasks: int  # at least
+
+    def choose(self, heights: Sequence[int] | Array) -> Array:
+        """Which of the units with these heights it has."""
+        order = np.random.default_rng(self.seed).permutation(len(heights))
+        taken = np.asarray(heights)[order]
+        starts = np.cumsum(taken) - taken
+        return order[(self.begin <= starts) & (starts < self.end)]
+
+    def shuffled(self, block: Block) -> Block:
+        """All of the block, with its runs in random order."""
+        generator = np.random.default_rng([self.seed, block.start])
+        return block._replace(runs=generator.permutation(-(-len(block.y) // RUN)))
 
 
 class LocalRows(Rows):
     first_row = 0  # the global number, if these rows are a chunk of more
-    clusters: Table | None = None  # with one factor
-    clustered_factor: int | None = None  # its position in X, if it is there too
+    groups: Table | None = None  # a factor that x has been relieved of
+    _changes: tuple[Callable[[Block], Block], ...] = ()
+    clusters: tuple[Table, ...] = ()  # each with one factor
+    clustered_factors: tuple[int | None, ...] = ()  # their positions in X, if they are there too
 
     def __init__(
         self, x: Matrix, y: Matrix | None, w: Matrix | None, workers: Workers, omit: bool = False
     ) -> None:
-        self._y = y or Dense(np.empty((x.shape[0], 0)))
-        self._w = w
-        self.k = self._y.shape[1]
+        self.y = y or Dense(np.empty((x.shape[0], 0)))
+        self.w = w
+        self.k = self.y.shape[1]
         self.workers = workers
         self.omit = omit
         self.counter = ReadCounter()
-        # Only an array gives `numbers` without a copy.
-        self._converts_targets = not all(
-            isinstance(given, Dense) and given.in_place for given in (self._y, w) if given
-        )
+        self.storage = x.storage
         self._describe(x)
 
     @classmethod
@@ -67,194 +84,203 @@ class LocalRows(Rows):
         super()._describe(x)
         self.x = x
         self.n = x.shape[0]
-        self.storage = x.storage
         self.nnz = x.nnz
-        # A sparse entry takes about as long as 32 bytes of a dense row.
-        x_bytes = 8 * self.d if x.nnz is None else 8 + 32 * x.nnz / max(self.n, 1)
-        self._row_bytes = x_bytes + 8 * self.k
-        self._is_one_block = x.in_place and len(x.segments()) == 1
+
+    def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
+        return work(self)
+
+    def on_a_chunk(self, work: Work[Value]) -> Value:
+        return work(self.uncounted())
 
     @property
-    def table(self) -> Table:
-        """The columns as they were given, if there are factors."""
+    def columns(self) -> list[Column]:
+        """As they were given, if X is a table."""
         assert isinstance(self.x, Table)
-        return self.x
+        return self.x.columns
 
-    def level_codes(self, span: slice) -> Array:
-        """In the eliminated factor."""
-        assert self.table.eliminated is not None
-        return self.table.codes(self.table.eliminated, span)
+    def with_x(self, x: Matrix) -> Self:
+        view = copy.copy(self)
+        view._describe(x)
+        return view
 
-    def viewed(self, view: View) -> "LocalRows":
-        return view(self)
+    def without_x(self) -> Self:
+        view = self.with_x(Dense(np.empty((self.n, 0))))
+        view.groups = None
+        return view
 
-    def arranged(self, layout: Layout, eliminated: int | None = None) -> "LocalRows":
-        """A view that gives dummies to these levels of the factors, and to no others."""
-        arranged = copy.copy(self)
-        arranged._describe(Table(self.table.columns, self.n, layout, eliminated))
-        return arranged
+    def changed(self, change: Callable[[Block], Block], targets: int) -> Self:
+        """A view in which each block gets other weights or targets."""
+        view = copy.copy(self)
+        view._changes = (*self._changes, change)
+        view.k = targets
+        return view
 
-    def null_at(self, row: int) -> tuple[Any] | None:
-        return self.x.null_at(row - self.first_row)
+    @property
+    def has_own_weights(self) -> bool:
+        """Whether they, and the rows that have any, can be told without x."""
+        return not (self.omit or self._changes)
 
-    def count_missing(self) -> Array:
-        of_weights = self._w.count_missing() if self._w else np.zeros(1, int)
-        return np.concatenate([self.x.count_missing(), self._y.count_missing(), of_weights])
+    @property
+    def has_weights(self) -> bool:
+        return bool(self.w or self._changes)
 
-    def _targets(self, span: slice) -> tuple[Array, Array | None]:
-        return self._y.numbers(span), None if self._w is None else self._w.numbers(span)[:, 0]
+    def uncounted(self) -> Self:
+        view = copy.copy(self)
+        view.counter = ReadCounter()
+        return view
+
+    def arranged(self, layout: Layout) -> Self:
+        return self.with_x(Table(self.columns, self.n, layout))
+
+    def grouped(self, columns: list[Column], position: int) -> Self:
+        """A view with that factor as its groups, and with the numbers before the other factors."""
+        others = columns[:position] + columns[position + 1 :]
+        others.sort(key=lambda column: column.levels is not None)
+        view = self.with_x(Table(others, self.n))
+        view.groups = Table([columns[position]], self.n)
+        return view
 
     def block(self, span: slice) -> Block:
-        return Block(self.x[span], *self._targets(span), self.first_row + span.start, self.omit)
+        w = None if self.w is None else self.w.numbers(span)[:, 0]
+        block = Block(self.x[span], self.y.numbers(span), w, self.first_row + span.start, self.omit)
+        for change in self._changes:
+            block = change(block)
+        return block
 
-    def _spans(self, flops: float = 0, overhead: float = 0) -> tuple[list[slice], int | None]:
-        """The blocks of a read, and how many may be held at once."""
+    def span_of(self, block: Block) -> slice:
+        first = block.start - self.first_row
+        return slice(first, first + len(block.y))
+
+    def weights_of(self, block: Block) -> Array:
+        """With zeros for the rows that are left out."""
+        weights = block.weights()
+        if self.groups and self.omit:
+            weights[self.groups.codes(self.span_of(block)) >= self.groups.shape[1]] = 0.0
+        return weights
+
+    @property
+    def is_one_block(self) -> bool:
+        """Whether any rows can be reached from one block, at no cost."""
+        return self.x.in_place and len(self.x.segments()) == 1
+
+    @property
+    def converts_targets(self) -> bool:
+        are_views = all(given.gives_views for given in (self.y, self.w) if given)
+        return bool(self._changes) or not are_views
+
+    @property
+    def _row_cost(self) -> float:
+        of_x = 8 * self.d if self.nnz is None else _ENTRY_COST * self.nnz / max(self.n, 1)
+        return of_x + 8 * self.k + 8 + _ENTRY_COST * bool(self.groups)
+
+    def _blocks(
+        self, height: int, held: int = 0, least_bytes: float = 0
+    ) -> tuple[list[slice], int]:
+        """The blocks of a read, and how many may be in flight. Each row needs ``held`` bytes."""
         if not self.x.in_place:
-            row_bytes = 8 * (self.d + self.k) if self.dummies is None else self._row_bytes
-            spans = self.x.blocks(row_bytes, min(overhead, _IN_FLIGHT_BYTES / 2))
+            row_bytes = self._row_cost if self.layout else 8 * (self.d + self.k) + 8
+            spans = self.x.blocks(row_bytes, min(least_bytes, _IN_FLIGHT_BYTES / 2))
             tallest = max(span.stop - span.start for span in spans)
             return spans, max(int(_IN_FLIGHT_BYTES // (tallest * row_bytes)), 1)
-        cost = self._row_bytes + flops * _FLOP_BYTES
-        most = _CONVERTED_BYTES * cost / (8 * self.k + 8) if self._converts_targets else np.inf
-        first = self.workers.split(self.n, cost, min(most, _TASK_BYTES), overhead)[0]
-        return self.x.cut(first.stop), None
+        held += (8 * self.k + 8) * self.converts_targets + 4 * bool(self.groups)
+        height = min(height, _CONVERTED_BYTES // held) if held else height
+        return self.x.cut(max(-(-height // RUN), 1) * RUN), self.workers.count
 
-    def reduce(
+    def accumulate(
         self,
-        task: Callable[..., Value],
+        task: Task[Value],
         combine: Combine[Value],
         *,
         flops: float = 0,
-        result_bytes: float = 0,
-        subsample: Subsample | None = None,
-        pilot: Callable[[Block, Workers], Any] | None = None,
+        value_bytes: float = 0,
+        combine_flops: float = 0,
+        held_bytes: int = 0,
     ) -> Value:
-        extra = () if pilot is None else (self.around(-1, pilot),)
-        overhead = result_bytes * _RESULT_BYTES
+        """Each task goes through a share of the blocks.
 
-        def run(block: Block) -> Value:
-            value = task(block, *extra)
-            self.counter.add(block.height)
-            return value
+        It costs ``flops`` and holds ``held_bytes`` for each row of a block, and gives a value of
+        ``value_bytes``. Here ``combine`` may change its arguments.
+        """
+        cost = self._row_cost + flops * _FLOP_COST
+        overhead = value_bytes * _VALUE_COST + combine_flops * _FLOP_COST
+        tasks = self.workers.count_tasks(self.n * cost, overhead)
+        blocks = tasks * -(-self.n * cost // (tasks * _BLOCK_BYTES))
+        spans, threads = self._blocks(int(-(-self.n // blocks)), held_bytes)
+        fetchers = [functools.partial(self.block, span) for span in spans]
+        threads = min(threads, max(int(_VALUE_BYTES // max(value_bytes, 1)), 1))
+        return self._share_out(task, combine, fetchers, tasks, threads)
 
-        if subsample and self._is_one_block:
-            shares = self._shares(subsample, self._row_bytes + flops * _FLOP_BYTES, overhead)
-            return self.workers.reduce(run, combine, shares)
-
-        def fetch_and_run(span: slice) -> Value:
-            block = self.block(span)
-            return run(subsample.shuffled(block) if subsample else block)
-
-        spans, most = self._spans(flops, overhead)
-        if subsample:
-            spans = self._choose(subsample, spans)
-        return self.workers.reduce(fetch_and_run, combine, spans, most)
-
-    def _shares(self, subsample: Subsample, row_cost: float, overhead: float) -> list[Block]:
-        """At least four tasks, each with runs from all over the rows."""
-        whole = self.block(slice(0, self.n))
-        runs = self._runs(subsample)
-        groups = -(-len(runs) // subsample.group)
-        group_cost = subsample.group * RUN * row_cost
-        first_task, *_ = self.workers.split(groups, group_cost, _TASK_BYTES, overhead)
-        least = 4 if subsample.begin == 0 and subsample.end >= self.n else 2
-        step = min(first_task.stop, -(-groups // least)) * subsample.group
-        return [whole._replace(runs=runs[span]) for span in slices(len(runs), step)]
-
-    def _runs(self, subsample: Subsample) -> Array:
-        runs = subsample.choose(np.full(self.n // RUN, RUN))
-        return np.append(runs, self.n // RUN) if self.n % RUN and subsample.end >= self.n else runs
-
-    def _choose(self, subsample: Subsample, spans: list[slice]) -> list[slice]:
-        """A block belongs to the subsample that has its first row, however the rows are cut."""
-        cells, _ = self._spans()
-        chosen = subsample.choose([cell.stop - cell.start for cell in cells])
-        if len(chosen) == len(cells):
-            return [spans[i] for i in np.random.default_rng(subsample.seed).permutation(len(spans))]
-        return [cells[i] for i in chosen]
-
-    def has_rows(self, subsample: Subsample) -> bool:
-        if self._is_one_block:
-            return len(self._runs(subsample)) > 0
-        spans, _ = self._spans()
-        return len(self._choose(subsample, spans)) > 0
-
-    def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
-        if self.omit:
-            return self.reduce(task, combine)
-        most = _CONVERTED_BYTES if self._converts_targets else _TASK_BYTES
-        return self.workers.reduce(
-            lambda span: task(without_features(*self._targets(span), self.first_row + span.start)),
-            combine,
-            self.workers.split(self.n, 8 * self.k + 8, most),
-        )
-
-    def around(self, row: int, task: Callable[[Block, Workers], Value]) -> Value:
-        """For the row -1, any block will do."""
-        row = max(row - self.first_row, -1)
-        if self._converts_targets or not self.x.in_place:
-            span = self._small_span_around(row)
-        else:
-            holding = [
-                part for part in self.x.segments() if row < 0 or part.start <= row < part.stop
+    def accumulate_sample(
+        self, task: Task[Value], combine: Combine[Value], subsample: Subsample, flops: float
+    ) -> Value | None:
+        """Like `accumulate`, with the blocks' runs in random order. None if no row falls to it."""
+        cost = self._row_cost + flops * _FLOP_COST
+        tasks = max(subsample.tasks, self.workers.count)
+        fetchers: list[Callable[[], Block]]
+        if self.is_one_block:
+            whole = self.block(slice(0, self.n))
+            runs = subsample.choose(np.full(self.n // RUN, RUN))
+            if self.n % RUN and subsample.begin <= self.n - self.n % RUN < subsample.end:
+                runs = np.append(runs, self.n // RUN)
+            tiles = -(-len(runs) // subsample.fold)
+            blocks = tasks * max(int(len(runs) * RUN * cost // (tasks * _BLOCK_BYTES)), 1)
+            pieces = [
+                slice(s.start * subsample.fold, s.stop * subsample.fold)
+                for s in cuts(tiles, blocks)
             ]
-            span = max(holding, key=lambda part: part.stop - part.start)
-        return task(self.block(span), self.workers)
+            fetchers = [functools.partial(whole._replace, runs=runs[piece]) for piece in pieces]
+            threads = self.workers.count
+        else:
+            least = RUN * subsample.grain
+            height = max(int(_SAMPLED_BYTES // self._row_cost), least)
+            spans, threads = self._blocks(height, least_bytes=least * self._row_cost)
+            chosen = subsample.choose([span.stop - span.start for span in spans])
+            fetchers = [lambda i=i: subsample.shuffled(self.block(spans[i])) for i in chosen]  # type: ignore[misc]
+        return self._share_out(task, combine, fetchers, tasks, threads) if fetchers else None
 
-    def _small_span_around(self, row: int) -> slice:
-        """A sample that has to be fetched is a small share of the rows."""
-        spans, _ = self._spans()
-        holding = next(span for span in spans if row < span.stop)
-        first = holding.start + max(row - holding.start, 0) // 1024 * 1024
-        return slice(first, min(first + max(self.n // 32, 1024), holding.stop))
-
-    def read_at_random(self) -> Block | None:
-        if not self._is_one_block or self._converts_targets:
-            return None
-        block = self.block(slice(0, self.n))
-        if not (isinstance(block.x, np.ndarray) and block.x.strides[1] == block.x.itemsize):
-            return None
-        self.counter.add(self.n)
-        return block
-
-    def accumulate(
-        self, new_accumulator: Callable[["LocalRows"], AnyAccumulator]
-    ) -> AnyAccumulator:
-        """Each thread has an accumulator of its own, and so large ones get few threads."""
-        first = new_accumulator(self)
-        spans, most = self._spans()
-        if self.x.in_place:
-            spans = self.x.cut(min(spans[0].stop, _ACCUMULATED_ROWS))
-        affordable = max(_ACCUMULATOR_BYTES // max(first.nbytes, 1), 1)
-        threads = min(self.workers.count, affordable, most or len(spans))
-        shares = slices(len(spans), -(-len(spans) // threads))
+    def _share_out(
+        self,
+        task: Task[Value],
+        combine: Combine[Value],
+        fetchers: Sequence[Callable[[], Block]],
+        tasks: int,
+        threads: int,
+    ) -> Value:
         has_failed = threading.Event()
 
-        def fill(share: slice) -> AnyAccumulator:
-            accumulator = new_accumulator(self) if share.start else first
+        def blocks(share: slice) -> Iterator[Block]:
+            for fetch in fetchers[share]:
+                block = fetch()
+                yield block
+                self.counter.add(block.height)
+                if has_failed.is_set():
+                    return
+
+        def run(share: slice) -> Value:
             try:
-                for span in takewhile(lambda _: not has_failed.is_set(), spans[share]):
-                    accumulator.add(self, span)
-                    self.counter.add(span.stop - span.start)
+                return task(blocks(share))
             except BaseException:  # such as Ctrl-C, which the other threads must heed too
                 has_failed.set()
                 raise
-            return accumulator
 
-        for accumulator in self.workers.map(fill, shares)[1:]:
-            first.absorb(accumulator)
-        return first
+        return self.workers.reduce(run, combine, cuts(len(fetchers), tasks), threads)
+
+    def read_at_random(self) -> Block | None:
+        """All the rows, if each is contiguous and needs no conversion. It counts as a read."""
+        if not (isinstance(self.x, Dense) and self.is_one_block) or self.converts_targets:
+            return None
+        whole = self.block(slice(0, self.n))
+        if self.d > 1 and whole.x.strides[1] != whole.x.itemsize:
+            return None
+        self.counter.add(self.n)
+        return whole
 
     def sketch(self, operator: SparseSign, centring: Centring) -> Array:
-        """Threads own disjoint rows of the one sketch, and each visits a whole wave of blocks."""
-        if self.x.in_place and not self._converts_targets:
-            spans = self.x.cut(int(_WAVE_BYTES // self._row_bytes))
-            held = 1
-        else:
-            spans, most = self._spans()
-            held = min(most or len(spans), 4 * self.workers.count)
+        """``S √W [A B]``. Threads own disjoint rows of it, and each visits a wave of blocks."""
+        spans, most = self._blocks(int(_WAVE_BYTES // self._row_cost))
+        is_fetched = self.converts_targets or not self.x.in_place
         out = None
-        for wave in slices(len(spans), held):
+        for wave in slices(len(spans), min(most, 4 * self.workers.count) if is_fetched else 1):
             out = self._sketch_wave(spans[wave], operator, centring, out)
         assert out is not None
         return out
@@ -266,7 +292,7 @@ class LocalRows(Rows):
         bound = [block.bind(centring) for block in blocks]
         sketch = blocks[0].empty_sketch(centring, operator.rows) if out is None else out
         height = spans[-1].stop - spans[0].start
-        parts = len(self.workers.split(height, self._row_bytes, _TASK_BYTES))
+        parts = len(self.workers.split(height, self._row_cost, _BLOCK_BYTES))
         # Short runs of rows are slow to read, which matters more than balance does.
         parts = min(parts, max(operator.rows // operator.nonzeros // 1024, self.workers.count))
 

@@ -9,25 +9,14 @@ import numpy as np
 from .._core import BoundTable
 from .._runtime.threads import slices
 from .._types import MIB, Array
+from .layout import Layout
 
 Storage: TypeAlias = Literal["memory", "disk", "cluster"]
-Names: TypeAlias = tuple[Hashable, ...]
 
-# The preconditioner is a dense d × d matrix. The levels of an eliminated factor are not in it.
+# The triangle is a dense d × d matrix. The levels of the largest factor are not in it.
 MAX_SPARSE_COLUMNS = 10_000
 
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
-
-
-class Variable(NamedTuple):
-    """A column of a table."""
-
-    name: Hashable
-    levels: tuple[Hashable, ...] | None  # of a factor
-    has_reference: bool = False  # the first level has no dummy
-
-
-Layout: TypeAlias = tuple[Variable, ...]
 
 
 class CsrOperand(NamedTuple):
@@ -45,14 +34,6 @@ class TableOperand(NamedTuple):
     table: BoundTable
     offset: int
     rows: int
-
-
-def column_widths(layout: Layout, eliminated: int | None = None) -> list[int]:
-    """How many columns of X each column of a table stands for."""
-    return [
-        1 if levels is None or position == eliminated else len(levels) - has_reference
-        for position, (_, levels, has_reference) in enumerate(layout)
-    ]
 
 
 def kernels_can_read(array: Any) -> bool:
@@ -79,11 +60,11 @@ class Matrix(ABC):
     shape: tuple[int, int]
     storage: Storage = "memory"
     in_place: bool = True  # whether a range of rows takes no memory of its own
+    gives_views: bool = False  # whether `numbers` takes none either
     nnz: int | None = None  # stored entries, if most are left out
     is_float32: bool | Array = False  # for each column, whether it is so rounded
     dummies: Array | None = None  # marks the columns that stand for the levels of factors
     layout: Layout | None = None  # set if there are factors
-    eliminated: int | None = None  # the position of a factor whose levels have no columns
 
     @abstractmethod
     def __getitem__(self, span: slice) -> Any:

@@ -1,6 +1,6 @@
-"""The rows of a stream that has been read once, and so has a known length and known levels."""
+"""The rows of a stream, whose length and columns are known once it has been read."""
 
-import functools
+import copy
 from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -9,123 +9,110 @@ import numpy as np
 
 from .._runtime.threads import Workers, overlap
 from .._types import Array
-from .block import Block, Centring, add_each
-from .chunked import ChunkedRows
+from .block import Centring
+from .layout import Layout, column_widths
 from .local import LocalRows
-from .rows import AnyAccumulator, Combine, ReadCounter, Subsample, Value, View
+from .rows import Combine, ReadCounter, Rows, Value, Work
 
-_TOLERANCE = 1e-10  # of a checksum, relative to the largest that it could be
+_RADIX = 8  # values are merged in runs of so many, so that none is rounded or copied often
 
 
 class Checksum(NamedTuple):
-    """``AᵀWB`` and the squares of B, which do not depend on how the rows are ordered or cut."""
+    """The norms of some random combinations of all the columns, whatever the order of the rows."""
 
+    layout: Layout | None
     centring: Centring
-    products: Array  # a row for each target
-    squares: Array
-    norms: Array  # of the columns of A
+    vectors: Array
+    norms: Array
+    tolerance: Array
 
-    def of(self, rows: LocalRows) -> tuple[Array, ...]:
-        origin = np.zeros_like(self.products)
-        task = functools.partial(
-            Block.product, centring=self.centring, vectors=origin, targets=True
-        )
-        return rows.reduce(task, add_each)
-
-    def matches(self, products: Array, squares: Array) -> bool:
-        largest = np.outer(np.sqrt(self.squares), self.norms)
-        return bool(
-            (np.abs(products - self.products) <= _TOLERANCE * largest).all()
-            and (np.abs(squares - self.squares) <= _TOLERANCE * self.squares).all()
+    def squares_of(self, rows: LocalRows) -> Array:
+        rows = rows.arranged(self.layout) if self.layout else rows
+        return rows.reduce(
+            lambda block: block.product(self.centring, self.vectors, True)[1], np.add
         )
 
 
-class StreamRows(ChunkedRows):
+class StreamRows(Rows):
     """Each further read asks the source again, and checks that it gave the same data."""
 
     storage = "disk"
-    checksum: Checksum
+    is_stream = True
+    checksum: Checksum | None = None  # which the first read must be followed by, if another is
 
     def __init__(
         self,
         chunks: Callable[[], Generator[LocalRows, None, None]],
-        sample: LocalRows,
-        counter: ReadCounter,
+        workers: Workers,
+        can_repeat: bool,
     ) -> None:
         self._chunks = chunks
-        self.workers = sample.workers
-        self.omit = sample.omit
-        self.counter = counter
-        self.n = counter.rows
-        self.k = sample.k
-        self._use(sample)
+        self._layout: Layout | None = None  # that each chunk is given
+        self.workers = workers
+        self.can_repeat = can_repeat
+        self.counter = ReadCounter()
+        self.value_entries = 0  # of the largest value so far, which a chunk has to outweigh
 
-    def _add_view(self, view: View) -> None:
-        raise NotImplementedError("a stream's chunks come arranged, and it eliminates no factor")
+    def arranged(self, layout: Layout) -> "StreamRows":
+        view = copy.copy(self)
+        view._layout = view.layout = layout
+        view.d = sum(column_widths(layout))
+        view.nnz = self.n * len(layout)
+        return view
 
-    def _read(self, work: Callable[[LocalRows], Value], combine: Combine[Value]) -> Value:
-        values: list[Value] = []
-        checksum: tuple[Array, ...] = np.zeros(()), np.zeros(())
-        rows_before = self.counter.rows
+    def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
+        runs: list[tuple[int, Value]] = []  # each with the number of its chunks
+        count = 0
+        squares: Any = 0.0
 
         def visit(rows: LocalRows) -> None:
-            nonlocal checksum
-            value = work(rows)
-            values.append(combine(values.pop(), value) if values else value)
-            checksum = add_each(checksum, self.checksum.of(rows))
+            nonlocal count, squares
+            if self.checksum:
+                squares = squares + self.checksum.squares_of(rows)
+                if not np.isfinite(squares).all():
+                    raise _changed("other values when it was read again")
+            else:
+                self._describe(rows.x)
+                self.k = rows.k
+            _add_to_runs(runs, work(rows.arranged(self._layout) if self._layout else rows), combine)
+            entries = (getattr(value, "_entries", 0) for _, value in runs)
+            self.value_entries = max(self.value_entries, *entries)
+            count += rows.n
             self.counter.add(rows.n)
 
         with closing(self._chunks()) as chunks:
             overlap(chunks, visit)
-        if (count := self.counter.rows - rows_before) != self.n:
+        if self.checksum and count != self.n:
             raise _changed(f"{count:,} rows when it was read again, and {self.n:,} at first")
-        if not self.checksum.matches(*checksum):
+        if (
+            self.checksum
+            and (abs(squares**0.5 - self.checksum.norms) > self.checksum.tolerance).any()
+        ):
             raise _changed("other values when it was read again")
-        return values[0]
+        self.n = count
+        _, value = runs.pop()
+        while runs:
+            value = combine(runs.pop()[1], value)
+        return value
 
-    def _at(self, row: int, work: Callable[[LocalRows], Value]) -> Value:
+    def on_a_chunk(self, work: Work[Value]) -> Value:
         with closing(self._chunks()) as chunks:
             for rows in chunks:
-                if row < rows.first_row + rows.n:
-                    return work(rows)
-        raise _changed("fewer rows when it was read again")
-
-    def reduce(
-        self,
-        task: Callable[..., Value],
-        combine: Combine[Value],
-        *,
-        flops: float = 0,
-        result_bytes: float = 0,
-        subsample: Subsample | None = None,
-        pilot: Callable[[Block, Workers], Any] | None = None,
-    ) -> Value:
-        extra: list[Any] = []
-
-        def run(block: Block) -> Value:
-            return task(subsample.shuffled(block) if subsample else block, *extra)
-
-        def work(rows: LocalRows) -> Value:
-            if pilot and not extra:
-                extra.append(rows.around(-1, pilot))
-            return rows.reduce(run, combine, flops=flops, result_bytes=result_bytes)
-
-        return self._read(work, combine)
-
-    def has_rows(self, subsample: Subsample) -> bool:
-        """Rows cannot be picked, so the first subsample has them all."""
-        return subsample.begin == 0
-
-    def reduce_targets(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
-        return self.reduce(task, combine)
-
-    def accumulate(self, new_accumulator: Callable[[LocalRows], AnyAccumulator]) -> AnyAccumulator:
-        return self._read(lambda rows: rows.accumulate(new_accumulator), _absorbed)
+                return work(rows.arranged(self._layout) if self._layout else rows)
+        raise _changed("no rows when it was read again")
 
 
-def _absorbed(first: AnyAccumulator, second: AnyAccumulator) -> AnyAccumulator:
-    first.absorb(second)
-    return first
+def _add_to_runs(runs: list[tuple[int, Value]], value: Value, combine: Combine[Value]) -> None:
+    """Like adding one to a number, whose digits are the runs."""
+    chunks = 1
+    while runs and runs[-1][0] < _RADIX * chunks:
+        before, earlier = runs.pop()
+        value = combine(earlier, value)
+        if before + chunks < _RADIX * chunks:
+            chunks += before
+            break
+        chunks += before
+    runs.append((chunks, value))
 
 
 def _changed(what: str) -> ValueError:

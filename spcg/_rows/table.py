@@ -9,16 +9,9 @@ import numpy as np
 
 from .. import _core
 from .._types import Array
-from .block import Block, Centring
-from .matrix import (
-    Layout,
-    Matrix,
-    TableOperand,
-    Variable,
-    column_widths,
-    is_float32_dtype,
-    readable,
-)
+from .block import Block
+from .layout import Labels, Layout, Variable, column_widths
+from .matrix import Matrix, TableOperand, is_float32_dtype, readable
 
 
 class Chunk(NamedTuple):
@@ -49,7 +42,8 @@ class Chunk(NamedTuple):
 class Column(NamedTuple):
     name: Hashable
     chunks: list[Chunk]
-    levels: tuple[Hashable, ...] | None = None  # of a factor, in their order
+    levels: Labels | None = None  # of a factor, in their order
+    is_ordered: bool = False  # whether its dtype says that this order means something
 
     @property
     def is_float32(self) -> bool:
@@ -70,36 +64,32 @@ class TableRows:
 
 
 class Table(Matrix):
-    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing.
-
-    All the levels of the ``eliminated`` factor share one dummy, which is so a column of ones.
-    """
+    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing."""
 
     def __init__(
         self,
         columns: list[Column],
         rows: int,
         layout: Layout | None = None,
-        eliminated: int | None = None,
     ) -> None:
         layout = layout or tuple(Variable(column.name, column.levels) for column in columns)
-        widths = column_widths(layout, eliminated)
+        widths = column_widths(layout)
         self.columns = [
-            _with_levels(column, variable.levels)
+            with_levels(column, variable.levels)
             for column, variable in zip(columns, layout, strict=True)
         ]
-        self.eliminated = eliminated
         self.shape = rows, sum(widths)
         self._layout = layout
         self._firsts = [0, *accumulate(widths)]
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
         self._all_edges = sorted({0, rows, *chain.from_iterable(self._edges)})
         self._places: dict[tuple[int, int], Array] = {}
-        self._factors: dict[int, Table] = {}
         self._bound: tuple[slice, TableRows] | None = None  # the segment last read
 
         held = (chunk.values for column in columns for chunk in column.chunks)
         self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
+        chunks = [chunk for column in columns for chunk in column.chunks]
+        self.gives_views = self.in_place and len(chunks) == 1 and chunks[0].is_plain_float
         is_float32 = np.array([column.is_float32 for column in columns], bool)
         self.is_float32 = np.repeat(is_float32, widths)
         is_factor = [column.levels is not None for column in columns]
@@ -154,12 +144,9 @@ class Table(Matrix):
         if key not in self._places:
             references = int(self._layout[j].has_reference)
             level = chunk.level_of_code
-            if j == self.eliminated:
-                places = np.where(level < 0, level, self._firsts[j])
-            else:
-                places = np.where(level < references, level, level + (self._firsts[j] - references))
-                if references:
-                    places[level == 0] = _core.REFERENCE
+            places = np.where(level < references, level, level + (self._firsts[j] - references))
+            if references:
+                places[level == 0] = _core.REFERENCE
             self._places[key] = places
         return self._places[key]
 
@@ -167,15 +154,12 @@ class Table(Matrix):
         parts = [self._numbers(part) for part in self._within_segments(span)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def codes(self, position: int, span: slice) -> Array:
-        """The number of each row's level in that factor. A missing one is beyond the last."""
-        if position not in self._factors:
-            self._factors[position] = Table([self.columns[position]], self.shape[0])
-        factor = self._factors[position]
+    def codes(self, span: slice) -> Array:
+        """The number of each row's level in the one factor. A missing one is beyond the last."""
         codes = np.empty(span.stop - span.start, np.int32)
-        for part in factor._within_segments(span):
-            bound = Block.of(factor[part]).bind(Centring.identity(0))
-            bound.read_codes(0, codes[part.start - span.start : part.stop - span.start])
+        for part in self._within_segments(span):
+            out = codes[part.start - span.start : part.stop - span.start]
+            Block.of(self[part]).bind().read_codes(0, out)
         return codes
 
     def _within_segments(self, span: slice) -> list[slice]:
@@ -188,7 +172,7 @@ class Table(Matrix):
             chunk, own = self._chunk_at(0, span)
             if chunk.is_plain_float or chunk.is_plain_integer:
                 return readable(chunk.values[own, None])  # type: ignore[index]
-        return Block.of(self[span]).expand(Centring.identity(0))[0]
+        return Block.of(self[span]).expand()[0]
 
     def count_missing(self) -> Array:
         alone = (self._alone(column) for column in self.columns)
@@ -218,7 +202,7 @@ def renumbered(chunks: list[Chunk], new_numbers: Array) -> list[Chunk]:
     return [chunk._replace(level_of_code=shared[id(chunk.level_of_code)]) for chunk in chunks]
 
 
-def _with_levels(column: Column, levels: tuple[Hashable, ...] | None) -> Column:
+def with_levels(column: Column, levels: Labels | None) -> Column:
     if levels is column.levels or not column.chunks or levels == column.levels:
         return column._replace(levels=levels)
     assert levels is not None

@@ -20,7 +20,8 @@ _LEAST_LIMITED_FLOPS = 6e5
 _LEAST_THREADED_FLOPS = 2e8
 
 _lock = threading.RLock()
-_wanted: dict[object, tuple[int, int]] = {}  # each open block's thread and limit, oldest first
+# For each open block, oldest first: its thread, its limit, and whether that may exceed the user's.
+_wanted: dict[object, tuple[int, tuple[int, bool]]] = {}
 _saved: list[tuple[Any, int]] = []  # each shared library with its own limit, while ours holds
 
 
@@ -59,18 +60,20 @@ def _apply() -> None:
     if not _saved:
         _saved.extend((library, library.get_num_threads()) for library in _libraries(False))
     innermost = dict(_wanted.values())
-    _set((library, min(innermost.values())) for library, _ in _saved)
+    threads, may_raise = min(innermost.values())
+    _set((library, threads if may_raise else min(threads, own)) for library, own in _saved)
 
 
 @contextmanager
-def limited(threads: int) -> Iterator[None]:
+def limited(threads: int, *, may_raise: bool = False) -> Iterator[None]:
     block = object()
     own = [(library, library.get_num_threads()) for library in _libraries(True)]
     try:
         with _lock:
-            _wanted[block] = threading.get_ident(), threads
+            _wanted[block] = threading.get_ident(), (threads, may_raise)
             _apply()
-        limit_this_thread(threads)
+        # Such a limit cannot be told from the one that an enclosing block has set.
+        limit_this_thread(threads if may_raise else 1)
         yield
     finally:
         with _lock:

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +15,9 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 # Costs are in bytes: those that memory could deliver in the same time.
-_THREAD_COST = MIB
-_LONG_TASK = 2048 * MIB  # about half a second, for which Ctrl-C has to wait
+_THREAD_COST = 2 * MIB
+
+_THREADED_WIDTH = 1500  # below it, BLAS's threads gain less than their spinning costs the next read
 
 
 class Workers:
@@ -25,22 +26,19 @@ class Workers:
     The calling thread takes tasks too, so Ctrl-C is seen between any two of them.
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, *, is_asked_for: bool = False) -> None:
         self.count = count
+        self.is_asked_for = is_asked_for  # by the user, and so also against a limit on BLAS
 
-    @contextmanager
-    def lent_to_blas(self, worthwhile: bool = True) -> Iterator[None]:
-        """Run tasks one at a time, and let BLAS have the threads instead."""
-        count = self.count
-        if count == 1 or not worthwhile:
-            yield
-            return
-        try:
-            self.count = 1
-            with blas.limited(min(count, machine.cpus())):
-                yield
-        finally:
-            self.count = count
+    @classmethod
+    def of(cls, workers: Any, name: str = "workers") -> "Workers":
+        return cls(machine.worker_count(workers, name), is_asked_for=workers is not None)
+
+    def lent_to_blas(self, width: int) -> AbstractContextManager[None]:
+        """For LAPACK's work on a matrix of that width."""
+        if self.count == 1 or width < _THREADED_WIDTH:
+            return nullcontext()
+        return blas.limited(min(self.count, machine.cpus()), may_raise=self.is_asked_for)
 
     def run(
         self, task: Callable[[Item], object], items: Sequence[Item], most: int | None = None
@@ -117,20 +115,24 @@ class Workers:
         self.run(run_and_merge, range(len(items)), most)
         return waiting[1, 0]
 
-    def split(self, length: int, unit_cost: float, most: float, overhead: float = 0) -> list[slice]:
-        """Cut ``range(length)`` into tasks that each cost far more than their ``overhead``.
-
-        Within that, they cost at ``most`` so much, and each thread gets several.
-        """
-        total = length * unit_cost
+    def count_tasks(self, cost: float, overhead: float = 0) -> int:
+        """Each costs far more than its ``overhead``. Within that, each thread gets several."""
         overhead = max(overhead, _THREAD_COST)
-        wanted = 1 if self.count == 1 else min(4 * self.count, total // (8 * overhead))
-        one_each = min(self.count, total // (4 * overhead))
-        most = max(most, min(16 * overhead, _LONG_TASK), 8 * overhead)
-        tasks = int(max(wanted, one_each, -(-total // most), 1))
-        if tasks > self.count:
-            tasks += -tasks % self.count
-        return slices(length, -(-length // tasks))
+        several = 1 if self.count == 1 else min(4 * self.count, cost // (16 * overhead))
+        tasks = int(max(several, min(self.count, cost // (2 * overhead)), 1))
+        return tasks - tasks % self.count if tasks > self.count else tasks
+
+    def split(self, length: int, unit_cost: float, most: float) -> list[slice]:
+        """Cuts ``range(length)`` into tasks, which cost at ``most`` so much."""
+        total = length * unit_cost
+        tasks = self.count_tasks(total)
+        return cuts(length, tasks * max(int(-(-total // (tasks * most))), 1))
+
+
+def cuts(length: int, count: int) -> list[slice]:
+    """Of ``range(length)`` into nearly equal parts, none of them empty."""
+    count = min(count, length)
+    return [slice(i * length // count, (i + 1) * length // count) for i in range(count)]
 
 
 def slices(stop: int, step: int, start: int = 0) -> list[slice]:

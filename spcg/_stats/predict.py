@@ -6,11 +6,10 @@ import numpy as np
 
 from .._inputs import Source, adapt
 from .._inputs.fitted import FittedColumns
-from .._rows import Block, LocalRows
+from .._rows.block import Block, Centring
 from .._rows.faults import find_fault
-from .._rows.layout import largest_factor
+from .._rows.local import LocalRows
 from .._rows.matrix import Matrix
-from .._runtime.machine import default_workers
 from .._runtime.threads import Workers
 from .._types import Array
 
@@ -62,12 +61,10 @@ class Predictor(NamedTuple):
             if self.columns.omit:
                 return
             raise ValueError(f"X has only missing values; {self.advice_on_missing}")
-        rows = LocalRows(x, None, None, Workers(default_workers()), self.columns.omit)
+        rows = LocalRows(x, None, None, Workers.of(None), self.columns.omit)
         rows.names = source.names
         rows.advice_on_missing = self.advice_on_missing
         self.columns.refuse_unknown_levels(rows)
-        if rows.layout:  # a row of all its dummies would be long
-            rows = rows.arranged(rows.layout, largest_factor(rows.layout))
         if fault := find_fault(rows):
             raise fault
 
@@ -77,9 +74,10 @@ def _fits(x: Matrix, coef: Array) -> Array:
     negated = np.ascontiguousarray(-coef.T)
 
     def fill(block: Block) -> None:
-        block.negated_fits(negated, fits[block.start : block.start + block.height])
+        out = fits[block.start : block.start + block.height]
+        block.residuals(Centring.identity(0), negated, targets=False, out=out)
 
     if len(fits):
-        rows = LocalRows(x, None, None, Workers(default_workers()))
-        rows.reduce(fill, lambda a, b: None, result_bytes=coef.nbytes)
+        rows = LocalRows(x, None, None, Workers.of(None))
+        rows.reduce(fill, lambda a, b: None)
     return fits

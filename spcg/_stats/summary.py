@@ -1,13 +1,14 @@
 """`Result.table` and `Result.summary`."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows import Layout
-from .._rows.matrix import MAX_SPARSE_COLUMNS, column_widths
-from .._rows.names import expanded_names, factor_name
+from .._rows.layout import Layout, column_widths, expanded_names, factor_name
 from .._types import Array
+
+_MOST_LEVELS_SHOWN = 30
 
 
 class _Text(str):
@@ -23,7 +24,10 @@ class Report(NamedTuple):
     aliased: Array  # with the intercept first, as are all the rows here
     ridge: float
     layout: Layout
-    eliminated: int | None
+    is_absorbed: Array  # by the factors, which leave nothing of that column
+    eliminated: int | None  # in format 4, a factor whose clustered errors were left out
+    nested: tuple[int, ...]  # the factors that are nested in the clusters
+    singletons: int
 
     def table(self) -> dict[str, Any]:
         names = self._names(self.fit.feature_names)
@@ -36,7 +40,7 @@ class Report(NamedTuple):
             columns["target"] = [str(target) for target in targets for _ in names]
         return columns
 
-    def summary(self) -> str:
+    def summary(self, all_levels: bool) -> str:
         fit = self.fit
         freedom = fit.n_obs - fit.rank
         lines = [
@@ -44,12 +48,14 @@ class Report(NamedTuple):
         ]
         lines += self._notes() + self._notes_on_factors()
 
-        folded = self._folded_rows()
-        shown = np.delete(np.arange(len(self.aliased)), folded)
+        folded = {} if all_levels else self._long_factors()
+        is_shown = np.ones(len(self.aliased), bool)
+        for rows in folded.values():
+            is_shown[rows] = False
+        shown = np.flatnonzero(is_shown)
         statistics = self._statistics(shown)
-        features = expanded_names(self.layout, self.eliminated) if folded else fit.feature_names
+        features = expanded_names(self.layout, skipped=folded) if folded else fit.feature_names
         names = self._names(features)
-        folded_name = names.pop(folded.start) if folded else ""
 
         r2, rss = np.atleast_1d(fit.r2, fit.rss)
         kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
@@ -60,27 +66,33 @@ class Report(NamedTuple):
             sigma = (rss[k] / freedom) ** 0.5 if freedom > 0 else np.nan
             lines.append(f"R² = {r2[k]:.6f}{kind}, residual standard error = {sigma:.6g}")
             columns = [values[:, k] for values in statistics.values()]
-            header, *rows = _rows(names, columns, self.aliased[shown], self.level)
-            if folded:
-                rows.insert(folded.start, self._folded_line(folded_name, folded))
-            lines += [header, *rows]
+            header, *body = _rows(names, columns, self.aliased[shown], self.level)
+            for position, rows in reversed(folded.items()):
+                body.insert(int(is_shown[: rows.start].sum()), self._folded_line(position, rows))
+            lines += [header, *body]
         return _Text("\n".join(lines))
 
-    def _folded_rows(self) -> range:
-        """Those of a factor that has too many to show."""
-        if self.eliminated is None or len(self.fit.coef) <= MAX_SPARSE_COLUMNS:
-            return range(0)
-        widths = column_widths(self.layout)
-        first = self.fit.fit_intercept + sum(widths[: self.eliminated])
-        return range(first, first + widths[self.eliminated])
+    def _long_factors(self) -> dict[int, slice]:
+        """Their rows, by their position."""
+        edges = list(accumulate(column_widths(self.layout), initial=int(self.fit.fit_intercept)))
+        return {
+            position: slice(edges[position], edges[position + 1])
+            for position, (_, levels, _) in enumerate(self.layout)
+            if levels and len(levels) > _MOST_LEVELS_SHOWN
+        }
 
-    def _folded_line(self, name: str, folded: range) -> str:
-        aliased = np.count_nonzero(self.aliased[folded.start : folded.stop])
+    def _folded_line(self, position: int, rows: slice) -> str:
+        aliased = np.count_nonzero(self.aliased[rows])
         remark = f", of which {aliased:,} are aliased" if aliased else ""
-        return f"{name}[…]  {len(folded):,} coefficients{remark}: see table()"
+        count = rows.stop - rows.start
+        return f"{self._name_of(position)}[…]  {count:,} coefficients{remark}: see table()"
+
+    def _name_of(self, position: int) -> str:
+        return factor_name(self.layout[position].name, position)
 
     def _names(self, features: Any) -> list[str]:
-        features = features or (f"x{j}" for j in range(len(self.fit.coef)))
+        if features is None:
+            features = (f"x{j}" for j in range(len(self.fit.coef)))
         return ["intercept"] * self.fit.fit_intercept + [str(name) for name in features]
 
     def _targets(self) -> Any:
@@ -97,7 +109,8 @@ class Report(NamedTuple):
             estimates = np.vstack([fit.intercept, estimates])
             errors = np.vstack([fit.intercept_stderr, errors])
         estimates = estimates[rows]
-        errors = np.where(self.aliased[:, None] & (errors == 0), np.nan, errors)[rows]
+        has_none = self.is_absorbed[:, None] | (self.aliased[:, None] & (errors == 0))
+        errors = np.where(has_none, np.nan, errors)[rows]
 
         freedom = fit.n_clusters - 1 if fit.n_clusters else fit.n_obs - fit.rank
         with np.errstate(all="ignore"):
@@ -127,9 +140,18 @@ class Report(NamedTuple):
         fit = self.fit
         notes = [f"Standard errors: {self._kind_of_errors()}"]
         if fit.n_clusters and self.eliminated is not None:
-            name = factor_name(self.layout[self.eliminated].name, self.eliminated)
+            name = self._name_of(self.eliminated)
+            notes.append(f"{name} was stored without its levels' clustered errors, which are NaN")
+        if self.nested:
             notes.append(
-                f"{name} has too many levels for their own clustered errors, which are NaN"
+                f"Nested in the clusters: {', '.join(map(self._name_of, self.nested))}. A level's "
+                "residuals add up to zero in its one cluster, so the errors of those levels are "
+                "NaN, and that of an intercept leaves out the reference level's own noise"
+            )
+        if self.singletons:
+            notes.append(
+                f"Singletons: {self.singletons:,} levels have only one row. They count as rows "
+                "and as clusters, where fixest drops them"
             )
         if fit.n_omitted:
             notes.append(f"{fit.n_omitted} rows with missing values were left out")

@@ -1,273 +1,221 @@
-/* Rows of any storage by group: their sums, and what is left of them beside a group's mean. */
+/* The two sweeps of a projection onto dummies: sums by level, and what the levels leave of a row.
+ * A block's rows are in groups, and have the dummies of its factors. */
 #include "csr.h"
+#include "gram/sums.h"
+#include "qr/triangle.h"
 
-enum {
-    BATCH = 128,
-    NUMBERS = 6, /* of a row that are added together, as sorted groups would stall one alone */
-    DUMMIES = 2, /* likewise */
-    SETTLE_ROWS = 32, /* a longer sum of equal terms would lose digits */
-    AHEAD = 16,       /* rows, whose groups are being fetched */
-};
+enum { AHEAD = 24 }; /* rows, whose groups are being fetched */
 
-/* The rows of a batch. Each is multiplied, and added to a dense row of [A B] if there is one. */
+/* What a sweep knows of the tile's rows. */
 typedef struct {
-    int64_t count;
-    double multiplier[BATCH];
-    double *destination[BATCH + AHEAD];
-} batch;
+    tile *tile;
+    const spcg_block *block;
+    int64_t width;          /* of the tile, padded */
+    int32_t group[TILE_ROWS + AHEAD];
+    double *square;         /* ROW_STEP rows of the tile, stored by rows */
+} sweep;
 
-/* Some entries of each row in a batch, and their columns in [A B]. */
-typedef struct {
-    int64_t numbers, dummies;
-    double values[NUMBERS][BATCH];
-    int64_t columns[NUMBERS];
-    int32_t places[DUMMIES][BATCH];
-} entries;
-
-INLINE int has_contiguous_rows(const spcg_block *block)
+/* Reads the run and its groups. A row with a missing code goes to the spare group. */
+static int read_run(sweep *s, int64_t first, int64_t gap, spcg_groups groups, int64_t row)
 {
-    return !block->indptr && !block->table.columns && block->x.col_stride == 1;
+    tile *t = s->tile;
+    if (!KERNEL(tile_read)(t, first, gap, s->block, row))
+        return 0;
+    const int64_t known = min64(TILE_ROWS + AHEAD, s->block->x.rows - row);
+    const int32_t *of_row = groups.of_row + row;
+    const uint32_t spare = (uint32_t)groups.count, cols = (uint32_t)s->block->x.cols;
+    const uint32_t numbers = (uint32_t)s->block->table.numbers;
+    for (int64_t i = 0; i < known; i++)
+        s->group[i] = (uint32_t)of_row[i] < spare ? of_row[i] : (int32_t)spare;
+    for (int64_t i = known; i < TILE_ROWS + AHEAD; i++)
+        s->group[i] = (int32_t)spare;
+    for (int64_t i = 0; s->block->omit && i < t->count; i++)
+        if (s->group[i] == (int32_t)spare)
+            leave_out(t, i);
+    for (int64_t f = 0; f < s->block->table.factors; f++) {
+        int32_t *places = t->places + f * TILE_ROWS;
+        for (int64_t i = 0; i < t->count; i++) {
+            const int is_missing = (uint32_t)places[i] - numbers >= cols - numbers;
+            s->group[i] = is_missing ? (int32_t)spare : s->group[i];
+            places[i] = is_missing ? (int32_t)cols - 1 : places[i];
+        }
+        for (int64_t i = t->count; i < t->rows; i++)
+            places[i] = (int32_t)cols - 1;
+    }
+    return 1;
+}
+
+/* Between ROW_STEP rows of the tile and the square. */
+INLINE void transpose_square(const sweep *s, int64_t row, const int64_t width, int is_stored)
+{
+    for (int64_t j = 0; j < width; j += LANES)
+        UNROLL for (int i = 0; i < ROW_STEP; i += LANES) {
+            double *in_tile = column_of(s->tile, j) + row + i;
+            double *in_square = s->square + i * width + j;
+            vec v[LANES];
+            UNROLL for (int c = 0; c < LANES; c++)
+                v[c] = is_stored ? load(in_square + c * width) : load(in_tile + c * TILE_PITCH);
+            transpose(v);
+            UNROLL for (int c = 0; c < LANES; c++)
+                store(is_stored ? in_tile + c * TILE_PITCH : in_square + c * width, v[c]);
+        }
+}
+
+INLINE void add_scaled(double *to, const double *from, double factor, const int64_t width)
+{
+    for (int64_t j = 0; j < width; j += LANES)
+        store(to + j, load(to + j) + load(from + j) * factor);
 }
 
 /* Of a long row only the start, after which the hardware follows. */
 INLINE void prefetch_row(const double *row, int64_t width)
 {
     prefetch_to_l1((uintptr_t)row);
-    prefetch_to_l1((uintptr_t)row + 8 * (uintptr_t)min64(width - 1, 8));
-    prefetch_to_l1((uintptr_t)row + 8 * (uintptr_t)min64(width - 1, 16));
+    prefetch_to_l1((uintptr_t)(row + min64(width - 1, 8)));
+    prefetch_to_l1((uintptr_t)(row + min64(width - 1, 16)));
+    prefetch_to_l1((uintptr_t)(row + min64(width - 1, 23)));
 }
 
-/* They are numbered: the targets, the intercept's 1, and then the dense columns. Returns the
- * column in [A B]. */
-static int64_t read_numbers(const spcg_block *block, int64_t row, int64_t count, int64_t number,
-                            double *restrict out)
+/* Adds row i of the tile to a row of sums, with its dummies of the first so many factors. */
+INLINE void add_to_sums(const spcg_sums sums, const spcg_sums *shared, int64_t row,
+                        const double *values, double weight, const int32_t *places, int64_t factors,
+                        int64_t numbers, const int64_t width)
 {
-    const int64_t dense = number - block->y.cols - block->intercept;
-    if (dense >= 0) {
-        read_feature(block, row, dense, count, out);
-        return block->intercept + place_of(block, dense);
-    }
-    if (number >= block->y.cols) {
-        for (int64_t i = 0; i < count; i++)
-            out[i] = 1.0;
-        return 0;
-    }
-    const double scale = block->y_scale[number];
-    read_target(block, row, number, count, out);
-    for (int64_t i = 0; scale != 1.0 && i < count; i++)
-        out[i] *= scale;
-    return block->intercept + block->x.cols + number;
+    double *to = sums.recent + row * sums.width;
+    add_scaled(to, values, weight, width);
+    for (int64_t f = 0; sums.width > width && f < factors; f++)
+        to[width - numbers + places[f * TILE_ROWS]] += weight;
+    count_term(shared, sums.terms, row, most_terms(&sums));
 }
 
-/* `numbers` and `dummies` are those of `taken`, as constants. */
-INLINE void add_entries(const spcg_block *block, const batch *rows, const entries *taken,
-                        const int numbers, const int dummies)
+INLINE void sum_tile(const sweep *s, const spcg_sums *of_groups, const spcg_sums *of_dummies,
+                     const int64_t width, const int64_t factors)
 {
-    /* What a dummy holds: for a level, for the reference level, and for a missing code. */
-    static const double of_place[] = {1.0, 0.0, NAN};
-    const int64_t last = block->x.cols - 1, width = width_of(block), intercepts = block->intercept;
-    int64_t columns[NUMBERS];
-    memcpy(columns, taken->columns, sizeof columns);
-    for (int64_t i = 0; i < rows->count; i++) {
-        const double multiplier = rows->multiplier[i];
-        double *to = rows->destination[i];
-        prefetch_row(rows->destination[i + AHEAD], width);
-        if (!to)
-            continue;
-        UNROLL for (int j = 0; j < numbers; j++)
-            to[columns[j]] += multiplier * taken->values[j][i];
-        UNROLL for (int f = 0; f < dummies; f++) {
-            const int64_t place = taken->places[f][i], column = min64(place, last);
-            to[intercepts + column] += multiplier * of_place[place - column];
+    const spcg_sums groups = *of_groups, dummies = of_dummies ? *of_dummies : groups;
+    const int64_t numbers = s->block->table.numbers, summed = of_dummies ? factors : 0;
+    const double *weights = s->tile->weights;
+    const int32_t *places = s->tile->places;
+    for (int64_t first = 0; first < s->tile->rows; first += ROW_STEP) {
+        transpose_square(s, first, width, 0);
+        for (int64_t i = first; i < first + ROW_STEP; i++) {
+            const double *values = s->square + (i - first) * width, weight = weights[i];
+            prefetch_row(groups.recent + s->group[i + AHEAD] * groups.width, groups.width);
+            add_to_sums(groups, of_groups, s->group[i], values, weight, places + i, factors,
+                        numbers, width);
+            for (int64_t f = 0; f < summed; f++)
+                add_to_sums(dummies, of_dummies, places[f * TILE_ROWS + i] - numbers, values,
+                            weight, places + i, f, numbers, width);
         }
     }
 }
 
-static void add_taken(const spcg_block *block, const batch *rows, const entries *taken)
+/* Short loops cost more than their bodies, so the usual lengths are constants. */
+#define FOR_SHAPE(s, function, ...)                                                         \
+    ((s)->width != ROW_STEP || (s)->block->table.factors > 2                                \
+         ? function(s, __VA_ARGS__, (s)->width, (s)->block->table.factors)                  \
+     : (s)->block->table.factors == 2 ? function(s, __VA_ARGS__, ROW_STEP, 2)               \
+     : (s)->block->table.factors == 1 ? function(s, __VA_ARGS__, ROW_STEP, 1)               \
+                                      : function(s, __VA_ARGS__, ROW_STEP, 0))
+
+static void count_rows(const tile *t, spcg_counts *counts)
 {
-#define CASES(numbers)                                                              \
-    case 3 * numbers: add_entries(block, rows, taken, numbers, 0); break;           \
-    case 3 * numbers + 1: add_entries(block, rows, taken, numbers, 1); break;       \
-    case 3 * numbers + 2: add_entries(block, rows, taken, numbers, 2); break;
-    switch (3 * taken->numbers + taken->dummies) {
-        CASES(0) CASES(1) CASES(2) CASES(3) CASES(4) CASES(5) CASES(6)
-    }
+    for (int64_t i = 0; i < t->count; i++)
+        counts->rows += t->weights[i] > 0.0;
+    counts->omitted = t->omitted;
 }
 
-INLINE void add_contiguous(const spcg_block *block, int64_t row, const batch *rows, int single,
-                           int shifted)
+static spcg_status sum_runs(sweep *s, spcg_groups groups, const spcg_sums *of_groups,
+                            const spcg_sums *of_dummies, spcg_counts *counts)
 {
-    const int64_t cols = block->x.cols;
-    const double *shift = block->x_shift;
-    for (int64_t i = 0; i < rows->count; i++) {
-        if (!rows->destination[i])
-            continue;
-        const char *from = address_of(&block->x, row + i, 0);
-        const double multiplier = rows->multiplier[i];
-        double *to = rows->destination[i] + block->intercept;
-        int64_t j = 0;
-        for (; j + LANES <= cols; j += LANES) {
-            const vec value = load_at(from, j, single);
-            store(to + j, load(to + j) + multiplier * (shifted ? value - load(shift + j) : value));
-        }
-        for (; j < cols; j++)
-            to[j] += multiplier * (value_at(from, j, single) - (shifted ? shift[j] : 0.0));
+    for (int64_t i = 0; i < TILE_ROWS; i++)
+        s->tile->data[i] = 1.0;
+    for (int64_t row = 0; row < s->block->x.rows; row += TILE_ROWS) {
+        if (!read_run(s, 1, 0, groups, row))
+            return SPCG_BAD_INDEX;
+        count_rows(s->tile, counts);
+        FOR_SHAPE(s, sum_tile, of_groups, of_dummies);
     }
-}
-
-static int add_sparse(const spcg_block *block, csr_reader *csr, int64_t row, const batch *rows)
-{
-    const int single = block->x.single, wide = block->wide_indices;
-    for (int64_t i = 0; i < rows->count; i++) {
-        if (!rows->destination[i])
-            continue;
-        if (!csr_seek(csr, row + i, single, wide))
-            return 0;
-        csr_add(csr, rows->multiplier[i], rows->destination[i] + block->intercept, 1, single, wide);
-    }
-    return 1;
-}
-
-/* Returns 0 if an index or a code is corrupt. */
-static int add_rows(const spcg_block *block, csr_reader *csr, int64_t row, const batch *rows)
-{
-    const int64_t dense = has_contiguous_rows(block) ? 0 : dense_count(block);
-    const int64_t numbers = block->y.cols + block->intercept + dense;
-    const int64_t factors = block->table.factors;
-    entries taken;
-    memset(taken.columns, 0, sizeof taken.columns);
-    for (int64_t number = 0, factor = 0; number < numbers || factor < factors;) {
-        taken.numbers = min64(NUMBERS, numbers - number);
-        taken.dummies = min64(DUMMIES, factors - factor);
-        for (int64_t j = 0; j < taken.numbers; j++)
-            taken.columns[j] = read_numbers(block, row, rows->count, number++, taken.values[j]);
-        for (int64_t f = 0; f < taken.dummies; f++)
-            if (!KERNEL(read_codes)(block, row, factor++, rows->count, taken.places[f]))
-                return 0;
-        add_taken(block, rows, &taken);
-    }
-    if (has_contiguous_rows(block))
-        SPECIALISE(add_contiguous, block->x.single, block->x_shift, block, row, rows);
-    return !block->indptr || add_sparse(block, csr, row, rows);
-}
-
-/* Moves a group's sums to `settled`. What that rounds off stays behind (Knuth's two-sum). */
-static void settle(double *restrict recent, double *restrict settled, int64_t width)
-{
-    for (int64_t j = 0; j < width; j++) {
-        const double sum = settled[j] + recent[j];
-        const double added = sum - settled[j];
-        recent[j] = (settled[j] - (sum - added)) + (recent[j] - added);
-        settled[j] = sum;
-    }
-}
-
-static void count_rows(const spcg_group_sums *sums, const int32_t *group_of, const batch *rows,
-                       int64_t width)
-{
-    uint8_t *counts = sums->counts;
-    int64_t last_settled = -1;
-    for (int64_t i = 0; i < rows->count; i++) {
-        const int64_t group = group_of[i];
-        if (!rows->destination[i] || group == last_settled)
-            continue;
-        if (++counts[group] % SPCG_HAS_SETTLED < SETTLE_ROWS)
-            continue;
-        counts[group] = SPCG_HAS_SETTLED;
-        last_settled = group;
-        if (sums->settled)
-            settle(rows->destination[i], sums->settled + group * width, width);
-    }
-}
-
-static int sum_batch(const spcg_block *block, csr_reader *csr, int64_t row, spcg_groups groups,
-                     const spcg_group_sums *sums)
-{
-    const int64_t count = min64(BATCH, block->x.rows - row), width = width_of(block);
-    const int64_t known = min64(count + AHEAD, block->x.rows - row);
-    const int32_t *group_of = groups.of_row + row;
-    const double scale = sums->scale;
-    double *const recent = sums->recent;
-    batch rows;
-    rows.count = count;
-    if (KERNEL(screen)(block, row, count, rows.multiplier) < 0)
-        return 0;
-    for (int64_t i = 0; i < known; i++) {
-        const int has_group = (uint32_t)group_of[i] < groups.count;
-        const int has_weight = i >= count || rows.multiplier[i] != 0.0;
-        rows.destination[i] = has_group && has_weight ? recent + group_of[i] * width : NULL;
-    }
-    for (int64_t i = known; i < count + AHEAD; i++)
-        rows.destination[i] = recent;
-    for (int64_t i = 0; i < count; i++)
-        rows.multiplier[i] *= scale;
-    for (int64_t i = 0; sums->multipliers && i < count; i++)
-        rows.multiplier[i] *= sums->multipliers[row + i];
-    if (!add_rows(block, csr, row, &rows))
-        return 0;
-    count_rows(sums, group_of, &rows, width);
-    return 1;
+    return SPCG_OK;
 }
 
 spcg_status KERNEL(sum_by_group)(const spcg_block *block, spcg_groups groups,
-                                 const spcg_group_sums *sums)
+                                 const spcg_sums *of_groups, const spcg_sums *of_dummies,
+                                 spcg_counts *counts)
 {
-    csr_reader csr;
-    spcg_status status = csr_open(&csr, block) ? SPCG_OK : SPCG_NO_MEMORY;
-    for (int64_t row = 0; status == SPCG_OK && row < block->x.rows; row += BATCH)
-        if (!sum_batch(block, &csr, row, groups, sums))
-            status = SPCG_BAD_INDEX;
-    csr_close(&csr);
+    tile t;
+    const int64_t width = round_up(1 + tile_features(block) + block->y.cols, ROW_STEP);
+    sweep s = {.tile = &t, .block = block, .width = width,
+               .square = allocate(8 * ROW_STEP * width)};
+    const int is_open = KERNEL(tile_open)(&t, width, block->table.factors) && s.square;
+    const spcg_status status =
+        is_open ? sum_runs(&s, groups, of_groups, of_dummies, counts) : SPCG_NO_MEMORY;
+    KERNEL(tile_close)(&t);
+    release(s.square);
     return status;
 }
 
-INLINE void negate(const double *from, double *to, int64_t width)
+INLINE void subtract_tile(const sweep *s, const spcg_effects *effects, const spcg_sums *of_dummies,
+                          const int64_t width, const int64_t factors)
 {
-    if (width < LANES) {
-        for (int64_t j = 0; j < width; j++)
-            to[j] = -from[j];
-        return;
-    }
-    for (int64_t j = 0; j < width - LANES; j += LANES)
-        store(to + j, -load(from + j));
-    store(to + width - LANES, -load(from + width - LANES));
-}
-
-static int subtract_batch(const spcg_block *block, csr_reader *csr, int64_t row,
-                          spcg_groups groups, const double *means, double *out, double *w)
-{
-    const int64_t count = min64(BATCH, block->x.rows - row), width = width_of(block);
-    const int64_t last = block->x.rows - row - 1;
-    const uint32_t *group_of = (const uint32_t *)groups.of_row + row;
-    if (KERNEL(screen)(block, row, count, w) < 0)
-        return 0;
-    batch rows;
-    rows.count = count;
-    for (int64_t i = 0; i < count + AHEAD; i++)
-        rows.destination[i] = out + min64(i, last) * width;
-    for (int64_t i = 0; i < count; i++) {
-        prefetch_row(means + min64(group_of[min64(i + AHEAD, last)], groups.count) * width, width);
-        rows.multiplier[i] = 1.0;
-        if (w[i] != 0.0 && group_of[i] < groups.count) {
-            negate(means + group_of[i] * width, out + i * width, width);
-        } else {
-            memset(out + i * width, 0, 8 * (size_t)width);
-            rows.destination[i] = NULL;
+    const spcg_sums sums = *of_dummies;
+    const int64_t numbers = s->block->table.numbers;
+    const double *of_groups = effects->of_groups, *of_levels = effects->of_dummies;
+    const double *weights = s->tile->weights;
+    const int32_t *places = s->tile->places;
+    for (int64_t first = 0; first < s->tile->rows; first += ROW_STEP) {
+        transpose_square(s, first, width, 0);
+        for (int64_t i = first; i < first + ROW_STEP; i++) {
+            double *values = s->square + (i - first) * width;
+            prefetch_row(of_groups + s->group[i + AHEAD] * width, width);
+            /* The group's effect comes first, as it may cancel most of a number. */
+            for (int64_t j = 0; j < width; j += LANES) {
+                vec left = load(values + j) - load(of_groups + s->group[i] * width + j);
+                for (int64_t f = 0; f < factors; f++)
+                    left -= load(of_levels + (places[f * TILE_ROWS + i] - numbers) * width + j);
+                store(values + j, left);
+            }
+            for (int64_t f = 0; f < factors; f++)
+                add_to_sums(sums, of_dummies, places[f * TILE_ROWS + i] - numbers, values,
+                            weights[i], places, 0, numbers, width);
         }
+        transpose_square(s, first, width, 1);
     }
-    return add_rows(block, csr, row, &rows);
 }
 
-spcg_status KERNEL(subtract_by_group)(const spcg_block *block, spcg_groups groups,
-                                      const double *means, double *out, double *weights)
+static spcg_status subtract_runs(sweep *s, spcg_triangle *triangle, spcg_groups groups,
+                                 const spcg_effects *effects, const spcg_sums *of_dummies)
 {
-    const int64_t width = width_of(block);
-    csr_reader csr;
-    spcg_status status = csr_open(&csr, block) ? SPCG_OK : SPCG_NO_MEMORY;
-    for (int64_t row = 0; status == SPCG_OK && row < block->x.rows; row += BATCH)
-        if (!subtract_batch(block, &csr, row, groups, means, out + row * width, weights + row))
-            status = SPCG_BAD_INDEX;
-    csr_close(&csr);
+    const int64_t extra = triangle->size - tile_features(s->block);
+    const int64_t gap = triangle->width - triangle->size - s->block->y.cols;
+    for (int64_t row = 0; row < s->block->x.rows; row += TILE_ROWS) {
+        memset(column_of(s->tile, triangle->size), 0, 8 * TILE_PITCH * (size_t)gap);
+        memset(s->tile->data, 0, 8 * TILE_PITCH * (size_t)extra);
+        memset(column_of(s->tile, triangle->width), 0,
+               8 * TILE_PITCH * (size_t)(s->width - triangle->width));
+        if (!read_run(s, extra, gap, groups, row))
+            return SPCG_BAD_INDEX;
+        FOR_SHAPE(s, subtract_tile, effects, of_dummies);
+        if (drops_rows(s->block) || s->tile->count < s->tile->rows)
+            KERNEL(tile_weigh)(s->tile, triangle->width);
+        const int64_t loops = KERNEL(count_loops)(triangle);
+        fetcher ahead = KERNEL(tile_fetcher)(s->tile, s->block, row + TILE_ROWS, loops);
+        KERNEL(take_tile)(triangle, &ahead);
+    }
+    return SPCG_OK;
+}
+
+spcg_status KERNEL(subtract_by_group)(spcg_triangle *triangle, const spcg_block *block,
+                                      spcg_groups groups, const spcg_effects *effects,
+                                      const spcg_sums *of_dummies)
+{
+    const int64_t width = round_up(triangle->width, ROW_STEP);
+    sweep s = {.tile = &triangle->tile, .block = block, .width = width,
+               .square = allocate(8 * ROW_STEP * width + 4 * block->table.factors * TILE_ROWS)};
+    if (!s.square)
+        return SPCG_NO_MEMORY;
+    triangle->tile.places = (int32_t *)(s.square + ROW_STEP * width);
+    const spcg_status status = subtract_runs(&s, triangle, groups, effects, of_dummies);
+    release(s.square);
     return status;
 }
 

@@ -1,8 +1,6 @@
 /* Reads a table's columns in place: numbers of any type, and the codes of factors. */
 #include "block.h"
 
-typedef uint64_t vec_bits __attribute__((vector_size(VECTOR_BYTES)));
-
 INLINE int bit_at(const uint8_t *bits, int64_t at) { return bits[at >> 3] >> (at & 7) & 1; }
 
 /* Runs the statement for each missing row i. Nulls are rare, so whole bytes are skipped. */

@@ -87,45 +87,53 @@ static void check_product(const spcg_block *block)
     expect("product", actual, wanted, size + 1, 1e-9);
 }
 
-/* Each column of x whose number is a multiple of `gap` is whitened, or none if that is 0. */
-static void check_gram(const spcg_block *block, int single, int64_t gap)
+/* The triangle's R' [R z], or its sums, against the products of those rows. */
+static void expect_products(const char *what, spcg_triangle *triangle, spcg_method method,
+                            double rows[][WIDTH], int64_t count, int64_t size)
 {
-    const int64_t size = block->x.cols + 1, pitch = size + 2;
-    static double half[(WIDTH + 1) * (WIDTH + 1)], actual[WIDTH * WIDTH], wanted[WIDTH * WIDTH];
-    static double terms[WIDTH * WIDTH];
-    double scales[WIDTH], v[WIDTH] = {0}, gradient[WIDTH], moment[WIDTH] = {0}, square;
-    int64_t weak[WIDTH], count = 0;
-    for (int64_t j = 0; j < size; j++)
-        scales[j] = 1.0;
-    for (int64_t col = 0; gap && col < block->x.cols; col += gap, count++) {
-        weak[count] = col;
-        for (int64_t j = 0; j < size; j++)
-            terms[count * size + j] = j <= col ? draw() / 8 : 0.0;
-    }
-    memset(half, 0, sizeof half);
-    memset(wanted, 0, sizeof wanted);
-    const spcg_gram gram = {.half_gram = half, .scales = scales, .weight_scale = 1.0, .fold = 1,
-                            .single = single, .weak = weak, .weak_count = count, .terms = terms};
-    const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = gradient,
-                            .squares = &square, .gram = &gram};
-    failed += kernels->product(block, &read) != SPCG_OK;
-    for (int64_t i = 0; i < block->x.rows; i++) {
-        double z[WIDTH];
-        memcpy(z, dense[i], sizeof z);
-        for (int64_t w = 0; w < count; w++)
-            for (int64_t j = 0; j <= weak[w]; j++)
-                z[1 + weak[w]] -= z[j] * terms[w * size + j];
-        for (int64_t a = 0; a < size; a++) {
-            moment[a] += z[a] * z[size];
-            for (int64_t b = 0; b < size; b++)
-                wanted[a * size + b] += z[a] * z[b];
-        }
-    }
+    static double R[WIDTH * WIDTH], actual[WIDTH * WIDTH], wanted[WIDTH * WIDTH];
+    double z[WIDTH], norm, shift[WIDTH], means[WIDTH];
+    spcg_counts counts;
+    kernels->triangle_read(triangle, &(spcg_factored){R, z, &norm, shift, means, &counts});
+    kernels->triangle_close(triangle);
+    int64_t at = 0;
     for (int64_t a = 0; a < size; a++)
-        for (int64_t b = 0; b < size; b++)
-            actual[a * size + b] = half[a * pitch + b] + half[b * pitch + a];
-    expect("Gram matrix", actual, wanted, size * size, single ? 1e-2 : 1e-9);
-    expect("gradient beside it", gradient, moment, size, 1e-9);
+        for (int64_t b = a; b <= size; b++, at++) {
+            actual[at] = method != SPCG_GRAM ? 0.0 : b < size ? R[a * size + b] : z[a];
+            for (int64_t i = 0; method != SPCG_GRAM && i <= a; i++)
+                actual[at] += R[i * size + a] * (b < size ? R[i * size + b] : z[i]);
+            wanted[at] = 0.0;
+            for (int64_t i = 0; i < count; i++)
+                wanted[at] += rows[i][a] * rows[i][b];
+        }
+    expect(what, actual, wanted, at, 1e-9);
+}
+
+static void check_triangle(const spcg_block *block, spcg_method method)
+{
+    const int64_t size = block->x.cols + 1;
+    spcg_triangle *triangle = kernels->triangle_open(method, size, 1);
+    failed += kernels->triangle_add(triangle, block) != SPCG_OK;
+    expect_products("triangle", triangle, method, dense, block->x.rows, size);
+}
+
+/* One run to a tile only changes the signs and the order of the rows. */
+static void check_fold(const spcg_block *block)
+{
+    const int64_t size = block->x.cols + 1, runs[] = {0, 1, 2, 3, 4};
+    double v[WIDTH] = {0}, gradient[WIDTH], wanted[WIDTH] = {0}, square;
+    const spcg_folding folding = {runs, (block->x.rows + SPCG_RUN - 1) / SPCG_RUN, 1, 7};
+    const spcg_read read = {.vectors = v, .count = 1, .targets = 1, .gradients = gradient,
+                            .squares = &square, .fold = &folding};
+    spcg_triangle *sketch = kernels->triangle_open(SPCG_HOUSEHOLDER, size, 1);
+    spcg_triangle *targets = kernels->triangle_open(SPCG_CENTRED, 1, 1);
+    failed += kernels->fold(sketch, targets, block, &read) != SPCG_OK;
+    kernels->triangle_close(targets);
+    expect_products("fold", sketch, SPCG_HOUSEHOLDER, dense, block->x.rows, size);
+    for (int64_t i = 0; i < block->x.rows; i++)
+        for (int64_t j = 0; j < size; j++)
+            wanted[j] += dense[i][j] * dense[i][size];
+    expect("gradient beside it", gradient, wanted, size, 1e-9);
 }
 
 /* The operator's column i is the sketch of a lone 1 at row i. */
@@ -151,52 +159,36 @@ static void check_sketch(const spcg_block *block, int64_t nonzeros, int by_colum
     expect("operator's norm", &norms, &(double){(double)block->x.rows}, 1, 1e-9);
 }
 
-static void check_moments(const spcg_block *block)
-{
-    const double *y = block->y.data, *w = block->w.data;
-    double weight = 0.0, sum = 0.0, squares = 0.0;
-    for (int64_t i = 0; i < block->y.rows; i++) {
-        weight += w[i];
-        sum += w[i] * y[i];
-        squares += w[i] * y[i] * y[i];
-    }
-    spcg_target_moments target;
-    spcg_moments seen = {.targets = &target};
-    failed += kernels->moments(block, &seen) != SPCG_OK;
-    expect("moments", (double[]){seen.sum, target.mean, target.squares},
-           (double[]){weight, sum / weight, squares - sum * sum / weight}, 3, 1e-10);
-}
-
-/* Sums by group, and then the rows less those sums. */
+/* Sums by group, and then the triangle of the rows less some effects. */
 static void check_groups(const spcg_block *block)
 {
-    enum { GROUPS = 7 };
-    const int64_t width = block->x.cols + 2, rows = block->x.rows;
-    const double *w = block->w.data;
+    enum { GROUPS = 7, CELLS = (GROUPS + 1) * WIDTH };
+    const int64_t size = block->x.cols, rows = block->x.rows;
+    const int64_t summed = (size + 9) / 8 * 8, subtracted = (size + 8) / 8 * 8;
     static int32_t of_row[MOST_ROWS];
-    static double left[MOST_ROWS * WIDTH], wanted_left[MOST_ROWS * WIDTH], weights[MOST_ROWS];
-    double recent[GROUPS * WIDTH] = {0}, settled[GROUPS * WIDTH] = {0};
-    double wanted[GROUPS * WIDTH] = {0};
-    uint8_t counts[GROUPS] = {0};
+    static double left[MOST_ROWS][WIDTH];
+    double recent[CELLS] = {0}, settled[CELLS] = {0}, wanted[CELLS] = {0}, effects[CELLS] = {0};
+    uint16_t terms[GROUPS + 1] = {0};
+    for (int64_t at = 0; at < GROUPS * subtracted; at++)
+        effects[at] = at % subtracted <= size ? draw() : 0.0;
     for (int64_t i = 0; i < rows; i++) {
         of_row[i] = rand() % GROUPS;
-        for (int64_t j = 0; j < width; j++)
-            wanted[of_row[i] * width + j] += sqrt(w[i]) * dense[i][j];
+        for (int64_t j = 0; j < size + 2; j++)
+            wanted[of_row[i] * summed + j] += dense[i][0] * dense[i][j];
+        for (int64_t j = 0; j <= size; j++)
+            left[i][j] = dense[i][1 + j] - dense[i][0] * effects[of_row[i] * subtracted + j];
     }
     const spcg_groups groups = {of_row, GROUPS};
-    const spcg_group_sums sums = {recent, settled, counts, NULL, 1.0};
-    failed += kernels->sum_by_group(block, groups, &sums) != SPCG_OK;
-    for (int64_t at = 0; at < GROUPS * width; at++)
+    const spcg_sums sums = {recent, settled, terms, summed};
+    failed += kernels->sum_by_group(block, groups, &sums, NULL, &(spcg_counts){0}) != SPCG_OK;
+    for (int64_t at = 0; at < CELLS; at++)
         settled[at] += recent[at];
-    expect("sums by group", settled, wanted, GROUPS * width, 1e-11);
+    expect("sums by group", settled, wanted, CELLS, 1e-11);
 
-    failed += kernels->subtract_by_group(block, groups, wanted, left, weights) != SPCG_OK;
-    for (int64_t i = 0; i < rows; i++)
-        for (int64_t j = 0; j < width; j++) {
-            const double mean = wanted[of_row[i] * width + j];
-            wanted_left[i * width + j] = w[i] > 0.0 ? dense[i][j] / sqrt(w[i]) - mean : 0.0;
-        }
-    expect("rows less their group's", left, wanted_left, rows * width, 1e-11);
+    spcg_triangle *triangle = kernels->triangle_open(SPCG_HOUSEHOLDER, size, 1);
+    const spcg_effects of_groups = {effects, NULL};
+    failed += kernels->subtract_by_group(triangle, block, groups, &of_groups, &sums) != SPCG_OK;
+    expect_products("rows less their effects", triangle, SPCG_HOUSEHOLDER, left, rows, size);
 }
 
 /* Signs and permutations keep the product of any column with the first. */
@@ -253,11 +245,9 @@ static void check_all(void)
                 check_product(&block);
                 check_sketch(&block, 1, layout == F_ORDER);
                 check_sketch(&block, 4, layout == F_ORDER);
-                check_gram(&block, 0, 0);
-                check_gram(&block, 1, 0);
-                check_gram(&block, 0, 1);
-                check_gram(&block, 0, 19);
-                check_moments(&block);
+                check_triangle(&block, SPCG_HOUSEHOLDER);
+                check_triangle(&block, SPCG_GRAM);
+                check_fold(&block);
                 check_groups(&block);
                 check_mixing(&block, layout);
             }

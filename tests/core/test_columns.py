@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 from support import every_path
 
 import spcg
-from spcg._rows import Block, Centring, Gram, LocalRows, SparseSign
+from spcg._rows.block import Block, Centring, SparseSign
+from spcg._rows.local import LocalRows
 from spcg._runtime.threads import Workers
 
 TYPES = ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "?"]
@@ -50,10 +51,9 @@ def test_factors_match_their_dummies(numbers, n):
         Centring(np.zeros(2), np.ones(2), True, np.zeros(d)),
         matrix_of(frame),
     )
-    gradients, _, half, _ = Block(x[0:n], y, w).product_and_gram(centring, v, Gram(np.ones(d), 1.0))
-    close(half + half.T, A.T * w @ A)
+    gradients, _ = Block(x[0:n], y, w).product(centring, v, True)
     close(gradients.T, A.T * w @ (y - A @ v.T))
-    close(Block(x[0:n], y, w).expand(centring)[0], np.hstack([A, y]))
+    close(Block(x[0:n], y, w).expand()[0], np.hstack([A[:, 1:], y]))
 
     operator, alone = SparseSign(3, 40, 2), Workers(1)
     S = LocalRows.of_arrays(np.eye(n), None, alone).sketch(operator, Centring.identity(0))

@@ -1,7 +1,5 @@
 """The kernels that work by group, against dense products."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,65 +8,78 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_array_equal
 
 from spcg import _core
-from spcg._rows import Block, Centring
+from spcg._rows.block import Block, Centring
+from spcg._rows.sums import Sums, in_eights
+
+GROUPS = 7
 
 
-def sums_by_group(bound, groups, count, width, multipliers=None):
-    recent, settled = np.zeros((2, count, width))
-    counts = np.zeros(count, np.uint8)
-    bound.sum_by_group(groups, multipliers, 1.0, recent, settled, counts)
-    return recent + settled, counts
+def check_both_sweeps(x, numbers, dummies, rng):
+    """``dummies`` has a matrix for each factor."""
+    n, q = numbers.shape
+    E = np.hstack([np.empty((n, 0)), *dummies])
+    p = E.shape[1]
+    y, w = rng.standard_normal((n, 2)), rng.random(n) * (rng.random(n) < 0.9)
+    codes = rng.integers(GROUPS, size=n).astype(np.int32)
+    shift = np.append(rng.standard_normal(q), np.zeros(p))
+    centring = Centring(np.array([1.0, -2.0]), np.array([0.5, 4.0]), False, shift)
+    Z = np.hstack([numbers - shift[:q], (y - centring.y_shift) * centring.y_scale])
+    D, padded = np.eye(GROUPS + 1)[codes], in_eights(3 + q)
+    rows = np.hstack([np.ones((n, 1)), Z, np.zeros((n, padded - 3 - q)), E]) * w[:, None]
 
+    bound = Block(x[0:n], y, w).bind(centring)
+    by_group, by_dummy = Sums(GROUPS + 1, padded + p), Sums(p, padded + p)
+    counts = bound.sum_by_group(codes, by_group.bound, by_dummy.bound if p else None)
+    assert counts == (np.count_nonzero(w), 0)
+    close(by_group.finish(), D.T @ rows)
+    if p:
+        factor_of = np.repeat(np.arange(len(dummies)), [own.shape[1] for own in dummies])
+        expected = E.T @ rows
+        expected[:, padded:] *= factor_of < factor_of[:, None]
+        close(by_dummy.finish(), expected)
 
-def check_both_kernels(block, centring, dense, rng):
-    """``dense`` is [A B]. Some rows are in no group."""
-    (n, width), count = dense.shape, 5
-    groups = rng.integers(-1, count + 1, n).astype(np.int32)
-    members = (groups == np.arange(count)[:, None]) * block.w
-    multipliers = rng.standard_normal(n)
-    sums, counts = sums_by_group(block.bind(centring), groups, count, width, multipliers)
-    close(sums, members * multipliers @ dense)
-    assert_array_equal(counts > 0, members.any(axis=1))
-
-    left, weights = np.full((n, width), np.nan), np.empty(n)
-    block.bind(centring).subtract_by_group(groups, sums, left, weights)
-    close(left, (dense - sums.take(groups, 0, mode="clip")) * members.any(axis=0)[:, None])
-    assert_array_equal(weights, block.w)
+    # One more column in front of the numbers, and one more target in front of y.
+    width = q + 4
+    of_groups, of_dummies = (np.zeros((m, in_eights(width))) for m in (GROUPS + 1, p))
+    for effects in (of_groups, of_dummies):
+        effects[:, :width] = rng.standard_normal((len(effects), width))
+    left = np.insert(Z, [0, q], 0.0, axis=1) - (D @ of_groups + E @ of_dummies)[:, :width]
+    absorber, products = _core.Absorber(_core.HOUSEHOLDER, q + 1, 3), Sums(*of_dummies.shape)
+    absorber.subtract_by_group(bound, codes, of_groups, of_dummies, products.bound)
+    R, projections, norms, *_ = absorber.read()
+    gram = left.T * w @ left
+    close(R.T @ np.hstack([R, projections.T]), gram[: q + 1])
+    close((projections**2).sum(axis=1) + norms**2, gram.diagonal()[q + 1 :])
+    if p:
+        close(products.finish()[:, :width], E.T * w @ left)
 
 
 @every_layout
 @both_precisions
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_layout(layout, dtype, shape):
-    rng, (n, d) = np.random.default_rng(0), shape
-    X, y = rng.standard_normal(shape).astype(dtype), rng.standard_normal((n, 2))
-    w = rng.integers(3, size=n) / 2
-    centring = Centring(np.array([1.0, -2.0]), np.array([1.0, 4.0]), True, rng.random(d))
-    dense = np.hstack([np.ones((n, 1)), X - centring.x_shift, (y - [1, -2]) * [1, 4]])
-    X[w == 0] = np.nan
-    check_both_kernels(Block(matrix_of(LAYOUTS[layout](X))[0:n], y, w), centring, dense, rng)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(shape).astype(dtype)
+    check_both_sweeps(matrix_of(LAYOUTS[layout](X)), X, [], rng)
 
 
-@pytest.mark.parametrize("numbers", [0, 4, 13])
-@pytest.mark.parametrize("sizes", [(3,), (1, 40), (2, 3, 4, 5, 6)])
+@pytest.mark.parametrize("numbers", [0, 3, 11])
+@pytest.mark.parametrize("sizes", [(1,), (5, 200), (3, 4, 2)])
 def test_factors(numbers, sizes):
     rng, n = np.random.default_rng(0), 700
-    codes = {size: rng.integers(size, size=n) for size in sizes}
-    Z, y = rng.standard_normal((n, numbers)), rng.standard_normal((n, 1))
-    factors = {f"f{size}": pd.Categorical(own, range(size)) for size, own in codes.items()}
-    x = matrix_of(pd.DataFrame(Z).assign(**factors))
-    dense = np.hstack([Z, *(np.eye(size)[own] for size, own in codes.items()), y])
-    check_both_kernels(Block(x[0:n], y, rng.random(n)), Centring.identity(1), dense, rng)
+    Z, codes = rng.standard_normal((n, numbers)), [rng.integers(size, size=n) for size in sizes]
+    factors = {f"f{s}": pd.Categorical(c, range(s)) for s, c in zip(sizes, codes, strict=True)}
+    dummies = [np.eye(size)[own] for size, own in zip(sizes, codes, strict=True)]
+    check_both_sweeps(matrix_of(pd.DataFrame(Z).assign(**factors)), Z, dummies, rng)
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
 def test_a_long_sum_of_equal_terms_keeps_its_digits(is_sorted):
-    n = 300_000
-    groups = np.random.default_rng(0).integers(3, size=n).astype(np.int32)
-    groups = np.sort(groups) if is_sorted else groups
-    bound = Block.of(np.full((n, 1), 0.1)).bind(Centring.identity(0))
-    exact = [math.fsum([0.1] * count) for count in np.bincount(groups)]
-    assert np.abs(sums_by_group(bound, groups, 3, 1)[0][:, 0] / exact - 1).max() < 5e-15
+    n = 1 << 20
+    codes = (np.arange(n) * 2 // n if is_sorted else np.arange(n) % 2).astype(np.int32)
+    sums = Sums(3, 8)
+    Block.of(np.full((n, 1), 0.1)).bind().sum_by_group(codes, sums.bound)
+    assert np.abs(sums.finish()[:2, 1] / (0.1 * n / 2) - 1).max() < 2e-15
 
 
 def test_nesting_ignores_rows_without_weight_and_remembers_earlier_rows():
@@ -86,13 +97,13 @@ def test_codes_of_every_type(dtype, labels):
     codes, is_missing = rng.integers(5, size=300).astype(dtype), rng.random(300) < 0.1
     column = pa.DictionaryArray.from_arrays(pa.array(codes, mask=is_missing), list(labels))
     expected = np.where(is_missing, 6, np.argsort(np.argsort(list(labels)))[codes])
-    assert_array_equal(matrix_of(column).codes(0, slice(7, 300)), expected[7:])
+    assert_array_equal(matrix_of(column).codes(slice(7, 300)), expected[7:])
 
     # Only its low bits are those of a valid code.
     codes[~is_missing] += np.array(1 << 4 * codes.itemsize, dtype)
     corrupt = pa.DictionaryArray.from_arrays(codes, list(labels), safe=False)
     with pytest.raises(ValueError, match="corrupt"):
-        matrix_of(corrupt).codes(0, slice(0, 300))
+        matrix_of(corrupt).codes(slice(0, 300))
 
 
 def test_the_flags_of_levels_miss_no_row():

@@ -1,6 +1,7 @@
 """The fit of a `Case` by LAPACK's Householder QR and SVD, and how far spcg may be from it."""
 
 import warnings
+from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
@@ -10,7 +11,7 @@ from traits import Case
 
 import spcg
 from spcg._inputs import batches
-from spcg._paper.panel import choice
+from spcg._qr import matrices, sweeps
 
 EPS = np.finfo(float).eps
 ROUNDING = 200 * EPS  # of either solver; LAPACK's reaches a quarter of this where rows repeat
@@ -70,10 +71,13 @@ class Reference:
         """By the rule of docs/accuracy.md."""
         ulps = np.where(is_float32, 2 * np.finfo(np.float32).eps, 16 * EPS)
         allowance = ulps * np.abs(self.means) * np.sqrt(self.weight) / RCOND
-        scales = np.hypot(self.norms, allowance)
-        self.scaled = R * self.norms / np.where(scales > 0, scales, 1.0)
-        singular = scipy.linalg.svdvals(self.scaled)
-        cutoff = RCOND * max(singular[0], 1.0)
+
+        def scaled(largest):
+            scales = np.hypot(self.norms * largest, allowance)
+            return R * self.norms / np.where(scales > 0, scales, 1.0)
+
+        self.scaled = scaled(max(scipy.linalg.svdvals(scaled(1.0))[0], 1.0))
+        singular, cutoff = scipy.linalg.svdvals(self.scaled), RCOND
         self.free = np.count_nonzero(singular > cutoff)
         self.rank = self.free + self.lead
         self.is_rank_clear = not ((singular > cutoff / 10) & (singular < cutoff * 30)).any()
@@ -120,10 +124,13 @@ class Reference:
 
 
 def _as_if_larger(case):
-    """So that a few levels are eliminated, and a few rows are a chunk of their own."""
-    if case.eliminates:
-        return mock.patch.multiple(choice, is_faster=lambda *_: True, _MOST_CLUSTERED_LEVELS=0)
-    return mock.patch.multiple(batches, _LEAST_BYTES=1, _BYTES_PER_ENTRY=0)
+    """So that a few rows are a chunk, a few levels are sparse, and a few columns are projected."""
+    patches = ExitStack()
+    patches.enter_context(mock.patch.multiple(batches, _LEAST_BYTES=1, _BYTES_PER_ENTRY=0))
+    if case.options["rng"] % 2:
+        patches.enter_context(mock.patch.object(matrices, "suits_an_array", lambda *_: False))
+        patches.enter_context(mock.patch.object(sweeps, "_NARROW", -1000))
+    return patches
 
 
 def check(case: Case) -> tuple[spcg.Result, str]:
@@ -134,9 +141,15 @@ def check(case: Case) -> tuple[spcg.Result, str]:
         fit = spcg.solve(X, y, **options)
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
-    assert [w.category for w in caught] == [spcg.RankWarning] * (is_deficient and not exact.ridge)
+    names_tiny = any("times smaller" in str(w.message) for w in caught)
+    sizes = norms(np.hstack([case.dense * exact.root, exact.root]))
+    assert not names_tiny or sizes[sizes > 0].min() < 1e-11 * sizes.max()
+    warns = (is_deficient or names_tiny) and not exact.ridge
+    assert [w.category for w in caught] == [spcg.RankWarning] * warns
     assert fit.converged
-    assert np.isfinite([fit.stderr_error, *fit.stderr[_has_stderr(fit)].flat, *fit.coef.flat]).all()
+    has_stderr = _has_stderr(case, fit, exact)
+    assert np.isfinite([fit.stderr_error, *fit.stderr[has_stderr].flat, *fit.coef.flat]).all()
+    assert np.isnan(fit.stderr[~has_stderr]).all()
     if not exact.is_rank_clear:
         return fit, "nothing, as a singular value is near the cut-off"
     assert fit.rank == exact.rank, f"rank {fit.rank}, not {exact.rank}"
@@ -149,22 +162,31 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     return fit, "everything"
 
 
-def _has_stderr(fit):
-    if fit.n_clusters is None or fit._eliminated is None:
+def _nested_factors(case, exact):
+    if case.options["cov"] != "cluster":
+        return {}
+    is_fitted = exact.root[:, 0] > 0
+    clusters = case.options["clusters"][is_fitted]
+    factors = {j: codes[is_fitted] for j, codes in enumerate(case.factors)}
+    pairs = {j: set(zip(codes, clusters, strict=True)) for j, codes in factors.items()}
+    return {j: codes for j, codes in factors.items() if len(pairs[j]) == len(set(codes))}
+
+
+def _has_stderr(case, fit, exact):
+    nested = tuple(f"f{j}[" for j in _nested_factors(case, exact))
+    if not nested:
         return np.ones(len(fit.coef), bool)
-    eliminated = fit._layout[fit._eliminated][0]
-    return np.array([not name.startswith(f"{eliminated}[") for name in fit.feature_names])
+    return np.array([not name.startswith(nested) for name in fit.feature_names])
 
 
 def _clustered_errors(case, exact):
-    """By the formula of docs/api.md. Also returns its correction."""
+    """By the formula of docs/api.md, which tests/stats checks on peers. Also its correction."""
     is_fitted = exact.root[:, 0] > 0
     clusters = np.unique(case.options["clusters"][is_fitted], return_inverse=True)[1]
     count, parameters = clusters.max() + 1, exact.rank
-    for codes in case.factors:
-        levels = len(set(codes[is_fitted]))
-        is_nested = len(set(zip(codes[is_fitted], clusters, strict=True))) == levels
-        parameters -= (levels - 1) * is_nested
+    if nested := _nested_factors(case, exact):
+        dummies = np.hstack([codes[:, None] == np.unique(codes) for codes in nested.values()])
+        parameters -= np.linalg.matrix_rank(np.unique(dummies, axis=0) * 1.0) - 1
     correction = count / (count - 1) * (exact.observations - 1) / (exact.observations - parameters)
     members = scipy.sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
     errors = [norms(members @ (exact.influence * t).T[is_fitted]) for t in exact.residuals.T]
@@ -225,10 +247,10 @@ def _check_coefficients(case, fit, exact, allowances):
     relative = 5 * fit.stderr_error + 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
     of_ridge = ROUNDING * np.outer(exact.reach, np.sqrt(exact.rss)) * exact.condition
     margin = relative * expected + from_residuals + of_ridge * bool(exact.ridge)
-    excess = (np.abs(stderr - expected) / (margin + 1e-300))[_has_stderr(fit)]
+    excess = (np.abs(stderr - expected) / (margin + 1e-300))[_has_stderr(case, fit, exact)]
     assert excess.max() <= 1, f"a standard error is off by {excess.max():.3g} times its claim"
 
-    lines = fit.summary().splitlines()[-len(coef) - exact.lead :]
+    lines = fit.summary(all_levels=True).splitlines()[-len(coef) - exact.lead :]
     marks = [line.endswith("aliased") for line in lines]
     assert marks[exact.lead :] == exact.aliased.tolist(), "other columns are marked as aliased"
     if exact.lead and not noise / 100 < exact.intercept_gap < 1e-4:

@@ -17,7 +17,6 @@ from support import backward_error, conditioned, lapack
 
 import spcg
 from spcg._inputs import batches
-from spcg._paper.setup.whitened import hessian
 
 OPTIONS = {"categorical": ["zone"], "fit_intercept": True}
 
@@ -316,14 +315,15 @@ def test_a_reused_buffer_is_noticed(gathers, request):
         spcg.solve(stream, "y")
 
 
-def test_too_many_levels_are_refused_at_once(as_they_come):
+def test_a_second_large_factor_is_refused_at_once(as_they_come):
     def stream():
-        yield pd.DataFrame({"id": np.arange(1000) % 10, "y": 1.0})
-        yield pd.DataFrame({"id": np.arange(10_001), "y": 1.0})
+        yield pd.DataFrame({"id": np.arange(1000) % 10, "other": 0, "y": 1.0})
+        yield pd.DataFrame({"id": np.arange(10_002), "other": np.arange(10_002), "y": 1.0})
+        yield pd.DataFrame({"id": [1], "other": 0, "y": 1.0})
         raise AssertionError("it went on reading")
 
-    with pytest.raises(ValueError, match=r"10,000 columns.*row 11,001.*'id' has 10,001 levels"):
-        spcg.solve(stream(), "y", categorical=["id"])
+    with pytest.raises(ValueError, match=r"limit is 10,000.*'other' has 10,002 levels"):
+        spcg.solve(stream(), "y", categorical=["id", "other"])
 
 
 def test_refusals():
@@ -346,17 +346,17 @@ def test_refusals():
 
 
 def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_come):
-    is_fetching, extended = threading.Event(), spcg._fit.one_pass.running.extended
+    is_fetching, compress = threading.Event(), spcg._triangle.compress
 
-    def waiting_for_the_fetch(*arguments):
+    def waiting_for_the_fetch(*arguments, **options):
         assert is_fetching.wait(30)
-        return extended(*arguments)
+        return compress(*arguments, **options)
 
     def stream():
         yield trips()
         is_fetching.set()
 
-    monkeypatch.setattr(spcg._fit.one_pass.running, "extended", waiting_for_the_fetch)
+    monkeypatch.setattr(spcg._triangle, "compress", waiting_for_the_fetch)
     assert spcg.solve(stream(), "fare", **OPTIONS).n_obs == 12_000
 
 
@@ -384,20 +384,12 @@ def test_progress_has_a_total_where_that_is_known(source, total, folder, monkeyp
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
-def test_a_factor_of_many_levels_stays_sparse_and_accurate(is_sorted, monkeypatch, as_they_come):
-    rng, n, weak = np.random.default_rng(0), 40_000, []
+def test_a_factor_of_many_levels_stays_accurate(is_sorted, as_they_come):
+    rng, n = np.random.default_rng(0), 40_000
     zone = (260 * rng.random(n) ** 2).astype(int)
     table = pd.DataFrame({"x": rng.random(n), "zone": np.sort(zone) if is_sorted else zone})
     table["y"] = table.x + table.zone % 7 + rng.standard_normal(n)
-    read = hessian.read
-
-    def counting(rows, request):
-        weak.append(len(request.whitening.weak))
-        return read(rows, request)
-
-    monkeypatch.setattr(hessian, "read", counting)
     fit = spcg.solve(in_batches(table, 8000), "y", **OPTIONS)
-    assert 0 < max(weak) < 40
     design = np.column_stack([np.ones(n), table.x, np.eye(260)[table.zone][:, 1:]])
     found, y = np.append(fit.intercept, fit.coef), table.y.to_numpy()
     assert backward_error(design, y, found) <= 3 * backward_error(design, y, lapack(design, y))

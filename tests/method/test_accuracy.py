@@ -101,6 +101,7 @@ def test_a_poor_countsketch_is_mended(background):
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1.0])
+@pytest.mark.filterwarnings("ignore:.*times smaller")
 def test_a_column_that_cancels_in_the_sketch_is_not_taken_for_zero(scale):
     X, y = gaussian(400, 2)
     X[:, 1] = 0

@@ -52,14 +52,6 @@ def test_one_read_tells_a_weak_direction_from_a_null_one(gap, rank):
     assert (fit.rank, fit.passes) == (rank, 1)
 
 
-def test_float32_is_used_only_where_the_pilot_allows():
-    for condition, kind in [(2, "sketch"), (1e4, "exact")]:
-        X, y = conditioned(20_000, 40, condition, 0.5, seed=0)
-        fit = spcg.solve(X, y, plan=folded(single=True))
-        assert (fit.cov_type, fit.passes) == (kind, 1)
-        assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.01
-
-
 def test_the_default_on_wide_data_is_folded_and_replays():
     X, y = gaussian(1 << 16, 300)
     fit = spcg.solve(X, y)

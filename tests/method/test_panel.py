@@ -1,4 +1,4 @@
-"""An eliminated factor gives what its explicit dummies give."""
+"""A factor gives what its explicit dummies give."""
 
 import pickle
 import tracemalloc
@@ -15,16 +15,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import PATHS
 
 import spcg
-from spcg._paper.panel import choice
+from spcg._qr import matrices
 from spcg._runtime import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::spcg.RankWarning")
 
 
-@pytest.fixture
-def always(monkeypatch):
-    monkeypatch.setattr(choice, "is_faster", lambda *_: True)
-    monkeypatch.setattr(choice, "_MOST_CLUSTERED_LEVELS", 0)
+@pytest.fixture(params=["dense", "sparse"])
+def either_storage(request, monkeypatch):
+    """The pairs of levels are counted in either kind of matrix."""
+    monkeypatch.setattr(matrices, "suits_an_array", lambda *_: request.param == "dense")
 
 
 def panel(n=3000, levels=60, seed=0):
@@ -47,7 +47,6 @@ def as_dummies(table, fit):
 
 def check_against_dummies(table, y, rtol=1e-8, **options):
     fit = spcg.solve(table, y, **options)
-    assert fit._eliminated is not None
     options |= {"plan": spcg.Plan.direct(), "x0": None}
     expected = spcg.solve(as_dummies(table, fit), y, **options)
     assert (fit.rank, fit.n_obs, fit.converged) == (expected.rank, expected.n_obs, True)
@@ -68,7 +67,7 @@ def with_dependence(table):
 @pytest.mark.parametrize("ridge", [0, 3.0, 1e7])
 @pytest.mark.parametrize("is_deficient", [False, True])
 @pytest.mark.parametrize("kind", ["intercept", "first factor", "second factor"])
-def test_every_kind_of_model(always, kind, is_deficient, ridge, cov):
+def test_every_kind_of_model(either_storage, kind, is_deficient, ridge, cov):
     table, y = panel()
     table = with_dependence(table) if is_deficient else table
     if kind == "first factor":
@@ -80,13 +79,13 @@ def test_every_kind_of_model(always, kind, is_deficient, ridge, cov):
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("ridge", [0, 2.0])
-def test_the_factor_alone(always, fit_intercept, ridge):
+def test_the_factor_alone(either_storage, fit_intercept, ridge):
     table, y = panel()
     check_against_dummies(table[["firm"]], y, fit_intercept=fit_intercept, ridge=ridge)
 
 
 @pytest.mark.parametrize("plan", PATHS.values(), ids=PATHS)
-def test_any_plan_runs_on_the_other_columns(always, plan):
+def test_any_plan_runs(either_storage, plan):
     table, y = panel()
     options = {"plan": plan, "tol": 0, "rng": 0, "x0": np.ones(64)}
     fit = check_against_dummies(table, y, fit_intercept=True, **options)
@@ -97,22 +96,23 @@ def test_any_plan_runs_on_the_other_columns(always, plan):
 @pytest.mark.parametrize("ridge", [0, 3.0])
 @pytest.mark.parametrize("is_deficient", [False, True])
 @pytest.mark.parametrize("by", ["firm", "others"])
-def test_clustered_errors_of_the_other_columns(always, monkeypatch, by, is_deficient, ridge):
+def test_clustered_errors(either_storage, by, is_deficient, ridge):
     table, y = panel()
     table = with_dependence(table) if is_deficient else table
-    clusters = "firm" if by == "firm" else np.arange(len(y)) % 41
-    options = {"fit_intercept": True, "ridge": ridge, "cov": "cluster", "clusters": clusters}
-    fit = spcg.solve(table, y, **options)
-    monkeypatch.undo()
-    expected = spcg.solve(table, y, **options)
-    assert expected._eliminated is None
-    kept = np.array([not name.startswith("firm") for name in fit.feature_names])
+    labels = table.firm.to_numpy() if by == "firm" else np.arange(len(y)) % 41
+    options = {"fit_intercept": True, "ridge": ridge, "cov": "cluster"}
+    fit = spcg.solve(table, y, clusters="firm" if by == "firm" else labels, **options)
+    expected = spcg.solve(as_dummies(table, fit), y, clusters=labels, **options)
+    nested = ("firm",) if by == "firm" else ()
+    kept = np.array([not name.startswith(nested) for name in fit.feature_names])
+    freedom = len(y) - fit.rank
+    ratio = freedom / (freedom + 59 * bool(nested))
     assert_array_equal(np.isnan(fit.stderr), ~kept)
-    assert_allclose(fit.stderr[kept], expected.stderr[kept], 1e-7)
-    assert_allclose(fit.intercept_stderr, expected.intercept_stderr, 1e-7)
-    assert_allclose(fit.cov[kept][:, kept], expected.cov[kept][:, kept], 1e-6, 1e-12)
+    assert_allclose(fit.stderr[kept], expected.stderr[kept] * ratio**0.5, 1e-7)
+    assert_allclose(fit.intercept_stderr, expected.intercept_stderr * ratio**0.5, 1e-7)
+    assert_allclose(fit.cov[kept][:, kept], expected.cov[kept][:, kept] * ratio, 1e-6, 1e-12)
     assert np.isnan(fit.cov[~kept]).all()
-    assert "firm has too many levels" in fit.summary()
+    assert ("Nested in the clusters: firm" in fit.summary()) == bool(nested)
 
 
 def test_a_column_that_barely_varies_within_levels_keeps_its_digits():
@@ -125,13 +125,12 @@ def test_a_column_that_barely_varies_within_levels_keeps_its_digits():
         spcg.solve(pd.DataFrame({"x": x, "firm": pd.Categorical(firm)}), y, tol=0)
         for x in (price, change)
     ]
-    assert fits[0]._eliminated == 1
     assert_allclose(fits[0].coef[0], fits[1].coef[0], 1e-10)
     assert_allclose(fits[0].stderr[0], fits[1].stderr[0], 1e-10)
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars", "dask"])
-def test_omitted_rows_predict_and_pickle(always, library):
+def test_omitted_rows_predict_and_pickle(either_storage, library):
     table, y = panel()
     table = table.assign(y=y, firm="firm " + table.firm.astype(str).str.zfill(2))
     table.loc[table.firm == "firm 00", "x"] = np.nan
@@ -143,7 +142,7 @@ def test_omitted_rows_predict_and_pickle(always, library):
     fit = pickle.loads(pickle.dumps(spcg.solve(given[library], "y", nan_policy="omit", **options)))
     design = sm.add_constant(as_dummies(complete.drop(columns="y"), fit))
     expected = sm.OLS(complete.y.to_numpy(), design).fit(cov_type="HC1")
-    assert (fit._eliminated, fit.n_omitted) == (2, len(table) - len(complete))
+    assert fit.n_omitted == len(table) - len(complete)
     assert_allclose(fit.table()["estimate"], expected.params, 1e-8)
     assert_allclose(fit.table()["stderr"], expected.bse, 1e-8)
     predicted = np.asarray(fit.predict(given[library]))
@@ -157,7 +156,6 @@ def test_a_real_panel_against_statsmodels():
     table = males.astype(dict.fromkeys(factors, "category"))
     with pytest.warns(spcg.RankWarning):
         fit = spcg.solve(table, "wage", fit_intercept=True, cov="HC1")
-    assert fit._eliminated == 0
     # Schooling never changes, so only it, the men and the intercept are left open.
     is_open = [name.startswith(("nr", "school", "intercept")) for name in fit.table()["name"]]
     assert not (fit.table()["aliased"] & ~np.array(is_open)).any()
@@ -179,7 +177,6 @@ def test_the_flights_planes_against_fereg(cov):
     vcov = {"exact": "iid", "HC1": "HC1", "cluster": {"CRV1": "tailnum"}}[cov]
     formula = "arr_delay ~ dep_delay + distance | tailnum + month"
     expected = fereg.feols(formula, flights, vcov=vcov, fixef_rm="none")
-    assert fit._eliminated == 2
     assert_allclose(fit.coef[:2], expected.coef(), 1e-6)
     assert_allclose(fit.stderr[:2], expected.se(), 1e-6)
     assert_allclose(fit.table()["low"][1:3], expected.confint().iloc[:, 0], 1e-6)
@@ -224,13 +221,13 @@ def test_a_second_huge_factor_is_refused():
 def test_memory_is_checked_before_it_is_taken(monkeypatch):
     monkeypatch.setattr(machine, "available_memory", lambda: 2**30)
     rows = np.arange(100_000)
-    table = pd.DataFrame({"firm": rows // 2, "day": rows % 2001, "y": 1.0})
-    with pytest.raises(MemoryError, match=r"'firm', with 50,000 levels beside 2,000.*1.0 GiB"):
-        spcg.solve(table, "y", categorical=["firm", "day"])
+    targets = np.broadcast_to(1.0, (len(rows), 2000))
+    with pytest.raises(MemoryError, match=r"'firm', with 50,000 levels.*1.0 GiB"):
+        spcg.solve(pd.DataFrame({"firm": rows // 2}), targets, categorical=["firm"])
 
 
 @pytest.mark.parametrize("column", ["x", "firm", "y"])
-def test_a_missing_value_is_named(always, column):
+def test_a_missing_value_is_named(either_storage, column):
     table, y = panel()
     table = table.assign(y=y)
     table.loc[1234, column] = np.nan
@@ -239,7 +236,7 @@ def test_a_missing_value_is_named(always, column):
 
 
 @pytest.mark.parametrize("scale", [1e-170, 1e170])
-def test_extreme_units(always, scale):
+def test_extreme_units(either_storage, scale):
     table, y = panel()
     expected = spcg.solve(table, y, fit_intercept=True)
     fit = spcg.solve(table.assign(x=table.x * scale), y, fit_intercept=True, weights=y * 0 + scale)
@@ -247,7 +244,7 @@ def test_extreme_units(always, scale):
     assert_allclose(fit.stderr * np.append(scale, np.ones(63)), expected.stderr, 1e-8)
 
 
-def test_a_rank_lost_to_float32_warns(always):
+def test_a_rank_lost_to_float32_warns(either_storage):
     table, y = panel()
     price = 1000 + np.sqrt(table.firm.cat.codes.to_numpy(float)) + table.x / 3
     with warnings.catch_warnings(action="error"), pytest.raises(spcg.RankWarning, match="float32"):

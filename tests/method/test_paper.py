@@ -12,10 +12,11 @@ from support import ErrorMeter, gaussian, lapack, sketched
 
 import spcg
 from spcg import Plan, baselines, cost, theory
-from spcg._paper import sketches as _sketches
 from spcg._paper import srht
+from spcg._paper import stored as _sketches
 from spcg._paper.system import System
-from spcg._rows import Block, Centring, LocalRows
+from spcg._rows.block import Block, Centring
+from spcg._rows.local import LocalRows
 from spcg._runtime.threads import Workers
 from spcg.datasets import make_problem
 

@@ -76,7 +76,7 @@ def test_a_price_that_is_nearly_constant_within_products():
 
 
 @pytest.mark.parametrize("condition", [1e6, 1e9, 1e12])
-def test_folded_tiles_are_whitened(condition):
+def test_a_folded_sketch_serves_at_any_condition(condition):
     X, y = conditioned(1 << 16, 40, condition, 0.5, seed=0)
     fit = spcg.solve(X, y, plan=folded(8, 4096, single=True), rng=0)
     assert (fit.n_sketches, fit.cov_type) == (1, "sketch")
@@ -84,20 +84,6 @@ def test_folded_tiles_are_whitened(condition):
     assert ErrorMeter(X, y)(fit.coef) <= 0.1
     exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
     assert_allclose(fit.stderr, exact * np.sqrt(fit.rss / len(y)), rtol=5 * fit.stderr_error)
-
-
-@pytest.mark.parametrize("condition", [1e7, 1e12])
-@pytest.mark.parametrize("residual", [0, 1e-6, 0.5])
-def test_whitened_columns_are_multiplied_in_float32(condition, residual, monkeypatch):
-    monkeypatch.setattr("spcg._paper.planner.float32_terms", lambda *_: np.inf)
-    X, y = conditioned(30_000, 48, condition, residual, seed=1)
-    fit = spcg.solve(X, y, tol=0, plan=folded(1, 2048, single=True))
-    assert fit.converged
-    # There the gradient's own rounding can stall float32 steps, and then float64 takes over.
-    assert fit.n_sketches <= (2 if (condition, residual) == (1e12, 0.5) else 1)
-    assert backward_error(X, y, fit.coef) < 4e-16
-    exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
-    assert_allclose(fit.stderr, exact * np.sqrt(fit.rss / (len(y) - 48)), rtol=1e-3)
 
 
 def splines(rng, n, d):

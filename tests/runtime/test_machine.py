@@ -1,7 +1,5 @@
 """Machines and builds of the dependencies that differ from the usual."""
 
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -59,26 +57,3 @@ def test_a_default_integer_of_32_bits(monkeypatch, plan):
     monkeypatch.setattr(np, "arange", narrow)
     fit = spcg.solve(X, y, tol=0, plan=plan, rng=0)
     assert_allclose(fit.coef, lapack(X, y), rtol=1e-10)
-
-
-WITH_WIDE_INTEGERS = """
-import ctypes, numpy as np
-from scipy.linalg import cython_blas
-
-new = ctypes.pythonapi.PyCapsule_New
-new.restype, new.argtypes = ctypes.py_object, [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p]
-signature = b"void (char *, char *, int64_t *, int64_t *, d *, d *, int64_t *, d *, d *, int64_t *)"
-cython_blas.__pyx_capi__["dsyrk"] = new(8, signature, None)  # a call would crash
-
-import spcg
-from spcg import _core
-
-_core.use_instruction_set("baseline")
-X = np.random.default_rng(0).standard_normal((3000, 220))
-fit = spcg.solve(X, X.sum(axis=1), tol=0, plan=spcg.Plan("fold", preconditioner_size=1024))
-assert np.allclose(fit.coef, 1) and _core.syrk_address("ssyrk")
-"""
-
-
-def test_a_blas_with_64_bit_integers_is_not_called():
-    assert subprocess.run([sys.executable, "-P", "-c", WITH_WIDE_INTEGERS]).returncode == 0

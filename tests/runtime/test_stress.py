@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from support import gaussian, sketched
 
 import spcg
-from spcg._rows import Block
+from spcg._rows.block import Block
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_an_exception_in_the_callback(problem):
 @pytest.mark.usefixtures("sigint_raises")
 def test_ctrl_c_abandons_the_remaining_blocks(problem, monkeypatch):
     X, y = problem
-    product, calls = Block.product_and_gram, []
+    product, calls = Block.bind, []
 
     def interrupting(block, *arguments):
         calls.append(block.start)
@@ -57,10 +57,9 @@ def test_ctrl_c_abandons_the_remaining_blocks(problem, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
         return product(block, *arguments)
 
-    monkeypatch.setattr(Block, "product_and_gram", interrupting)
-    monkeypatch.setattr("spcg._rows.local._TASK_BYTES", 1 << 12)
+    monkeypatch.setattr(Block, "bind", interrupting)
+    monkeypatch.setattr("spcg._rows.local._BLOCK_BYTES", 1 << 12)
     monkeypatch.setattr("spcg._runtime.threads._THREAD_COST", 0)
-    monkeypatch.setattr("spcg._rows.local._RESULT_BYTES", 0.01)
     with pytest.raises(KeyboardInterrupt):
         spcg.solve(X, y, workers=2)
     assert len(calls) < X.nbytes >> 13

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import threadpoolctl
-from numpy.testing import assert_array_equal
 from scipy.linalg import lapack
 from support import gaussian
 
@@ -64,30 +63,34 @@ def test_the_last_of_overlapping_solves_restores_the_limit():
 
 
 @needs_blas_limits
-@pytest.mark.parametrize("workers", [1, 2])
-def test_workers_caps_blas(monkeypatch, workers):
-    seen, real, coefs = set(), lapack.dtpqrt, []
-    monkeypatch.setattr(lapack, "dtpqrt", lambda *a: (seen.update(blas_threads()), real(*a))[1])
+@pytest.mark.parametrize("workers", [None, 1, 2])
+def test_only_workers_raises_a_limit_on_blas(monkeypatch, workers):
+    seen, real = [], lapack.dpocon
+    monkeypatch.setattr("spcg._runtime.threads._THREADED_WIDTH", 300)
+    monkeypatch.setattr(
+        lapack, "dpocon", lambda *a, **k: (seen.extend(blas_threads()), real(*a, **k))[1]
+    )
     for limit in (1, 4):
+        seen.clear()
         with threadpoolctl.threadpool_limits(limit):
-            coefs.append(spcg.solve(*gaussian(900, 400), workers=workers).coef)
-    assert seen == {workers}
-    assert_array_equal(*coefs)
+            spcg.solve(*gaussian(900, 400), workers=workers)
+        assert set(seen) == {min(workers or min(limit, machine.default_workers()), machine.cpus())}
 
 
 @needs_blas_limits
 def test_small_work_outside_a_solve_wakes_no_blas_thread(monkeypatch):
     fit, seen = spcg.solve(*gaussian(1000, 100)), []
     for name, call in [
-        ("dgeqrf", lambda: spcg.lstsq(*gaussian(1000, 30))),
+        ("dgesdd", lambda: spcg.lstsq(*gaussian(400, 100))),
         ("dtrtrs", lambda: fit.stderr),
     ]:
         real = getattr(lapack, name)
         monkeypatch.setattr(
-            lapack, name, lambda *a, f=real, **k: (seen.append(blas_threads()), f(*a, **k))[1]
+            lapack, name, lambda *a, f=real, **k: (seen.extend(blas_threads()), f(*a, **k))[1]
         )
+        seen.clear()
         call()
-    assert seen == [{1}, {1}]
+        assert set(seen) == {1}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,68 @@
+"""One call: its threads, its seed, its steps, and what it has to warn of."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._options import Caller, Options
+from ._paper.monitor import Monitor
+from ._plan import Plan
+from ._result import Step
+from ._runtime import blas
+from ._runtime.progress import Progress
+from ._runtime.threads import Workers
+from ._types import Array
+
+_STAGE2_ITERATIONS = 300
+
+
+class Call:
+    def __init__(self, options: Options, caller: Caller) -> None:
+        self._started = time.perf_counter()
+        self.options = options
+        self.caller = caller
+        self.seed = _checks.seed_from(options.rng)
+        self.workers = Workers.of(options.workers)
+        self.users_errstate: Any = np.geterr()
+        self.progress = Progress(options.progress)
+        self.history: list[Step] = []
+        self.warnings: list[Warning] = []
+
+    @contextmanager
+    def under_way(self) -> Iterator[None]:
+        with np.errstate(all="ignore"), blas.limited(1), closing(self.progress):
+            yield
+
+    def warn(self, stacklevel: int) -> None:
+        """``stacklevel`` is that of the caller."""
+        for warning in self.warnings:
+            warnings.warn(warning, stacklevel=stacklevel + 1)
+
+    def fail_to_converge(self, why: str | None) -> None:
+        if why:
+            self.warnings.append(self.caller.convergence_warning(f"not converged: {why}"))
+
+    def monitor(self, plan: Plan, is_single_target: bool) -> Monitor:
+        def publish(coef: Array, intercept: Array, **fields: Any) -> None:
+            coef = (coef[:, 0] if is_single_target else coef).copy()
+            coef.flags.writeable = False
+            step = Step(coef=coef, intercept=shaped(intercept, is_single_target), **fields)
+            self.history.append(step)
+            self.progress.show(step.stage, step.error_estimate)
+            if self.options.callback:
+                with np.errstate(**self.users_errstate):
+                    self.options.callback(step)
+
+        max_iter = self.options.max_iter
+        if max_iter is None:
+            max_iter = sum(plan.iterations) + _STAGE2_ITERATIONS
+        return Monitor(publish, max_iter, self._started)
+
+
+def shaped(of_targets: Array, is_single_target: bool) -> Any:
+    return float(of_targets[0]) if is_single_target else of_targets

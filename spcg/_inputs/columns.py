@@ -1,0 +1,251 @@
+"""The columns and the levels of some rows. Those of two chunks merge by name and by label."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._qr.preconditioner import Model
+from .._rows.block import Block
+from .._rows.faults import count_missing
+from .._rows.layout import Labels, Layout, Names, Variable, column_widths
+from .._rows.local import LocalRows
+from .._rows.matrix import MAX_SPARSE_COLUMNS
+from .._rows.rows import Rows
+from .._rows.table import Column, renumbered, with_levels
+from .._types import Array
+from .levels import sorted_union, sorting_order, union
+
+
+class Levels(NamedTuple):
+    """Of one factor."""
+
+    fitted: Labels  # that a row with weight has, in their order
+    left_out: Labels  # that only other rows have
+    declared: Labels | None  # all of them, as listed by the chunks. None if they are to be sorted
+    is_ordered: bool  # whether the dtype says that the list has a meaning
+
+    def merged(self, other: "Levels") -> tuple["Levels", Array, Array]:
+        """Also returns where the fitted levels of each have gone."""
+        labels, of_other = union(self.fitted, other.fitted)
+        declared, is_ordered = self._common_order(other)
+        if labels is self.fitted and declared is self.declared:
+            order = of_other
+        elif declared is None:
+            order = np.array(sorting_order(labels), int)
+        else:
+            order = np.argsort(union(declared, labels)[1])
+        fitted = labels if order is of_other else tuple(map(labels.__getitem__, order.tolist()))
+        unfitted = set(self.left_out + other.left_out)
+        left_out = sorted_union([tuple(unfitted.difference(fitted))]) if unfitted else ()
+        places = np.argsort(order)
+        return (
+            Levels(fitted, left_out, declared, is_ordered),
+            places[: len(self.fitted)],
+            places[of_other],
+        )
+
+    def _common_order(self, other: "Levels") -> tuple[Labels | None, bool]:
+        if () in (self.declared, other.declared):  # a chunk whose column is all missing
+            listed = other if self.declared == () else self
+            return listed.declared, listed.is_ordered
+        is_ordered = self.is_ordered and other.is_ordered
+        if self.declared == other.declared:
+            return self.declared, is_ordered
+        if not (is_ordered and self.declared and other.declared):
+            return None, False
+        lists = self.declared, other.declared
+        if all(own == sorted_union([own]) for own in lists):  # each chunk may have inferred its own
+            return sorted_union(lists), True
+        return union(*lists)[0], True
+
+
+class Columns(NamedTuple):
+    """The features, and the targets.
+
+    Their triangle has the largest factor as its groups. Its columns are the numbers, and then all
+    the levels of each other factor.
+    """
+
+    names: Names | None
+    factors: dict[int, Levels]  # by position, ascending
+    is_float32: Array  # for each feature
+    target_names: Names | None
+    is_single_target: bool  # y is 1-D
+    spare_names: Names  # of columns that were named for other arguments
+    omit: bool
+    missing: Array | None = None  # if no row has weight: `count_missing`, and then the rows
+
+    @classmethod
+    def without_factors(cls, rows: Rows) -> "Columns":
+        is_float32 = np.full(rows.d, rows.is_float32)
+        given = rows.is_single_target, rows.spare_names, rows.omit
+        return cls(rows.names, {}, is_float32, rows.target_names, *given)
+
+    @classmethod
+    def of(cls, rows: LocalRows) -> tuple["Columns", list[Column]]:
+        """Also returns the factors, with only their fitted levels."""
+        columns = cls.without_factors(rows)
+        if not rows.layout:
+            return columns, []
+        flags = np.zeros(1, np.uint8)
+        if rows.d:
+            flags = rows.uncounted().reduce(Block.level_flags, np.bitwise_or)
+        own_flags = np.split(flags, np.cumsum(column_widths(rows.layout)))
+        factors = {}
+        trimmed = []
+        for position, column in enumerate(rows.columns):
+            if column.levels is not None:
+                factors[position], chunks = _levels_of(column, own_flags[position])
+                trimmed.append(column._replace(chunks=chunks, levels=factors[position].fitted))
+        is_float32 = np.array([c.levels is None and c.is_float32 for c in rows.columns], bool)
+        return columns._replace(factors=factors, is_float32=is_float32), trimmed
+
+    def with_missing_of(self, rows: LocalRows) -> "Columns":
+        counts = (
+            count_missing(rows) if rows.omit else np.zeros(len(self.is_float32) + rows.k + 1, int)
+        )
+        return self._replace(missing=np.append(counts, rows.n))
+
+    def no_rows_error(self) -> ValueError:
+        """Names the column that leaves out the most rows."""
+        assert self.missing is not None
+        *counts, total = self.missing.tolist()
+        if not any(counts):
+            return ValueError("no row is left to fit: the weights are all zero")
+        features = self.names or range(len(self.is_float32))
+        targets = self.target_names or range(len(counts) - len(features) - 1)
+        described = [f"X column {name!r}" for name in features]
+        described += ["y"] if targets == range(1) else [f"y column {name!r}" for name in targets]
+        worst = [*described, "the weight or the cluster"][int(np.argmax(counts))]
+        return ValueError(
+            f"no row is left to fit: {worst} is missing in {max(counts):,} of the {total:,} rows"
+        )
+
+    @property
+    def largest_factor(self) -> int | None:
+        """Its position."""
+        return max(self.factors, key=lambda j: len(self.factors[j].fitted), default=None)
+
+    @property
+    def numbers(self) -> int:
+        return len(self.is_float32) - len(self.factors)
+
+    @property
+    def width(self) -> int:
+        """Of the triangle."""
+        sizes = sorted(len(levels.fitted) for levels in self.factors.values())
+        return self.numbers + sum(sizes[:-1])
+
+    def places(self, groups: int | None) -> dict[int, Array]:
+        """The columns of the triangle that each feature has, if that factor gives the groups."""
+        numbers = [j for j in range(len(self.is_float32)) if j not in self.factors]
+        places = {j: np.array([place]) for place, j in enumerate(numbers)}
+        first = len(numbers)
+        for j, levels in self.factors.items():
+            if j != groups:
+                places[j] = first + np.arange(len(levels.fitted))
+                first += len(levels.fitted)
+        return places
+
+    def check_width(self) -> None:
+        references = len(self.factors.keys() - {self.largest_factor, min(self.factors, default=0)})
+        if not self.factors or self.width - references <= MAX_SPARSE_COLUMNS:
+            return
+        *others, largest = sorted(self.factors, key=lambda j: (len(self.factors[j].fitted), -j))
+        message = (
+            f"X expands to {self.width - references:,} columns beside the levels of "
+            f"{self.name_of(largest)!r}, but the limit is {MAX_SPARSE_COLUMNS:,}"
+        )
+        if others:
+            message += (
+                f". Its column {self.name_of(others[-1])!r} has "
+                f"{len(self.factors[others[-1]].fitted):,} levels, and only one factor can be that "
+                "large. Merge its rare levels, or use fereg or pyfixest, which absorb several"
+            )
+        raise ValueError(message)
+
+    def name_of(self, position: int) -> Any:
+        return self.names[position] if self.names else None
+
+    def factors_of(self, rows: LocalRows) -> dict[int, Column]:
+        """Those of any chunk, with these levels."""
+        return {j: with_levels(rows.columns[j], own.fitted) for j, own in self.factors.items()}
+
+    def grouped(self, rows: LocalRows, factors: Sequence[Column] | None = None) -> LocalRows:
+        """A view of any chunk, with the columns and groups of the triangle."""
+        if self.largest_factor is None:
+            return rows
+        factors = list(self.factors_of(rows).values()) if factors is None else factors
+        replaced = dict(zip(self.factors, factors, strict=True))
+        columns = [replaced.get(j, column) for j, column in enumerate(rows.columns)]
+        return rows.grouped(columns, self.largest_factor)
+
+    def layout(self, intercept: bool) -> Layout:
+        """Each factor drops its first level, except the first factor of a fit with no intercept."""
+        first = None if intercept else min(self.factors, default=None)
+        layout = tuple(
+            Variable(self.name_of(j), self.factors[j].fitted, has_reference=j != first)
+            if j in self.factors
+            else Variable(self.name_of(j), None)
+            for j in range(len(self.is_float32))
+        )
+        if not sum(column_widths(layout)):
+            listed = ", ".join(repr(variable.name) for variable in layout)
+            raise ValueError(f"X has no column to fit: only one level is in use in {listed}")
+        return layout
+
+    def model(self, layout: Layout, model: Model) -> tuple[Model, Array]:
+        """The ``model`` for that layout, and the triangle's columns that it has, in its order."""
+        groups = self.largest_factor
+        if groups is None:
+            return model._replace(is_float32=self.is_float32), np.arange(self.numbers)
+        places = self.places(groups)
+        others = [j for j in range(len(layout)) if j != groups]
+        chosen = [places[j][layout[j].has_reference :] for j in others]
+        model = model._replace(
+            is_float32=np.repeat(self.is_float32[others], [len(own) for own in chosen]),
+            has_reference=layout[groups].has_reference,
+            levels_at=sum(map(len, chosen[:groups])),
+        )
+        return model, np.concatenate([np.arange(0), *chosen])
+
+    @property
+    def left_out(self) -> tuple[Labels, ...]:
+        """For each feature. Empty if there are none at all."""
+        if not any(levels.left_out for levels in self.factors.values()):
+            return ()
+        features = range(len(self.is_float32))
+        return tuple(self.factors[j].left_out if j in self.factors else () for j in features)
+
+    def of_features(self, positions: Sequence[int]) -> "Columns":
+        return self._replace(
+            names=self.names and tuple(self.names[j] for j in positions),
+            factors={i: self.factors[j] for i, j in enumerate(positions) if j in self.factors},
+            is_float32=self.is_float32[list(positions)],
+        )
+
+    def to_plain(self) -> dict[str, Any]:
+        """For pickles. The keys stay."""
+        return self._asdict() | {"factors": {j: own._asdict() for j, own in self.factors.items()}}
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> "Columns":
+        factors = {j: Levels(**own) for j, own in stored["factors"].items()}
+        return cls(**stored)._replace(factors=factors)
+
+
+def _levels_of(column: Column, flags: Array) -> tuple[Levels, list[Any]]:
+    """Also returns the column's chunks, with the fitted levels counted anew."""
+    declared = column.levels or ()
+    is_fitted = (flags & _core.LEVEL_IS_FITTED) > 0
+    if is_fitted.all():
+        return Levels(declared, (), declared, column.is_ordered), column.chunks
+    fitted = tuple(map(declared.__getitem__, np.flatnonzero(is_fitted).tolist()))
+    left_out = (
+        tuple(compress(declared, (flags > 0) & ~is_fitted)) if flags[~is_fitted].any() else ()
+    )
+    numbers = np.where(is_fitted, np.cumsum(is_fitted) - 1, _core.MISSING)
+    return Levels(fitted, left_out, declared, column.is_ordered), renumbered(column.chunks, numbers)

@@ -1,0 +1,92 @@
+"""What an estimator keeps of its rows, for `partial_fit`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._call import shaped
+from ._inputs.columns import Columns
+from ._qr.compressed import Compressed
+from ._qr.factored import Factored
+from ._result import Result
+from ._triangle import Triangle, merged, of_target
+
+
+class KeptRows(NamedTuple):
+    """It is one `Triangle`, unless it has come from a pickle of format 4.
+
+    That may have one for each target. Without an intercept it also lacks the means of X, and so the
+    ``targets`` are kept apart, for their sums of squares about the mean.
+    """
+
+    triangles: list[Triangle]
+    targets: list[Compressed] | None = None
+
+    def extended(self, batch: Triangle) -> "KeptRows":
+        count = len(self.triangles)
+        parts = [batch] if count == 1 else [of_target(batch, j) for j in range(count)]
+        triangles = list(map(_followed_by, self.triangles, parts))
+        if self.targets is None:
+            return KeptRows(triangles)
+        more = (part._rows.in_columns(np.arange(0)) for part in parts)
+        return KeptRows(triangles, list(map(Compressed.merged, self.targets, more)))
+
+    def for_each_fit(self, by_target: bool) -> list[Triangle]:
+        if len(self.triangles) > 1 or not by_target:
+            return self.triangles
+        (triangle,) = self.triangles
+        return [of_target(triangle, j) for j in range(len(triangle._rows.target_shift))]
+
+    def with_total_squares(self, fits: list[Result]) -> list[Result]:
+        if self.targets:
+            squares = np.concatenate([own.total_norms**2 for own in self.targets])
+            for fit, own in zip(fits, np.split(squares, len(fits)), strict=True):
+                vars(fit)["tss"] = shaped(own, fit.coef.ndim == 1)
+        return fits
+
+    def to_plain(self) -> dict[str, Any]:
+        targets = [own.to_plain() for own in self.targets] if self.targets else None
+        return {"triangles": self.triangles, "targets": targets}
+
+    @classmethod
+    def from_plain(cls, stored: Any) -> "KeptRows":
+        if isinstance(stored, dict):
+            targets = stored["targets"] and list(map(Compressed.from_plain, stored["targets"]))
+            return cls(stored["triangles"], targets)
+        has_intercept = stored[0]["centring"]["intercept"]
+        targets = None if has_intercept else [_targets_of_format4(own) for own in stored]
+        return cls(list(map(_of_format4, stored)), targets)
+
+
+def _followed_by(before: Triangle, batch: Triangle) -> Triangle:
+    """Columns go by position, and the batch says what they are called and how y is shaped."""
+    columns = batch._columns._replace(is_float32=before._columns.is_float32, missing=None)
+    return merged(Triangle(columns, before._rows), batch)
+
+
+def _of_format4(stored: dict[str, Any]) -> Triangle:
+    """Its triangle is of ``[1, X - x_shift]`` and ``(y - y_shift)·y_scale``."""
+    centring = stored["centring"]
+    factored = Factored(
+        stored["triangle"], stored["projection"], np.sqrt(stored["residual_squares"])
+    )
+    factored = factored.times(1.0, 1 / centring["y_scale"])
+    if len(factored.triangle) < factored.size and not centring["intercept"]:  # just the rows
+        factored = factored.of_product(factored.triangle)
+    rows = Compressed.of_factored(factored, centring["intercept"])
+    rows = rows._replace(
+        shift=rows.shift if centring["x_shift"] is None else centring["x_shift"],
+        target_shift=centring["y_shift"],
+        rows=stored["moments"]["rows"],
+    )
+    return Triangle(Columns(None, {}, stored["is_float32"], None, False, (), False), rows)
+
+
+def _targets_of_format4(stored: dict[str, Any]) -> Compressed:
+    moments = stored["moments"]
+    about_mean = Factored.empty(0, len(moments["mean"]))._replace(
+        residual_norms=moments["squares"] ** 0.5
+    )
+    return Compressed.of_factored(about_mean, has_ones=False)._replace(
+        weights=np.array([moments["weight"]]), target_shift=moments["mean"], rows=moments["rows"]
+    )

@@ -1,0 +1,114 @@
+"""The arguments of `solve`, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._exceptions import ConvergenceWarning
+from ._inputs import as_array
+from ._inputs.load import Arguments
+from ._plan import Plan
+from ._qr.preconditioner import Model
+from ._result import Step
+from ._types import Array, SeedLike
+
+# Exact standard errors rest on the residuals, which the default tol leaves too rough.
+_TOL_FOR_EXACT_COV = 1e-6
+
+
+class Caller(NamedTuple):
+    """How the stand-ins for NumPy and scikit-learn differ from `solve`."""
+
+    # Match rows by position, read categories as numbers, and warn only of rank lost to float32.
+    as_arrays: bool = False
+    float32_rcond: float | None = None  # the default for such X
+    keeps_triangle: bool = False  # for more than this one fit
+    convergence_warning: type[Warning] = ConvergenceWarning
+
+
+@dataclass
+class Options:
+    tol: float = 0.1
+    fit_intercept: bool = False
+    weights: Any = None
+    categorical: Any = None
+    ridge: float = 0.0
+    rcond: float | None = None
+    cov: str = "sketch"
+    clusters: Any = None
+    nan_policy: str = "raise"
+    plan: Plan | None = None
+    x0: Any = None
+    max_iter: int | None = None
+    rng: SeedLike = None
+    workers: int | None = None
+    callback: Callable[[Step], object] | None = None
+    progress: bool = False
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        return cls(**{name: arguments[name] for name in cls.__dataclass_fields__})
+
+    def __post_init__(self) -> None:
+        self.tol = _checks.real("tol", self.tol)
+        self.fit_intercept = _checks.flag("fit_intercept", self.fit_intercept)
+        self.ridge = _checks.real("ridge", self.ridge)
+        self.progress = _checks.flag("progress", self.progress)
+        if _checks.choice("cov", self.cov, ("sketch", "exact", "HC1", "cluster")) != "sketch":
+            self.tol = min(self.tol, _TOL_FOR_EXACT_COV)
+        if self.cov == "cluster" and self.clusters is None:
+            raise ValueError("cov='cluster' needs clusters: a column's name, or each row's label")
+        if self.cov != "cluster" and self.clusters is not None:
+            raise ValueError(f"clusters needs cov='cluster', but cov is {self.cov!r}")
+        _checks.choice("nan_policy", self.nan_policy, ("raise", "omit"))
+        if self.rcond is not None:
+            self.rcond = _checks.real("rcond", self.rcond, below=1.0)
+        if self.max_iter is not None:
+            self.max_iter = _checks.integer("max_iter", self.max_iter, 0)
+        if not isinstance(self.plan, Plan | None):
+            raise TypeError(f"plan must be a spcg.Plan or None; got {self.plan!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable; got {self.callback!r}")
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether they ask for nothing but the fit of X and y as they are."""
+        optional = self.weights, self.categorical, self.plan, self.x0, self.callback, self.max_iter
+        is_classical = self.cov in ("sketch", "exact") and self.nan_policy == "raise"
+        has_none = all(value is None for value in optional) and not (self.ridge or self.progress)
+        return (
+            is_classical and has_none and self.workers in (None, 1, -1) and self.workers is not True
+        )
+
+    def arguments(self, X: Any, y: Any, caller: Caller) -> Arguments:
+        return Arguments(
+            X=X,
+            y=y,
+            weights=self.weights,
+            clusters=self.clusters,
+            categorical=self.categorical,
+            omit=self.nan_policy == "omit",
+            as_arrays=caller.as_arrays,
+        )
+
+    def model(self, is_float32: bool | Array, caller: Caller) -> Model:
+        rcond = self.rcond
+        if rcond is None and caller.float32_rcond and np.all(is_float32):
+            rcond = caller.float32_rcond
+        return Model(self.fit_intercept, self.ridge, rcond, is_float32)
+
+    def start(self, features: int, targets: int) -> Array | None:
+        """``x0``, with a row for each target."""
+        if self.x0 is None:
+            return None
+        start = as_array("x0", self.x0).astype(np.float64)
+        if start.shape not in ((features,), (features, targets)):
+            raise ValueError(
+                f"x0 must have the shape of coef, with {features} rows; got {start.shape}"
+            )
+        if not np.isfinite(start).all():
+            raise ValueError("x0 contains NaN or infinity")
+        return np.broadcast_to(start.reshape(features, -1).T, (targets, features))

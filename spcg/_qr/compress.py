@@ -1,0 +1,71 @@
+"""Chooses between the two ways to the triangle of some rows."""
+
+import functools
+
+import numpy as np
+
+from .._rows.block import Block
+from .._rows.centring import inverse_power, sample_centring
+from .._rows.local import LocalRows
+from .._runtime.machine import require_memory
+from .._types import Array
+from . import sweeps
+from .absorb import absorb
+from .compressed import Compressed
+from .factors import project_factors
+from .sweeps import Aim
+
+_COPIES = 5  # of the triangle, as it is summed, factored, and inverted for the standard errors
+_PLAIN_WEIGHTS = 2.0**20  # within this factor of 1, they take no sum out of range
+_FEW_ENTRIES = 1 << 16  # of a dense copy. So few are absorbed before a projection has begun
+
+
+def compress(
+    rows: LocalRows, aim: Aim | None = None, *, absorbs: bool = False
+) -> Compressed | None:
+    """None if an entry is not finite, or a sum overflows. ``absorbs`` is for dense rows."""
+    needed = (
+        8 * _COPIES * min(rows.n if rows.groups is None else rows.d, rows.d) * (rows.d + rows.k)
+    )
+    require_memory(needed, f"the triangle of {rows.d:,} columns", "Use fewer columns")
+    if rows.groups:
+        found = _projected(rows, aim)
+    else:
+        is_sparse = rows.nnz is not None and rows.n > max(2 * rows.d, _FEW_ENTRIES // (rows.d + 1))
+        may_project = is_sparse or (rows.nnz is None and not absorbs and sweeps.may_pay(rows))
+        found = (may_project and _projected(rows, aim)) or absorb(rows)
+    return found if found and found.is_finite else None
+
+
+def _projected(rows: LocalRows, aim: Aim | None) -> Compressed | None:
+    centring, heaviest = sample_centring(rows, intercept=True)
+    root = 1.0  # multiplies the roots of the weights
+    if not 1 / _PLAIN_WEIGHTS < heaviest < _PLAIN_WEIGHTS:
+        root = float(inverse_power(heaviest**0.5))
+        rows = rows.changed(functools.partial(_with_weights_times, root), rows.k)
+        centring = centring._replace(y_scale=centring.y_scale / root)
+
+    def unscaled(scaled: Compressed) -> Compressed:
+        return scaled._replace(
+            within=scaled.within.times(1 / root, 1 / centring.y_scale),
+            weights=scaled.weights / root / root,
+            target_means=scaled.target_means / centring.y_scale,
+            target_shift=centring.y_shift,
+        )
+
+    def scaled_aim(rough: Compressed) -> Array:
+        assert aim is not None
+        return aim(unscaled(rough)) * centring.y_scale[:, None]
+
+    if rows.groups:
+        found = project_factors(rows, centring._replace(intercept=False))
+    elif rows.nnz is not None or sweeps.sample_is_strong(rows, centring, aim):
+        found = sweeps.project_columns(rows, centring, aim and scaled_aim)
+    else:
+        found = None
+    return found and unscaled(found)
+
+
+def _with_weights_times(root: float, block: Block) -> Block:
+    assert block.w is not None
+    return block._replace(w=np.multiply(block.w, root, dtype=float) * root)

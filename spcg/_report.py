@@ -1,0 +1,203 @@
+"""From a triangle, or from the end of Algorithm 1, to the `Result` and its warnings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._call import Call, shaped
+from ._exceptions import RankWarning
+from ._flops import Flops
+from ._inputs.columns import Columns
+from ._paper.monitor import Monitor
+from ._paper.sketch import Solution
+from ._paper.stopping import StoppingRule, in_units
+from ._paper.system import to_model
+from ._plan import Plan
+from ._qr.compressed import Compressed
+from ._qr.estimate import Estimate
+from ._qr.lapack import column_norms
+from ._result import Result
+from ._rows.layout import Layout
+from ._stats.covariance import Covariance
+from ._types import Array
+
+# Where rows repeat, their rounding errors add up rather than cancel, in any QR.
+REPEATED_ROWS = 64
+TINY_COLUMN = 1e-12  # of the typical one. That is what rounding leaves of sin(πt), for t to 1,000
+_TYPICAL = 1e6  # there is such a size if half of the columns are within this factor of it
+
+
+class Fit(NamedTuple):
+    """What either route finds. Each array has a last axis for the targets."""
+
+    coef: Array
+    intercept: Array
+    residual_norms: Array
+    error: float
+    converged: bool
+    estimate: Estimate  # of the rows, or of their sketch
+    rows: Compressed  # all of them, though perhaps without X
+
+
+class Errors(NamedTuple):
+    """How to get the standard errors."""
+
+    covariance: dict[str, Any]
+    estimate: Estimate
+    kind: str = "exact"
+    accuracy: float | Callable[[], float] = 0.0  # `Result.stderr_error`, or how to find it
+    clusters: int | None = None
+    nested: tuple[int, ...] = ()
+    singletons: int = 0
+
+
+def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
+    coef = estimate.coef
+    residual_norms = estimate.residual_norms
+    preconditioner = estimate.preconditioner
+    sizes = column_norms(preconditioner.scales[:, None] * estimate.unknowns)
+    if estimate.levels:  # their means are rounded too
+        sizes += estimate.rows.total_norms
+    objective = np.hypot(residual_norms, estimate.model.ridge**0.5 * column_norms(coef))
+    rule = StoppingRule(0.0, rows.rows, len(coef))
+    rounding = rule.rounding_levels(preconditioner.condition, sizes, objective)
+    error = in_units(REPEATED_ROWS * rounding.expected, rule.unit(estimate.rank, residual_norms))
+    return Fit(coef, estimate.intercept, residual_norms, error, True, estimate, rows)
+
+
+def fit_at(start: Array, exact: Fit) -> Fit:
+    """Of a solve that may take no step."""
+    residual_norms, intercept = exact.estimate.residual_norms_at(start)
+    unit = StoppingRule(0.0, exact.rows.rows, len(start)).unit(
+        exact.estimate.rank, exact.residual_norms
+    )
+    gap = np.sqrt(
+        np.abs(residual_norms - exact.residual_norms) * (residual_norms + exact.residual_norms)
+    )
+    error = in_units(1.01 * gap, unit) + exact.error
+    return Fit(start.copy(), intercept, residual_norms, error, False, exact.estimate, exact.rows)
+
+
+def per_freedom(observations: int, parameters: int) -> float:
+    return 1 / (observations - parameters) if observations > parameters else np.nan
+
+
+def classical_errors(fit: Fit, rows: Compressed, correction: float = 1.0) -> Errors:
+    """``rows`` are the estimate's, as it was given them."""
+    variance = correction * per_freedom(fit.rows.rows, fit.estimate.rank)
+    sigma = fit.residual_norms * variance**0.5
+    return Errors(Covariance.to_plain(rows, fit.estimate.model, sigma), fit.estimate)
+
+
+def iterated_fit(solution: Solution) -> tuple[Fit, Errors]:
+    sketch = solution.sketch
+    centring = sketch.system.centring
+    coef, intercept = to_model(centring, solution.run.beta)
+    residual_norms = np.sqrt(solution.run.rss) / centring.y_scale
+    found = coef, intercept, residual_norms, solution.error, solution.converged
+    fit = Fit(*found, sketch.estimate, sketch.targets)
+    # The inverse of a Hessian of r rows is too large by r/(r - d).
+    errors = classical_errors(fit, sketch.hessian, 1 - fit.estimate.rank * sketch.spectrum.share)
+    accuracy = sketch.stderr_error()
+    return fit, errors._replace(kind="sketch", accuracy=accuracy) if accuracy else errors
+
+
+class Work(NamedTuple):
+    plan: Plan
+    monitor: Monitor
+    passes: int
+    hessians: int
+
+
+def result_of(fit: Fit, errors: Errors, columns: Columns, work: Work, call: Call) -> Result:
+    if not np.isfinite(fit.coef).all():
+        raise OverflowError("the coefficients overflow float64; rescale X or y")
+    is_single = columns.is_single_target
+    layout = columns.layout(call.options.fit_intercept) if columns.factors else None
+    flops = Flops(
+        setup=work.monitor.flops.setup,
+        stage1=sum(step.flops for step in call.history if step.stage == 1),
+        stage2=sum(step.flops for step in call.history if step.stage == 2),
+        residual=work.monitor.flops.residual,
+    )
+    result = Result(
+        coef=(fit.coef[:, 0] if is_single else fit.coef).copy(),
+        intercept=shaped(fit.intercept, is_single),
+        converged=fit.converged,
+        error_estimate=fit.error,
+        rank=fit.estimate.rank,
+        rss=shaped(fit.residual_norms**2, is_single),
+        tss=shaped(fit.rows.total_norms**2, is_single),
+        n_obs=fit.rows.rows,
+        n_omitted=fit.rows.omitted,
+        n_iter=len(call.history),
+        passes=work.passes,
+        n_sketches=work.hessians,
+        flops=flops,
+        plan=work.plan,
+        seed=call.seed,
+        history=tuple(call.history),
+        feature_names=None if layout else columns.names,
+        target_names=None if is_single else columns.target_names,
+        cov_type=errors.kind,
+        n_clusters=errors.clusters,
+        _factors=errors.covariance,
+        _layout=layout and tuple(map(tuple, layout)),
+        _omits=columns.omit,
+        _stderr_error=errors.accuracy,
+        _spare_columns=columns.spare_names,
+        _left_out=columns.left_out,
+        _nested=errors.nested,
+        _singletons=errors.singletons,
+    )
+    vars(result)["_covariance"] = Covariance(errors.covariance, errors.estimate)
+    if not call.options.ridge:
+        messages = _rank_shortfall(fit.estimate, call), _tiny_columns(fit.estimate, columns, layout)
+        if any(messages):
+            call.warnings.append(RankWarning(". ".join(filter(None, messages))))
+    return result
+
+
+def _rank_shortfall(estimate: Estimate, call: Call) -> str | None:
+    rank = estimate.rank
+    unknowns = len(estimate.unknowns) + estimate.levels
+    if rank == unknowns:
+        return None
+    design = "X with the intercept" if estimate.model.intercept else "X"
+    message = f"{design} has rank {rank} but {unknowns} columns; this is the minimum-norm solution"
+    if np.any(estimate.model.is_float32):
+        as_float64 = estimate.model._replace(rcond=call.options.rcond, is_float32=False)
+        if (higher := Estimate(estimate.rows, as_float64).rank) > rank:
+            return (
+                f"{message}. Some columns differ by no more than the rounding of float32; as "
+                f"float64, the same numbers have rank {higher}"
+            )
+    return None if call.caller.as_arrays else message
+
+
+def _tiny_columns(estimate: Estimate, columns: Columns, layout: Layout | None) -> str | None:
+    """The rank does not depend on units, and so keeps a column that is nothing but rounding."""
+    if estimate.model.ridge or not columns.numbers:
+        return None
+    numbers = [j for j in range(len(columns.is_float32)) if j not in columns.factors]
+    places = numbers
+    if layout:
+        _, chosen = columns.model(layout, estimate.model)
+        places = np.flatnonzero(chosen < columns.numbers).tolist()
+    norms = estimate.design.whole_norms[places]
+    has_ones = estimate.model.intercept or bool(layout)
+    every_norm = np.append(norms[norms > 0], [estimate.rows.weights.sum() ** 0.5] * has_ones)
+    typical = np.sort(every_norm)[len(every_norm) // 2] if len(every_norm) else 0.0
+    is_tiny = (norms < TINY_COLUMN * typical) & estimate.slopes[places].any(axis=1)
+    is_typical = (every_norm > typical / _TYPICAL) & (every_norm < typical * _TYPICAL)
+    if not (is_tiny.any() and is_typical.mean() >= 0.5):
+        return None
+    names = [
+        columns.names[j] if columns.names else j for j in np.compress(is_tiny, numbers).tolist()
+    ]
+    listed = ", ".join(map(repr, names[:8])) + (", …" if len(names) > 8 else "")
+    return (
+        f"X column {listed} is kept, though {typical / norms[is_tiny].max():.0e} times smaller "
+        "than the typical one. If it is only rounding, as sin(πt) is, drop it. If not, rescale it"
+    )
