@@ -446,7 +446,7 @@ cdef class BoundBlock(Holder):
         """Returns the rows with weight, and those left out."""
         cdef spcg_counts counts = spcg_counts(0, 0, 0.0)
         cdef spcg_status status
-        require(self.block.indptr != NULL and table.rows == self.block.x.cols + 1
+        require(self.block.indptr != NULL and table.rows == self.block.x.cols + 2
                 and table.sums.width == 1 + self.block.y.cols + self.block.x.cols, "bad sums")
         with nogil:
             status = active.kernels.sparse_gram(&self.block, &table.sums, &counts)

@@ -1,6 +1,5 @@
 """Loads the rows, and takes one of two routes: the exact triangle, or Algorithm 1."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -17,8 +16,8 @@ from ._paper import algorithm, flop_model, planner
 from ._paper.monitor import Monitor
 from ._paper.sketch import PoorSketchError, Problem, Solution, check_start
 from ._plan import Plan, plan_of
-from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate
+from ._qr.sweeps import Aim
 from ._report import Errors, Fit, Work, exact_fit, fit_at, iterated_fit, result_of
 from ._result import Result
 from ._rows.centring import inverse_power
@@ -200,12 +199,8 @@ def _by_sketch(method: Method, problem: Problem, call: Call) -> tuple[Fit | None
 def _triangle_for(rows: Rows, plan: Plan, call: Call) -> Triangle:
     aim = None
     if isinstance(rows, LocalRows) and not call.caller.keeps_triangle:
-        aim = functools.partial(_slopes, call.options.model(rows.is_float32, call.caller))
+        aim = Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
     return with_rows(triangle_of(rows, aim, absorbs=plan.sketch is None))
-
-
-def _slopes(model: Any, rough: Compressed) -> Array:
-    return Estimate(rough, model).slopes.T
 
 
 def _by_triangle(

@@ -63,7 +63,7 @@ def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
     rule = StoppingRule(0.0, rows.rows, len(coef))
     rounding = rule.rounding_levels(preconditioner.condition, sizes, objective)
     error = in_units(REPEATED_ROWS * rounding.expected, rule.unit(estimate.rank, residual_norms))
-    return Fit(coef, estimate.intercept, residual_norms, error, True, estimate, rows)
+    return Fit(coef, estimate.intercept, residual_norms, error + rows.error, True, estimate, rows)
 
 
 def fit_at(start: Array, exact: Fit) -> Fit:

@@ -37,7 +37,7 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
     if plan.is_exact:
         return flop_model.qr(n, d)
     if plan.sketch == "fold":
-        return flop_model.folded(n, d, plan.preconditioner_size, plan.fold)
+        return flop_model.folded(n, d, planner.pilot_rows(plan, n, d), plan.fold)
     return stored.sketch_flops(plan, n, d) + flop_model.qr(plan.preconditioner_size, d)
 
 
@@ -85,7 +85,7 @@ def _sketched_iterations(plan: Plan, n: int, d: int, stage2_iterations: int) -> 
 
 def _folded_iterations(plan: Plan, n: int, d: int, stage2_iterations: int, tol: float) -> Flops:
     """A subsample's step reads only its new rows, and the last is the first step of Stage II."""
-    sizes = [m for m in plan.sizes if plan.preconditioner_size < m < n]
+    sizes = [m for m in plan.sizes if planner.pilot_rows(plan, n, d) < m < n]
     *early, last = (flop_model.iteration(end - begin, d) for begin, end in pairwise([0, *sizes, n]))
     stage2 = 0
     if stage2_iterations:

@@ -52,5 +52,4 @@ def qr(m: int, d: int) -> int:
 
 def folded(n: int, d: int, pilot: int, fold: int) -> int:
     """The additions of folding, and the QR of the pilot's rows and of the folded ones."""
-    pilot = min(pilot, n)
     return (n - pilot) * d * (fold > 1) + qr(pilot + -(-(n - pilot) // fold), d)

@@ -66,29 +66,34 @@ class FoldedSketch(Sketch):
         self._is_local = isinstance(rows, LocalRows)  # or else rows cannot be picked
         self._is_tested = False  # whether a step with Ĥ has been followed by a read
         self._end = 0  # of the subsamples that have been read
-        pilot = plan.preconditioner_size if self._is_local else 0
-        system.flops.setup += flop_model.folded(rows.n, system.unknowns, pilot, plan.fold)
+        self._uncounted = 0  # rows of the pilot, whose flops go with the first step
+        self._is_given = False  # whether all the gradients so far are at x0
+        pilot = planner.pilot_rows(plan, rows.n, system.unknowns)
+        unfolded = pilot if self._is_local else 0
+        system.flops.setup += flop_model.folded(rows.n, system.unknowns, unfolded, plan.fold)
 
-        # The pilot is not folded. Of rows that come in chunks, it is a sample that is read again.
         given = self._given_start()
-        beta = np.zeros((rows.k, system.unknowns)) if given is None else given
-        subsample = self._subsample(min(plan.preconditioner_size, -(-rows.n // 2)), fold=1, tasks=1)
-        read = rows.on_a_chunk(
-            functools.partial(_read, subsample, system.centring, self._key, beta)
-        )
+        self.start = np.zeros((rows.k, system.unknowns)) if given is None else given
+        self._gradients = np.zeros_like(self.start)  # of the rows so far, at the current iterate
+        if pilot or given is not None:
+            self._read_pilot(pilot or planner.LEAST_PILOT * system.unknowns, given)
+
+    def _read_pilot(self, size: int, given: Array | None) -> None:
+        """It is not folded. Of rows that come in chunks, it is a sample that is read again."""
+        system = self.system
+        subsample = self._subsample(size, fold=1, tasks=1)
+        work = functools.partial(_read, subsample, system.centring, self._key, self.start)
+        read = system.rows.on_a_chunk(work)
         assert read is not None
-        whole = self._whole(read.parts)
-        self._precondition_with(whole)
+        self._precondition_with(read.parts[0])
         self._choose_start(given)
         self._is_given = given is not None and np.array_equal(given, self.start)
-        # Of the rows so far, at the current iterate.
-        self._gradients = np.zeros_like(beta)
         if self._is_local:
-            rows.counter.add(read.rows)
-            self._so_far = read._replace(parts=[whole])
-            self._end = subsample.end
+            system.rows.counter.add(read.rows)
+            self._so_far = read
+            self._end = size
+            self._uncounted = read.rows
             self._gradients = read.gradients if self._is_given else system.penalty * self.start
-        self._uncounted = read.rows * self._is_local  # they go with the first step
 
     def _subsample(self, end: int, fold: int, tasks: int) -> Subsample:
         return Subsample(self._key, self._end, end, self.problem.plan.fold, fold, tasks)
@@ -109,8 +114,7 @@ class FoldedSketch(Sketch):
         self._end = max(end, self._end)
         before = self._so_far
         if read is None:
-            assert before is not None
-            return before.parts, 0
+            return (before.parts if before else []), 0
         self._gradients = self._gradients + read.gradients
         parts = read.parts + (before.parts if before else [])
         whole = [self._whole(parts)]

@@ -42,7 +42,8 @@ _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 # The folded plans that are compared. A subsample has 1/share of the rows.
 _FOLDS = 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64
 _SHARES = (), (4,), (8,), (16, 4), (64, 16, 4)
-_PILOTS = 3, 4, 6, 8, 16, 32  # rows for each unknown
+_PILOTS = 1, 4, 8, 16, 32  # rows for each unknown
+LEAST_PILOT = 2  # whose solution is any nearer than a folded sketch's own
 
 
 class Workload(NamedTuple):
@@ -154,11 +155,11 @@ def _reads_with_sketches(work: Workload, plan: Schedule) -> int:
 
 def _reads_when_folded(work: Workload, plan: Schedule) -> int:
     # Each subsample's rows are folded with the error of the solution at which they are read.
-    error = sample_error(work.n, work.d, plan.preconditioner_size)
+    done = pilot = pilot_rows(plan, work.n, work.d)
+    error = sample_error(work.n, work.d, pilot)
     summed_squares = 0.0
-    done = pilot = min(plan.preconditioner_size, work.n // 2)
     for size in (*(m for m in plan.sizes if pilot < m < work.n), work.n):
-        summed_squares += (size - done) * error**2
+        summed_squares += (size - done) * min(error**2, work.n / work.d)  # or with its residuals
         of_a_row = work.d * (plan.fold - 1) / size**2
         rate_squared = of_a_row * (size - pilot)
         of_folding = (of_a_row * summed_squares) ** 0.5 / max(1 - rate_squared, 0.1)
@@ -177,6 +178,12 @@ def _steps(work: Workload, error: float, rate: float) -> int:
     return math.ceil(math.log(max(error, target) / target) / -math.log(min(rate, 0.99)))
 
 
+def pilot_rows(plan: Schedule, n: int, d: int) -> int:
+    """Of a folded plan."""
+    rows = min(plan.preconditioner_size, -(-n // 2))
+    return rows if rows >= LEAST_PILOT * d else 0
+
+
 def sample_error(n: int, d: int, rows: int) -> float:
     """The typical distance of so many rows' solution from β̂, in units of ``tol``."""
     return (max(n - rows, 0) / max(rows - d, 1)) ** 0.5
@@ -190,7 +197,7 @@ def _folded_plans(work: Workload) -> Iterator[Schedule]:
     all_shares = _SHARES[:1] if work.storage == "cluster" else _SHARES  # its rows cannot be picked
     for fold, shares, pilot in product(_FOLDS, all_shares, _PILOTS):
         sizes = tuple(_in_runs(work.n // share) for share in shares)
-        pilot = _in_runs(pilot * work.d)
+        pilot = _in_runs(pilot * work.d + 1)
         if min((work.n // 2, *sizes)) >= max(2 * max(work.d, RUN) * fold, 2 * pilot):
             yield Schedule("fold", sizes, (1,) * len(sizes), pilot, fold=fold)
 
@@ -203,9 +210,9 @@ def _time(work: Workload, plan: Schedule) -> float:
         return work.read_time / 2 + work.n * absorbed_row  # half of the read is hidden
     if plan.is_exact:
         return 2 * read_time + work.n * work.entries_per_row**2 * _PAIR + d**3 * _FLOP
-    pilot = plan.preconditioner_size
+    pilot = pilot_rows(plan, work.n, d)
     absorbed = (pilot + (work.n - pilot) / plan.fold) * absorbed_row
-    subsamples = 2 + len(plan.sizes)
+    subsamples = 1 + bool(pilot) + len(plan.sizes)
     merges = 2 * subsamples + 3 * work.chunks - 2
     factoring = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * 1.5 * _FLOP
     return reads(work, plan) * read_time + work.n * d * _FOLD + absorbed + factoring

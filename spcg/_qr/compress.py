@@ -8,7 +8,6 @@ from .._rows.block import Block
 from .._rows.centring import inverse_power, sample_centring
 from .._rows.local import LocalRows
 from .._runtime.machine import require_memory
-from .._types import Array
 from . import sweeps
 from .absorb import absorb
 from .compressed import Compressed
@@ -44,26 +43,20 @@ def _projected(rows: LocalRows, aim: Aim | None) -> Compressed | None:
         root = float(inverse_power(heaviest**0.5))
         rows = rows.changed(functools.partial(_with_weights_times, root), rows.k)
         centring = centring._replace(y_scale=centring.y_scale / root)
-
-    def unscaled(scaled: Compressed) -> Compressed:
-        return scaled._replace(
-            within=scaled.within.times(1 / root, 1 / centring.y_scale),
-            weights=scaled.weights / root / root,
-            target_means=scaled.target_means / centring.y_scale,
-            target_shift=centring.y_shift,
-        )
-
-    def scaled_aim(rough: Compressed) -> Array:
-        assert aim is not None
-        return aim(unscaled(rough)) * centring.y_scale[:, None]
+        aim = None  # whose ridge is in other units
 
     if rows.groups:
         found = project_factors(rows, centring._replace(intercept=False))
     elif rows.nnz is not None or sweeps.sample_is_strong(rows, centring, aim):
-        found = sweeps.project_columns(rows, centring, aim and scaled_aim)
+        found = sweeps.project_columns(rows, centring, aim)
     else:
         found = None
-    return found and unscaled(found)
+    return found and found._replace(
+        within=found.within.times(1 / root, 1 / centring.y_scale),
+        weights=found.weights / root / root,
+        target_means=found.target_means / centring.y_scale,
+        target_shift=centring.y_shift,
+    )
 
 
 def _with_weights_times(root: float, block: Block) -> Block:

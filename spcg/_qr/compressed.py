@@ -30,6 +30,7 @@ class Compressed(NamedTuple):
     target_shift: Array
     rows: int = 0  # with weight
     omitted: int = 0
+    error: float = 0.0  # in the units of tol, if it serves one fit and has been spared a sweep
 
     @classmethod
     def read(cls, fields: tuple[Any, ...]) -> "Compressed":
@@ -253,7 +254,7 @@ class Compressed(NamedTuple):
     def to_plain(self) -> dict[str, Any]:
         """For pickles. The keys stay."""
         fields = self._asdict() | self.within._asdict()
-        del fields["within"]
+        del fields["within"], fields["error"]
         return fields | {"means": matrices.to_plain(self.means)}
 
     @classmethod

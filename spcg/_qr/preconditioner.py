@@ -78,8 +78,11 @@ class Preconditioner:
         return self._as_unknowns(right_inverse(self.factored.triangle))
 
     def _as_unknowns(self, columns: Array) -> Array:
+        columns = columns if self.basis is None else self.basis @ columns
+        if np.array_equal(self.places, np.arange(len(self.scales))):
+            return columns
         unknowns = np.zeros((len(self.scales), columns.shape[1]))
-        unknowns[self.places] = columns if self.basis is None else self.basis @ columns
+        unknowns[self.places] = columns
         return unknowns
 
     def without_null_part(self, beta: Array) -> Array:

@@ -50,6 +50,7 @@ class Split(NamedTuple):
     terms: Array  # Γ for the weak ones
     is_null: Array  # for each of them, whether the Gram matrix shows nothing of it to be left
     lengths: Array  # of all, before they lost their means
+    condition: float = np.inf  # the `inverse_norm` of unit columns, if none is weak
 
     @classmethod
     def of(cls, gram: Array, squares: Array, limit: float = 0.0) -> "Split":
@@ -62,10 +63,13 @@ class Split(NamedTuple):
         diagonal = gram.diagonal().copy()
 
         top, has_failed = lapack.dpotrf(gram.T, clean=True) if size else (gram, False)
-        if not has_failed and inverse_norm(top) <= max(limit, _FINISHED * max(size, 1) ** 0.5):
+        condition = np.inf if has_failed else inverse_norm(top)
+        if condition <= max(limit, _FINISHED * max(size, 1) ** 0.5):
             top *= lengths
             none = np.arange(0)
-            return cls(np.arange(size), top, none, np.empty((size, 0)), none > 0, lengths)
+            return cls(
+                np.arange(size), top, none, np.empty((size, 0)), none > 0, lengths, condition
+            )
         del top
         upper, order, count, _ = lapack.dpstrf(gram.T, tol=_STRONG_PIVOT**2, overwrite_a=True)
         count *= upper[0, 0] > _STRONG_PIVOT  # LAPACK takes any first pivot

@@ -1,7 +1,7 @@
 """The two sweeps of a projection, for sparse rows and for wide dense ones."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +10,35 @@ from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
 from .._rows.sums import Sums, add_in_place
 from .._runtime.threads import cuts
-from .._types import Array
+from .._types import EPS, Array
 from .compressed import Compressed
+from .estimate import Estimate
 from .factored import Factored
-from .lapack import column_norms, solve_upper
+from .lapack import column_norms, ratio, solve_upper
+from .preconditioner import Model
 from .project import LEAST_SQUARES, ONE_FIT, Split, project
 
-# For a triangle that serves one fit: its coefficients, as rows, from a rough triangle. The second
-# sweep makes the triangle exact at that point, and so a looser limit on the condition will do.
-Aim: TypeAlias = Callable[[Compressed], Array]
-
-_NARROW = 64  # columns, up to which a second sweep costs what the Gram matrix saves
+# Columns, up to which Householder QR is as fast as one sweep, or as two.
+_NARROW = 20, 64
+_LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
 _SAMPLE_ROWS = 3  # for each column, which shows the condition within a factor of three
 _SAMPLE_PIECES = 16
 _LEAST_SAMPLES = 8  # that the rows must amount to
+
+# Whether the first sweep is enough.
+_GRAM_ROUNDING = (
+    16 * EPS
+)  # of unit columns. Equal terms round alike, and so by more than is typical
+_AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
+_RSS_ACCURACY = 1e-9
+_LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
+
+
+class Aim(NamedTuple):
+    """The one fit that a triangle is for. It need then be exact only at that solution."""
+
+    model: Model
+    tol: float
 
 
 class _Gram(NamedTuple):
@@ -31,6 +46,7 @@ class _Gram(NamedTuple):
 
     matrix: Array
     products: Array  # with the targets, as rows
+    target_squares: Array
     counts: Array  # of the rows with weight, and of those left out
 
     def centred(self) -> tuple[Array, Array, Array, Array]:
@@ -49,24 +65,24 @@ class _Gram(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
-        is_finite = np.isfinite(self.matrix.diagonal()).all() and np.isfinite(self.products).all()
-        return bool(is_finite and self.matrix[0, 0] > 0)
+        sums = self.matrix.diagonal(), self.products, self.target_squares
+        return all(np.isfinite(own).all() for own in sums) and self.matrix[0, 0] > 0
 
 
 def may_pay(rows: LocalRows) -> bool:
     """For dense rows, before a sample has been seen."""
-    is_tall = rows.n >= _LEAST_SAMPLES * _SAMPLE_ROWS * rows.d
-    return rows.storage == "memory" and is_tall and _pays_with(0, rows)
+    is_large = rows.n >= max(_LEAST_SAMPLES * _SAMPLE_ROWS * rows.d, _LEAST_FLOPS / (rows.d**2 + 1))
+    return rows.storage == "memory" and is_large and _pays_with(rows, weak=0, sweeps=1)
 
 
-def _pays_with(weak: int, rows: LocalRows) -> bool:
+def _pays_with(rows: LocalRows, weak: int, sweeps: int) -> bool:
     """A Gram matrix saves d² of the 2d² operations in a row. Each vector costs 4d more."""
-    return rows.d > _NARROW + 8 * weak + 2 * max(rows.k - 1, 0)
+    return rows.d > _NARROW[sweeps - 1] + 8 * weak + 2 * max(rows.k - 1, 0) * (sweeps - 1)
 
 
 def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bool:
     """Whether few columns are weak. That decides only the speed."""
-    height = _SAMPLE_ROWS * rows.d // _SAMPLE_PIECES
+    height = max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048)) // _SAMPLE_PIECES + 1
     segments = rows.x.segments()
 
     def blocks(pieces: slice) -> Iterator[Block]:
@@ -78,7 +94,7 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
     def of_pieces(pieces: slice) -> tuple[Array, ...]:
         return _dense_gram(blocks(pieces), rows, centring)
 
-    tasks = cuts(_SAMPLE_PIECES, rows.workers.count_tasks(rows.d**3 / 2))
+    tasks = cuts(_SAMPLE_PIECES, rows.workers.count_tasks(rows.d**3 / 2, 50 * rows.d**2))
     sample = _symmetric(rows.workers.reduce(of_pieces, add_in_place, tasks))
     if not sample.is_usable:
         return False
@@ -87,22 +103,23 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
     gram, *_ = sample.centred()
     gram[np.diag_indices(rows.d)] += ~is_seen
     split = Split.of(gram, sample.squares + ~is_seen, ONE_FIT / 2 if aim else 0.0)
-    return _pays_with(len(split.weak), rows)
+    is_one_enough = split.condition <= (ONE_FIT if aim and aim.tol else _AS_GOOD_AS_QR)
+    return _pays_with(rows, len(split.weak), sweeps=1 if is_one_enough else 2)
 
 
 def _dense_gram(blocks: Iterator[Block], rows: LocalRows, centring: Centring) -> tuple[Array, ...]:
     absorber = Absorber(GRAM, 1 + rows.d, rows.k)
     for block in blocks:
         absorber.add(block.bind(centring))
-    upper, products, *_, count, omitted = absorber.read()
-    return upper, products, np.array([count, omitted])
+    upper, products, norms, *_, count, omitted = absorber.read()
+    return upper, products, norms**2, np.array([count, omitted])
 
 
 def _symmetric(sums: tuple[Array, ...]) -> _Gram:
-    upper, products, counts = sums
+    upper, *others = sums
     matrix = upper + upper.T
     np.fill_diagonal(matrix, upper.diagonal())
-    return _Gram(matrix, products, counts)
+    return _Gram(matrix, *others)
 
 
 def _first_sweep(rows: LocalRows, centring: Centring) -> _Gram:
@@ -119,18 +136,18 @@ def _first_sweep(rows: LocalRows, centring: Centring) -> _Gram:
         )
 
     def of_blocks(blocks: Iterator[Block]) -> tuple[Array, ...]:
-        sums = Sums(size, size + rows.k)
+        sums = Sums(size + 1, size + rows.k)
         counts = np.sum([block.bind(centring).sparse_gram(sums.bound) for block in blocks], axis=0)
         return sums.finish(), counts
 
     flops = 40 * (rows.nnz / rows.n) ** 2  # each pair of entries goes to a scattered place
     table, counts = rows.accumulate(of_blocks, add_in_place, flops=flops, value_bytes=value_bytes)
-    table = np.roll(table, 1, axis=0)  # the ones come first
-    halves = table[1:, 1 + rows.k :]
+    first_columns = np.roll(table[:-1, : 1 + rows.k], 1, axis=0)  # the ones come first
+    halves = table[:-2, 1 + rows.k :]
     matrix = np.empty((size, size))
-    matrix[0] = matrix[:, 0] = table[:, 0]
+    matrix[0] = matrix[:, 0] = first_columns[:, 0]
     np.add(halves, halves.T, out=matrix[1:, 1:])
-    return _Gram(matrix, table[:, 1 : 1 + rows.k].T.copy(), counts)
+    return _Gram(matrix, first_columns[:, 1:].T, table[-1, 1 : 1 + rows.k].copy(), counts)
 
 
 def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Compressed | None:
@@ -141,6 +158,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
         return None
     weights = sums.matrix[0, :1].copy()
     squares = sums.squares
+    target_squares = sums.target_squares
     count, omitted = sums.counts.tolist()
     gram, products, means, target_means = sums.centred()
     del sums
@@ -157,10 +175,16 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
 
     rough_means = np.append(means, target_means)
     effects = split.effects(products)
-    if aim and not len(split.weak):
-        projection = solve_upper(split.top, products, transposed=True).T
-        rough = Factored(split.top, projection, np.zeros(rows.k))
-        effects = aim(compressed(rough, split.strong, rough_means)).T
+    if not len(split.weak):
+        projection = solve_upper(split.top, products, transposed=True)
+        rss = target_squares - weights * target_means**2 - (projection**2).sum(axis=0)
+        within = Factored(split.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
+        rough = compressed(within, split.strong, rough_means)
+        if aim and (aim.model.ridge or not aim.model.intercept):
+            effects = Estimate(rough, aim.model).slopes
+        sizes = column_norms(split.lengths[:, None] * effects) + np.sqrt(target_squares)
+        if (error := _error_if_enough(rough, split.condition, sizes, aim)) is not None:
+            return rough._replace(error=error)
 
     exact_means = rough_means.copy()
 
@@ -179,6 +203,20 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     within, order = project(split, effects, np.abs(means) * weights**0.5, sweep)
     has_underflowed = column_norms(within.triangle[:, squares[order] <= LEAST_SQUARES]).any()
     return None if has_underflowed else compressed(within, order, exact_means)
+
+
+def _error_if_enough(
+    rough: Compressed, condition: float, sizes: Array, aim: Aim | None
+) -> float | None:
+    """Of the first sweep alone. ``sizes`` are the norms of the terms in each target's residuals."""
+    residual_norms = rough.within.residual_norms
+    if not (_GRAM_ROUNDING * sizes**2 <= _RSS_ACCURACY * residual_norms**2).all():
+        return None
+    if condition <= _AS_GOOD_AS_QR:
+        return 0.0
+    unit = residual_norms * (len(rough.order) / rough.rows) ** 0.5
+    error = float(ratio(_GRAM_ROUNDING * condition * sizes, unit).max(initial=0.0))
+    return error if aim and error <= min(aim.tol, _LOOSEST_TOL) else None
 
 
 def _second_sweep(

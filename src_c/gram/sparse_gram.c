@@ -45,6 +45,10 @@ INLINE int add_run(tile *t, const spcg_block *block, int64_t row, const spcg_sum
         add_row(&csr, t->weights[i], t->data + i, block->y.cols, sums, single, wide);
         add_dense(sums, block->x.cols, t->weights[i], t->data + i, block->y.cols);
         count_term(sums, sums->terms, block->x.cols, most_terms(sums));
+        double *squares = sums->recent + (block->x.cols + 1) * sums->width + 1;
+        for (int64_t k = 0; k < block->y.cols; k++)
+            squares[k] += t->weights[i] * column_of(t, k)[i] * column_of(t, k)[i];
+        count_term(sums, sums->terms, block->x.cols + 1, most_terms(sums));
         counts->rows++;
     }
     counts->omitted = t->omitted;

@@ -191,6 +191,7 @@ fetcher KERNEL(tile_fetcher)(tile *t, const spcg_block *block, int64_t row, int6
     }
     pieces = min64(pieces, FETCHED_BYTES / piece_bytes);
     const int64_t turns = max64(loops / max64(pieces, 1), 1) * (TILE_ROWS / LANES);
-    return (fetcher){.at = (uintptr_t)t->data, .step = (uintptr_t)((piece_bytes - 1) / turns + 1),
+    const int64_t step = min64((piece_bytes - 1) / turns + 1, CACHE_LINE);
+    return (fetcher){.at = (uintptr_t)t->data, .step = (uintptr_t)step,
                      .pieces = t->pieces, .pieces_left = pieces, .piece_bytes = piece_bytes};
 }

@@ -159,8 +159,9 @@ def test_the_sparse_gram_matrix(layout, dtype):
     X, y, w, centring, _, B = weighted_problem(700, 23, 2, dtype, rng)
     X *= rng.random(X.shape) < 0.3
     for given in (LAYOUTS[layout](X), scipy.sparse.csr_array(X)):
-        sums = Sums(24, 26)
+        sums = Sums(25, 26)
         Block(matrix_of(given)[0:700], y, w).bind(centring).sparse_gram(sums.bound)
         table, with_ones = sums.finish(), np.column_stack([X, np.ones(700)])
-        close(table[:, :3], with_ones.T * w @ np.column_stack([np.ones(700), B]))
+        close(table[24, 1:3], w @ B**2)
+        close(table[:24, :3], with_ones.T * w @ np.column_stack([np.ones(700), B]))
         close(table[:23, 3:] + table[:23, 3:].T, X.T * w @ X)

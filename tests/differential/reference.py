@@ -129,7 +129,7 @@ def _as_if_larger(case):
     patches.enter_context(mock.patch.multiple(batches, _LEAST_BYTES=1, _BYTES_PER_ENTRY=0))
     if case.options["rng"] % 2:
         patches.enter_context(mock.patch.object(matrices, "suits_an_array", lambda *_: False))
-        patches.enter_context(mock.patch.object(sweeps, "_NARROW", -1000))
+        patches.enter_context(mock.patch.multiple(sweeps, _NARROW=(-999, -999), _LEAST_FLOPS=0))
     return patches
 
 
