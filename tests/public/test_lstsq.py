@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +66,19 @@ def test_small_problems_of_extreme_scale(scale):
 def test_singular_values_of_tall_data(condition):
     a, b = conditioned(40_000, 20, condition, 0.5, seed=0)
     assert_allclose(spcg.lstsq(a, b)[3], np.geomspace(1, 1 / condition, 20), rtol=1e-7, atol=1e-15)
+
+
+@pytest.mark.parametrize("n", [60, 200_000])
+def test_singular_values_in_mixed_units(n):
+    a, b = gaussian(n, 6)
+    a *= [1e-3, 1e17, 1, 1e8, 1, 1e-6]
+    with mpmath.workdps(60):
+        gram = mpmath.matrix(np.linalg.qr(a, mode="r"))
+        expected = [float(value) for value in mpmath.svd_r(gram, compute_uv=False)]
+    assert_allclose(spcg.lstsq(a, b)[3], expected, rtol=1e-11)
+
+
+def test_a_column_of_mere_rounding_warns():
+    t = np.arange(100)
+    with pytest.warns(spcg.RankWarning, match="column 1 is kept"):
+        spcg.lstsq(np.column_stack([np.ones(100), np.sin(np.pi * t), np.cos(t)]), t)

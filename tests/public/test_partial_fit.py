@@ -1,7 +1,8 @@
 """`SPCGRegressor.partial_fit` gives the fit of all the rows so far."""
 
 import pickle
-from itertools import pairwise
+import sys
+from itertools import count, pairwise
 
 import dask.array as da
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression, Ridge
-from support import backward_error, conditioned, gaussian
+from support import backward_error, conditioned, gaussian, lapack
 
 import spcg
 from spcg.sklearn import SPCGRegressor
@@ -116,3 +117,63 @@ def test_in_dask_mls_incremental():
     peer = LinearRegression().fit(X, y)
     assert_allclose(model.coef_, peer.coef_, 1e-11)
     assert_allclose(model.predict(lazy[0]).compute(), peer.predict(X), 0, 1e-10)
+
+
+@pytest.mark.parametrize("d", [4, 80])
+def test_after_a_fit_with_little_noise_and_a_rare_event(d):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40_000, d))
+    X[:, 2] = np.abs(np.arange(40_000) - 21_111) < 30
+    y = X.sum(axis=1) + 500 * X[:, 2] + 1e-7 * rng.standard_normal(40_000)
+    fit = SPCGRegressor().fit(X[:-50], y[:-50]).partial_fit(X[-50:], y[-50:]).result_
+    A = np.column_stack([X, np.ones(40_000)])
+    assert backward_error(A, y, np.append(fit.coef, fit.intercept)) < 4e-16
+    assert fit.rss == pytest.approx(np.sum((y - A @ lapack(A, y)) ** 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("rows", [1, 40])
+def test_a_batch_near_overflow_does_not_poison_the_model(rows):
+    X, y = gaussian(900, 4)
+    X[400 : 400 + rows, 1] = 1e308
+    model = SPCGRegressor(alpha=1.0).partial_fit(X[:300], y[:300])
+    if rows > 1:
+        with pytest.raises(ValueError, match="overflow"):
+            model.partial_fit(X[300:600], y[300:600])
+    else:
+        model.partial_fit(X[300:600], y[300:600])
+    assert model.partial_fit(X[600:], y[600:]).result_.n_obs == (900 if rows == 1 else 600)
+    assert np.isfinite(model.coef_).all()
+
+
+def test_ctrl_c_at_any_line_leaves_the_model_with_or_without_the_batch():
+    X, y = gaussian(90, 2)
+    start = pickle.dumps(SPCGRegressor().partial_fit(X[:30], y[:30]))
+    outcomes = set()
+    for lines in count():
+        model, left = pickle.loads(start), iter(range(lines))
+
+        def interrupt(frame, event, _, left=left):
+            if event == "line" and next(left, None) is None:
+                raise KeyboardInterrupt
+            return interrupt if frame.f_code.co_filename == spcg.sklearn.__file__ else None
+
+        tracer = sys.gettrace()
+        sys.settrace(interrupt)
+        try:
+            model.partial_fit(X[30:60], y[30:60])
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(tracer)
+        assert_array_equal(model.coef_, model.result_.coef)
+        outcomes.add((model.result_.n_obs, model.partial_fit(X[60:], y[60:]).result_.n_obs))
+    assert {(30, 60)} <= outcomes <= {(30, 60), (60, 90)}
+
+
+def test_a_pickle_has_one_triangle():
+    X, y = gaussian(3000, 200, targets=(3,))
+    model = SPCGRegressor(alpha=[0.0, 1.0, 2.0]).fit(X, y)
+    assert model.n_iter_ <= 2
+    assert all(fit.cov.shape == (200, 200) for fit in model.result_)
+    assert len(pickle.dumps(model)) < 1.3 * 8 * 200**2

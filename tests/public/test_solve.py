@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, ErrorMeter, every_path, gaussian, lapack, sketched
+from support import ROOT, ErrorMeter, every_path, folded, gaussian, lapack, sketched
 
 import spcg
 from spcg._runtime.machine import cpus, default_workers
@@ -178,3 +178,33 @@ def test_no_extra_is_imported_and_a_missing_one_is_named():
     """
     expected = ["[]", "'spcg[plot]'", "'spcg[sklearn]'", "'spcg[progress]'"]
     assert python(code, "-P").stdout.split() == expected
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(
+    "plan", [folded(4, sizes=(4096,)), spcg.Plan.paper(16_384, 13)], ids=["fold", "paper"]
+)
+def test_a_start_within_tol_is_kept(plan, intercept):
+    X, y = gaussian(16_384, 12)
+    exact = spcg.solve(X + 1, y, fit_intercept=intercept, tol=0)
+    fit = spcg.solve(X + 1, y, fit_intercept=intercept, x0=exact.coef, plan=plan, rng=0)
+    assert (fit.converged, fit.n_iter) == (True, 0)
+    assert_array_equal(fit.coef, exact.coef)
+    assert fit.intercept == pytest.approx(exact.intercept, abs=1e-12)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("targets", [(), (3,)])
+@pytest.mark.parametrize("n", [30, 20_000])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
+def test_small_arrays_give_what_the_general_path_gives(intercept, targets, n, dtype):
+    X, y = gaussian(n, 5, targets=targets)
+    X = (10 * X + 30).astype(dtype)
+    small = spcg.solve(X, y, fit_intercept=intercept)
+    general = spcg.solve(X, y, fit_intercept=intercept, weights=np.ones(n))
+    for name in ("coef", "intercept", "rss", "tss", "stderr", "intercept_stderr", "cov"):
+        assert_allclose(getattr(small, name), getattr(general, name), 1e-9, 1e-13)
+        assert np.shape(getattr(small, name)) == np.shape(getattr(general, name))
+    for name in ("rank", "n_obs", "n_iter", "passes", "n_sketches", "plan", "flops", "cov_type"):
+        assert getattr(small, name) == getattr(general, name)
+    assert small.error_estimate < 1e-8

@@ -1,5 +1,6 @@
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import conditioned, every_path, gaussian, lapack
@@ -217,3 +218,25 @@ def test_aliased_does_not_depend_on_units(plan, unit, base):
 def test_aliased_with_fewer_rows_than_columns():
     X = np.array([[0, 0, 0, 0], [1e9, 0, 0, 0], [0, 1, 1e-9, 0]])
     assert marks(spcg.solve(X, [1, 2, 4], fit_intercept=True)) == [False, False, True, True, True]
+
+
+@pytest.mark.parametrize("d", [3, 300])
+@pytest.mark.parametrize(("ulps", "is_kept"), [(2, False), (100, True)])
+def test_the_allowance_for_a_large_mean_does_not_depend_on_the_width(d, ulps, is_kept):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 1)) + 0.05 * rng.standard_normal((3000, d))
+    X[:, 1] = 2.0**60 + 256 * np.rint(ulps * rng.standard_normal(3000))
+    fit = spcg.solve(X, X[:, 1] - 2.0**60, fit_intercept=True, ridge=1e-9)
+    assert fit.rank == d + is_kept
+    assert fit.coef[1] == pytest.approx(float(is_kept))
+
+
+@every_path
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_column_of_mere_rounding_is_named(plan, as_table):
+    t = np.arange(6000) % 500
+    X = np.column_stack([np.cos(t), np.sin(t), np.sin(np.pi * t) / 4, np.cos(np.pi * t)])
+    X = pd.DataFrame(X, columns=list("abcd")) if as_table else X
+    with pytest.warns(spcg.RankWarning, match=f"X column {'.c.' if as_table else 2} is kept"):
+        spcg.solve(X, gaussian()[1], plan=plan, rng=0)
+    spcg.solve(X, gaussian()[1], plan=plan, ridge=1.0, rng=0)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from sklearn.metrics import r2_score
 from support import ROOT
 
 import spcg
@@ -95,3 +97,19 @@ def test_partial_fit_refuses_an_estimator_that_kept_no_rows(stored):
     pickled, predictions = stored["model"]
     with pytest.raises(ValueError, match="stored by an older release"):
         pickle.loads(pickled).partial_fit(stored["X"], predictions)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("index", range(4))
+def test_format4_goes_on_without_an_intercept_and_with_an_alpha_for_each_target(index):
+    X, Y, models = pickle.loads((ROOT / "tests/stored/format4_estimators.pickle").read_bytes())
+    rows, pickled = models[index]
+    model = pickle.loads(pickled).partial_fit(X[rows:350], Y[rows:350])
+    model = pickle.loads(pickle.dumps(model)).partial_fit(X[350:], Y[350:])
+    expected = Ridge(model.alpha, fit_intercept=model.fit_intercept, solver="svd").fit(X, Y)
+    assert_allclose(model.predict(X), expected.predict(X), rtol=1e-9)
+    fits = model.result_ if isinstance(model.result_, tuple) else [model.result_]
+    assert_allclose(
+        np.hstack([fit.r2 for fit in fits]),
+        r2_score(Y, expected.predict(X), multioutput="raw_values"),
+    )
