@@ -103,7 +103,7 @@ def general() -> None:
         exact = Judge(dummies.to_numpy(), y, {}).exact[:3]
         calls = {"spcg": partial(by_spcg, table, y), "tabmat": partial(by_tabmat, table, y)}
         t = race(calls, lambda name, fit, x=exact: require(np.allclose(fit[0], x), name), rounds=9)
-        row(numbers, levels, t["spcg"], t["tabmat"], at_least(t["tabmat"] / t["spcg"], 3))
+        row(numbers, levels, t["spcg"], t["tabmat"], at_least(t["tabmat"] / t["spcg"], 4))
 
 
 def columns() -> None:

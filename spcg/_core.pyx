@@ -123,6 +123,7 @@ cdef extern from "spcg.h" nogil:
 
     ctypedef struct spcg_kernels:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
+        spcg_status add_row_squares(const spcg_block *, const spcg_matrix *, double *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
         spcg_triangle *triangle_open(spcg_method, int64_t, int64_t) nogil
@@ -136,7 +137,7 @@ cdef extern from "spcg.h" nogil:
         spcg_status sparse_gram(const spcg_block *, const spcg_sums *, spcg_counts *) nogil
         int64_t screen(const spcg_block *, int64_t, int64_t, double *) nogil
         bint read_codes(const spcg_block *, int64_t, int64_t, int64_t, int32_t *) nogil
-        spcg_status flag_levels(const spcg_block *, uint8_t *, int *) nogil
+        spcg_status flag_levels(const spcg_block *, uint8_t *) nogil
         spcg_status sum_by_group(
             const spcg_block *, spcg_groups, const spcg_sums *, const spcg_sums *,
             spcg_counts *) nogil
@@ -442,6 +443,15 @@ cdef class BoundBlock(Holder):
             status = active.kernels.product(&self.block, &read)
         check(status)
 
+    def add_row_squares(self, matrix, double[::1] squares not None):
+        cdef View M = View(matrix, b"d")
+        cdef spcg_status status
+        require(M.matrix.rows == self.unknowns and squares.shape[0] == self.block.x.rows
+                and not (self.block.x.single or self.block.table.columns), "bad product")
+        with nogil:
+            status = active.kernels.add_row_squares(&self.block, &M.matrix, &squares[0])
+        check(status)
+
     def sparse_gram(self, BoundSums table not None):
         """Returns the rows with weight, and those left out."""
         cdef spcg_counts counts = spcg_counts(0, 0, 0.0)
@@ -469,15 +479,12 @@ cdef class BoundBlock(Holder):
         check(SPCG_OK if is_sound else SPCG_BAD_INDEX)
 
     def flag_levels(self, uint8_t[::1] flags not None):
-        """Returns whether any row has weight."""
         cdef spcg_status status
-        cdef int has_weight
         require(self.block.table.factors > 0, "only factors have levels")
         require(flags.shape[0] == self.block.x.cols + 2, "the flags have the wrong length")
         with nogil:
-            status = active.kernels.flag_levels(&self.block, &flags[0], &has_weight)
+            status = active.kernels.flag_levels(&self.block, &flags[0])
         check(status)
-        return bool(has_weight)
 
     cdef spcg_groups groups(self, const int32_t[::1] of_row, int64_t rows) except *:
         """For a table of so many rows, the last of which is spare."""
@@ -491,7 +498,7 @@ cdef class BoundBlock(Holder):
 
     cdef int check_sums(self, BoundSums table, int64_t width, bint by_dummy) except -1:
         cdef int64_t dummies = self.block.x.cols - self.features
-        return require(table.sums.width in (width, width + dummies)
+        return require(table.sums.width in (width, width + in_eights(dummies))
                        and (not by_dummy or table.rows == dummies), "bad sums")
 
     def sum_by_group(self, const int32_t[::1] of_row not None, BoundSums of_groups not None,

@@ -1,9 +1,14 @@
 """The standard errors of an exact fit. Robust and clustered ones read the rows again."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from ._inputs.columns import Columns
+from ._options import Options
 from ._qr import rank
+from ._qr.absorb import merged_each
 from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate
 from ._qr.preconditioner import Model
@@ -11,9 +16,11 @@ from ._report import Errors, Fit, classical_errors, per_freedom
 from ._rows.block import Centring
 from ._rows.centring import inverse_power
 from ._rows.layout import column_widths
-from ._rows.rows import Rows
+from ._rows.rows import Combine, Rows, Work
 from ._rows.streamed import Checksum
+from ._runtime.threads import Workers
 from ._stats import sandwich
+from ._stats.clusters import Cells, cells_of
 from ._stats.covariance import Covariance
 from ._triangle import Triangle, of_features
 from ._types import Array
@@ -21,26 +28,71 @@ from ._types import Array
 _CHECKSUM_ROUNDING = 1e-11  # of its own sums
 
 
-def errors_of(fit: Fit, kind: str, rows: Rows | None, triangle: Triangle, chosen: Array) -> Errors:
+def errors_of(
+    fit: Fit, options: Options, rows: Rows | None, triangle: Triangle, chosen: Array
+) -> Errors:
     """``chosen`` are the triangle's columns that the fit has."""
-    if kind not in ("HC1", "cluster"):
+    if options.cov not in ("HC1", "cluster"):
         return classical_errors(fit, fit.rows)
     assert rows is not None
-    estimate = fit.estimate
-    observations = fit.rows.rows
-    residuals = sandwich.Residuals.of(estimate, triangle._columns, chosen)
-    if kind == "HC1":
-        scores = sandwich.robust(rows, estimate, residuals)
-        sigma = (observations * per_freedom(observations, estimate.rank)) ** 0.5 / residuals.scales
-        return Errors(Covariance.to_plain(fit.rows, estimate.model, sigma, scores), estimate, kind)
+    columns = triangle._columns
+    residuals = sandwich.Residuals.of(fit.estimate, columns, chosen)
+    work: Work[Any] = functools.partial(sandwich.weighted_by_squares, residuals)
+    combine: Combine[Any] = merged_each
+    if options.cov == "cluster":
+        work = functools.partial(cells_of, residuals, options.fit_intercept)
+        combine = Cells.merged
 
-    scores, clusters, nested = sandwich.clustered(rows, estimate, residuals)
+    if options.weights is None or not columns.factors:
+        sums = rows.map_chunks(work, combine)
+        counts = _weights_by_level(triangle)
+    else:
+        sums, counts = rows.map_chunks(
+            lambda chunk: (work(chunk), sandwich.count_by_level(columns, chunk)),
+            lambda first, second: (combine(first[0], second[0]), first[1] + second[1]),
+        )
+    if options.cov == "cluster":
+        errors = _clustered(fit, sums, residuals, triangle, rows.workers)
+    else:
+        errors = _robust(fit, sums, residuals)
+    return errors._replace(singletons=int(np.count_nonzero(np.rint(counts) == 1)))
+
+
+def _weights_by_level(triangle: Triangle) -> Array:
+    rows = triangle._rows
+    if not triangle._columns.factors:
+        return np.empty(0)
+    return np.append(rows.weights, (rows.weights @ rows.means)[triangle._columns.numbers :])
+
+
+def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) -> Errors:
+    estimate = fit.estimate
+    scores = [[sandwich.robust_scores(own, estimate, residuals)] for own in squares]
+    correction = fit.rows.rows * per_freedom(fit.rows.rows, estimate.rank)
+    sigma = correction**0.5 / residuals.scales
+    return Errors(Covariance.to_plain(fit.rows, estimate.model, sigma, scores), estimate, "HC1")
+
+
+def _clustered(
+    fit: Fit, cells: Cells, residuals: sandwich.Residuals, triangle: Triangle, workers: Workers
+) -> Errors:
+    """The correction is fixest's."""
+    estimate = fit.estimate
+    ways = cells.ways()
+    clusters = min(int(np.count_nonzero(way.is_used)) for way in ways)
+    if clusters < 2:
+        raise ValueError("clusters has only one label in the fitted rows, but needs at least two")
+    terms = [(way, 1.0) for way in ways] + [(cells, -1.0)] * (len(ways) - 1)
+    targets = range(len(cells.sums))
+    scores = [[own.scores(target, sign, workers) for own, sign in terms] for target in targets]
+
+    nested = sorted({factor for factor, _ in cells.nests})
     parameters = estimate.rank - (_joint_rank(triangle, nested) - 1 if nested else 0)
-    of_rows = (observations - 1) * per_freedom(observations, parameters)
+    of_rows = (fit.rows.rows - 1) * per_freedom(fit.rows.rows, parameters)
     sigma = (clusters / (clusters - 1) * of_rows) ** 0.5 / residuals.scales
     unknown = _of_factors(triangle._columns, nested, estimate.model.intercept) if nested else None
     covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown)
-    return Errors(covariance, estimate, kind, clusters=clusters, nested=tuple(nested))
+    return Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
 
 
 def _joint_rank(triangle: Triangle, factors: list[int]) -> int:

@@ -214,7 +214,7 @@ def _by_triangle(
         compressed = triangle._rows.in_columns(chosen)
         found = exact_fit(Estimate(compressed, model), compressed)
     monitor.flops.setup += flop_model.qr(triangle.n_obs, len(chosen) + model.intercept)
-    return found, errors_of(found, call.options.cov, rows, triangle, chosen)
+    return found, errors_of(found, call.options, rows, triangle, chosen)
 
 
 def _as_a_step(

@@ -16,8 +16,9 @@ from . import _checks
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
-from ._rows.layout import Labels, Layout, Variable, expanded_names
+from ._rows.layout import Labels, Layout, Variable, column_widths, expanded_names
 from ._runtime import blas
+from ._runtime.threads import THREADED_WIDTH
 from ._stats import summary as _summary
 from ._stats.covariance import Covariance
 from ._stats.legacy import LegacyCovariance
@@ -154,20 +155,32 @@ class Result:
     def _variables(self) -> Layout:
         return tuple(map(Variable._make, self._layout or ()))
 
+    @contextmanager
+    def _after_the_solve(self) -> Iterator[None]:
+        """BLAS's threads suit a wide triangle, and not the long, narrow products of levels."""
+        widths = sorted(column_widths(self._variables))
+        size = sum(widths[:-1]) if widths else len(self.coef)
+        is_long = size < min(len(self.coef) // 2, THREADED_WIDTH)
+        with (
+            np.errstate(all="ignore"),
+            blas.limited(1) if is_long else blas.limited_if_small(size**3),
+        ):
+            yield
+
     @cached_property
     def _covariance(self) -> Covariance | LegacyCovariance:
-        with _after_the_solve(len(self.coef)):
+        with self._after_the_solve():
             return (Covariance if "rows" in self._factors else LegacyCovariance)(self._factors)
 
     @cached_property
     def _standard_errors(self) -> Array:
-        with _after_the_solve(len(self.coef)):
+        with self._after_the_solve():
             errors = self._covariance.standard_errors()
         return errors if self.coef.ndim == 2 else errors[:, 0]
 
     @cached_property
     def _singular_values(self) -> Array:
-        with _after_the_solve(len(self.coef)):
+        with self._after_the_solve():
             return self._covariance.singular_values()
 
     @property
@@ -188,7 +201,7 @@ class Result:
         A ValueError for a table with more than 10,000 columns as dummies.
         """
         intercepts = int(self.fit_intercept)
-        with _after_the_solve(len(self.coef)):
+        with self._after_the_solve():
             matrices = self._covariance.matrices()[:, intercepts:, intercepts:]
         return matrices if self.coef.ndim == 2 else matrices[0]
 
@@ -236,9 +249,13 @@ class Result:
         return self._report(level).summary(_checks.flag("all_levels", all_levels))
 
     def _report(self, level: float) -> _summary.Report:
-        with _after_the_solve(len(self.coef)):
+        with self._after_the_solve():
             aliased = self._covariance.aliased()
-            is_absorbed = self._covariance.absorbed() if self._layout else np.zeros_like(aliased)
+            is_absorbed = (
+                self._covariance.absorbed(self._variables)
+                if self._layout
+                else np.zeros_like(aliased)
+            )
         return _summary.Report(
             fit=self,
             level=_checks.real("level", level, below=1.0),
@@ -265,12 +282,6 @@ class Result:
                 "plan": self.plan,
             }
             return "Result(\n" + "".join(f"    {k}={v},\n" for k, v in shown.items()) + ")"
-
-
-@contextmanager
-def _after_the_solve(size: int) -> Iterator[None]:
-    with np.errstate(all="ignore"), blas.limited_if_small(size**3):
-        yield
 
 
 class _FeatureNames:

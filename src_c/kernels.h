@@ -19,11 +19,12 @@ void KERNEL(triangle_read)(const spcg_triangle *, const spcg_factored *);
 void KERNEL(solve_small)(spcg_triangle *, int, spcg_small_fit *);
 spcg_status KERNEL(fold)(spcg_triangle *, spcg_triangle *, const spcg_block *, const spcg_read *);
 spcg_status KERNEL(sparse_gram)(const spcg_block *, const spcg_sums *, spcg_counts *);
-spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *, int *);
+spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *);
 spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_sums *,
                                  const spcg_sums *, spcg_counts *);
 spcg_status KERNEL(subtract_by_group)(spcg_triangle *, const spcg_block *, spcg_groups,
                                       const spcg_effects *, const spcg_sums *);
+spcg_status KERNEL(add_row_squares)(const spcg_block *, const spcg_matrix *, double *);
 int KERNEL(is_nested)(spcg_groups, const int32_t *, const double *, int64_t, int32_t *);
 spcg_status KERNEL(expand)(const spcg_block *, const int64_t *, int64_t, spcg_output, double *);
 void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);

@@ -161,6 +161,8 @@ typedef struct {
 
 typedef struct {
     spcg_status (*product)(const spcg_block *block, const spcg_read *read);
+    /* Adds the squares of each row of A M, for unshifted doubles that are no table. */
+    spcg_status (*add_row_squares)(const spcg_block *block, const spcg_matrix *M, double *squares);
     /* out += S sqrt(W) [A B], on one of `parts` disjoint sets of rows of out.
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,
@@ -191,8 +193,9 @@ typedef struct {
     int (*read_codes)(const spcg_block *block, int64_t row, int64_t factor, int64_t count,
                       int32_t *out);
     /* Gives each level of a table its SPCG_LEVEL_ bits, and reads no further than that needs.
-     * `flags` is zeroed, and has an entry for each column of x and two spare ones. */
-    spcg_status (*flag_levels)(const spcg_block *block, uint8_t *flags, int *has_weight);
+     * `flags` has an entry for each column of x and two spare ones. It starts at zero, or from
+     * an earlier block. */
+    spcg_status (*flag_levels)(const spcg_block *block, uint8_t *flags);
     /* Adds W [1 x B] to each group's sums, padded to eights, and after that a table's dummies if
      * the sums are wide enough. Rows with a missing code go to a spare group. `of_dummies` gets the
      * same for each dummy, with those of the earlier factors only, or is NULL. A table's numbers

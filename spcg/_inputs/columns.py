@@ -1,6 +1,7 @@
 """The columns and the levels of some rows. Those of two chunks merge by name and by label."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from .._rows.rows import Rows
 from .._rows.table import Column, renumbered, with_levels
 from .._types import Array
 from .levels import sorted_union, sorting_order, union
+
+_FEW_LEVELS = 10_000
 
 
 class Levels(NamedTuple):
@@ -90,9 +93,7 @@ class Columns(NamedTuple):
         columns = cls.without_factors(rows)
         if not rows.layout:
             return columns, []
-        flags = np.zeros(1, np.uint8)
-        if rows.d:
-            flags = rows.uncounted().reduce(Block.level_flags, np.bitwise_or)
+        flags = _level_flags(rows) if rows.d else np.zeros(0, np.uint8)
         own_flags = np.split(flags, np.cumsum(column_widths(rows.layout)))
         factors = {}
         trimmed = []
@@ -235,6 +236,20 @@ class Columns(NamedTuple):
     def from_plain(cls, stored: dict[str, Any]) -> "Columns":
         factors = {j: Levels(**own) for j, own in stored["factors"].items()}
         return cls(**stored)._replace(factors=factors)
+
+
+def _level_flags(rows: LocalRows) -> Array:
+    """For each column of a table. It reads the codes only until each level has been seen."""
+
+    def of_blocks(blocks: Iterator[Block]) -> Array:
+        flags = np.zeros(rows.d + 2, np.uint8)
+        for block in blocks:
+            block.bind().flag_levels(flags)
+        return flags
+
+    # Each task looks for all the levels anew. A few are found at once, and many take all the rows.
+    overhead = 20.0 * rows.n if rows.d > _FEW_LEVELS else np.inf
+    return rows.uncounted().accumulate(of_blocks, operator.or_, combine_flops=overhead)[:-2]
 
 
 def _levels_of(column: Column, flags: Array) -> tuple[Levels, list[Any]]:

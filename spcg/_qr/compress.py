@@ -4,14 +4,18 @@ import functools
 
 import numpy as np
 
+from .._rows.arrays import Dense
 from .._rows.block import Block
 from .._rows.centring import inverse_power, sample_centring
 from .._rows.local import LocalRows
 from .._runtime.machine import require_memory
-from . import sweeps
+from .._runtime.threads import Workers
+from .._types import Array
+from . import matrices, sweeps
 from .absorb import absorb
 from .compressed import Compressed
 from .factors import project_factors
+from .matrices import AnyMatrix
 from .sweeps import Aim
 
 _COPIES = 5  # of the triangle, as it is summed, factored, and inverted for the standard errors
@@ -34,6 +38,17 @@ def compress(
         may_project = is_sparse or (rows.nnz is None and not absorbs and sweeps.may_pay(rows))
         found = (may_project and _projected(rows, aim)) or absorb(rows)
     return found if found and found.is_finite else None
+
+
+def root_of(matrix: AnyMatrix, workers: Workers) -> Array:
+    """Some rows with the same Gram matrix, and no more of them than there are columns."""
+    if matrix.shape[0] <= matrix.shape[1] or not matrix.shape[1]:
+        return matrices.dense(matrix[: matrix.shape[1]])
+    x = matrices.for_kernels(matrix) if matrices.is_sparse(matrix) else Dense(matrix)
+    found = compress(LocalRows(x, None, None, workers))
+    if found is None:
+        return np.full((1, matrix.shape[1]), np.nan)
+    return found.unshifted().with_first_mean().triangle.take(np.argsort(found.order), axis=1)
 
 
 def _projected(rows: LocalRows, aim: Aim | None) -> Compressed | None:

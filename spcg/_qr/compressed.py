@@ -177,7 +177,7 @@ class Compressed(NamedTuple):
         return self._replace(
             within=self.within.in_columns(kept),
             order=new_number[self.order[kept]],
-            means=self.means[:, columns],
+            means=matrices.in_columns(self.means, columns),
             shift=self.shift[columns],
         )
 

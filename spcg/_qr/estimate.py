@@ -140,22 +140,16 @@ class Estimate:
             marks[:ones] = ones and dependence.involves_ones(means, rows.weights[0] ** 0.5)
         return marks
 
-    def influence(self) -> tuple[Array, Array]:
-        """The unknowns are ``loadings · f``, for a few statistics f of y.
+    def null_moves(self) -> Array:
+        """How far a unit of each statistic moves the unknowns along each null vector.
 
-        The first of those come from the levels' means through the null space, and the others are
-        the preconditioner's. Also returns how the first ones' rows reach all of f.
+        The unknowns are linear in a few statistics of y. The first come from the levels' means,
+        one for each null vector, and the others are the preconditioner's whitened gradient.
         """
-        whitener = self.preconditioner.whitener()
-        if not (self.penalty and self.penalty.null_space.size):
-            return whitener, np.empty((0, whitener.shape[1]))
-        null = self.penalty.null_space
-        # For each column of the whitener, the move along the null space that shortens it most.
-        factored = self.penalty.factored(np.arange(0), whitener, with_targets=False)
-        moves = solve_upper(
-            factored.triangle, np.hstack([np.eye(null.size), factored.projection.T])
+        size = self.penalty.null_space.size if self.penalty else 0
+        if not (self.penalty and size):
+            return np.empty((0, self.preconditioner.rank))
+        factored = self.penalty.factored(
+            np.arange(0), self.preconditioner.whitener(), with_targets=False
         )
-        loadings = null.vectors @ moves
-        loadings[:, null.size :] += whitener
-        moves[:, null.size :] *= self.model.ridge
-        return loadings, moves
+        return solve_upper(factored.triangle, np.hstack([np.eye(size), factored.projection.T]))

@@ -64,8 +64,7 @@ class Factored(NamedTuple):
             square = self.square()
             absorber.load(readable(square.triangle), readable(square.projection))
         for a, b in pieces:
-            a = matrices.for_kernels(a) if matrices.is_sparse(a) else readable(a)
-            absorber.add(Block(a, readable(b)).bind())
+            absorber.add(Block(matrices.for_kernels(a), readable(b)).bind())
         triangle, projection, left, *_ = absorber.read()
         return Factored(triangle, projection, np.hypot(self.residual_norms, left))
 
@@ -96,6 +95,10 @@ class Factored(NamedTuple):
             return self
         if not is_ascending or len(self.triangle) < self.size:
             return self.of_product(self.triangle[:, columns])
+        if not len(columns) or columns[-1] == len(columns) - 1:
+            count = len(columns)
+            left = np.hypot(self.residual_norms, row_norms(self.projection[:, count:]))
+            return Factored(self.triangle[:count, :count].copy(), self.projection[:, :count], left)
         # The rows of the columns that stay are a triangle already.
         others = np.setdiff1d(np.arange(self.size), columns, assume_unique=True)
         kept = self._replace(

@@ -21,11 +21,11 @@ from . import matrices
 from .compressed import Compressed
 from .factored import Factored
 from .groups import GroupSums, factor_widths
-from .lapack import ratio
 from .matrices import AnyMatrix
 from .project import Split, project
 
 _TABLES = 4  # of a row for each level, which may be held at once
+_LIGHT = 1 / 8  # of the heaviest level, which costs the others a factor of three in condition
 
 
 def _first_sweep(rows: LocalRows, centring: Centring, groups: Table) -> GroupSums:
@@ -56,65 +56,69 @@ def project_factors(rows: LocalRows, centring: Centring) -> Compressed | None:
     weights = sums.of_numbers[:groups, 0].copy()
     if sums.of_numbers[groups, 0] != 0 or not np.isfinite(weights @ sums.of_numbers[:groups]).all():
         return None
-    per_weight = ratio(1.0, weights)
-    means = sums.of_numbers[:groups, 1:] / np.where(weights > 0, weights, np.inf)[:, None]
-    shares = matrices.times_rows(sums.of_dummies[:groups], per_weight)
+    divisors = np.where(weights > 0, weights, np.inf)[:, None]
+    target_means = sums.of_numbers[:groups, 1 + numbers :] / divisors
+    means = sums.in_columns(1 + np.arange(rows.d))
+    matrices.divide_rows(means, divisors[:, 0])
 
-    # The dummies of a factor add up to the ones, so its heaviest level follows from the others.
-    counts = sums.by_dummy[:, 0]
+    # The dummies of a factor add up to the ones, so one of them follows from the others.
+    counts = sums.by_dummy[:, 0].copy()
     edges = list(pairwise([0, *accumulate(widths)]))
-    heaviest = np.array([first + counts[first:end].argmax() for first, end in edges], int)
-    others = np.setdiff1d(np.arange(len(counts)), heaviest, assume_unique=True)
+    implied = np.array([first + _implied_level(counts[first:end]) for first, end in edges], int)
+    others = np.setdiff1d(np.arange(len(counts)), implied, assume_unique=True)
+    gram, products = _without_means(sums, means, target_means, others)
+    counted = sums.counts.tolist()
+    del sums
     with rows.workers.lent_to_blas(len(others)):
-        split = Split.of(_gram(sums, shares, others), counts[others])
-    products = sums.by_dummy[:, 1 : 1 + means.shape[1]] - shares.T @ sums.of_numbers[:groups, 1:]
+        split = Split.of(gram, counts[others])
 
     def sweep(effects: Array, weak: Array) -> tuple[Factored, Array]:
-        size = len(weak) + numbers
-        of_dummies = np.zeros((len(counts), in_eights(effects.shape[1])))
-        of_dummies[others, : effects.shape[1]] = effects
-        of_groups = np.zeros((groups + 1, of_dummies.shape[1]))
-        if len(counts):
-            of_groups[:groups] = shares @ -of_dummies
-        of_groups[:groups, len(weak) : size] += means[:, :numbers]
-        of_groups[:groups, effects.shape[1] - rows.k : effects.shape[1]] += means[:, numbers:]
-        left, products = _second_sweep(
-            rows, centring, of_groups, of_dummies, size, effects.shape[1]
+        width = effects.shape[1]
+        of_dummies = np.zeros((len(counts), in_eights(width)))
+        of_dummies[others, :width] = effects
+        # A group's effect is its mean of what the dummies' effects leave.
+        left = np.vstack([np.eye(numbers, in_eights(width), len(weak)), -of_dummies])
+        of_groups = np.zeros((groups + 1, in_eights(width)))
+        matrices.multiply(means, left, out=of_groups[:groups])
+        of_groups[:groups, width - rows.k : width] += target_means
+        rest, sums = _second_sweep(
+            rows, centring, of_groups, of_dummies, len(weak) + numbers, width
         )
-        return left, products[others, : effects.shape[1]]
+        return rest, sums[others, :width]
 
-    of_numbers = matrices.weighted_norms(means[:, :numbers], weights)
-    between = np.append(split.lengths, of_numbers)
-    within, order = project(split, split.effects(products[others]), between, sweep)
+    between = np.append(split.lengths, matrices.weighted_norms(means[:, :numbers], weights))
+    within, order = project(split, split.effects(products), between, sweep, spare=len(implied))
     order = np.append(numbers + others, np.arange(numbers))[order]
-    is_in_factor = [(numbers + first <= order) & (order < numbers + end) for first, end in edges]
-    of_heaviest = within.triangle @ -np.reshape(is_in_factor, (len(edges), len(order))).T.astype(
-        float
-    )
-    return Compressed(
-        within=within._replace(triangle=np.hstack([within.triangle, of_heaviest])).square(),
-        order=np.append(order, numbers + heaviest),
-        weights=weights,
-        means=matrices.side_by_side(means[:, :numbers], shares),
-        target_means=means[:, numbers:].copy(),
-        shift=centring.x_shift,
-        target_shift=centring.y_shift * centring.y_scale,
-        rows=int(sums.counts[0]),
-        omitted=int(sums.counts[1]),
-    )
+    for place, (first, end) in enumerate(edges, len(order)):
+        is_in_factor = (numbers + first <= order) & (order < numbers + end)
+        within.triangle[:, place] = within.triangle[:, : len(order)] @ -is_in_factor.astype(float)
+    order = np.append(order, numbers + implied)
+    shifts = centring.x_shift, centring.y_shift * centring.y_scale
+    return Compressed(within, order, weights, means, target_means, *shifts, *counted)
 
 
-def _gram(sums: GroupSums, shares: AnyMatrix, dummies: Array) -> Array:
-    """Of those dummies, less their groups' means."""
-    gram = matrices.dense(sums.of_dummies[:-1].T @ shares)[np.ix_(dummies, dummies)]
-    np.negative(gram, out=gram)
+def _implied_level(weights: Array) -> int:
+    """The reference, which a fit drops anyway. But a light one would leave the others dependent."""
+    return 0 if weights[0] >= _LIGHT * weights.max() else int(weights.argmax())
+
+
+def _without_means(
+    sums: GroupSums, means: AnyMatrix, target_means: Array, dummies: Array
+) -> tuple[Array, Array]:
+    """The Gram matrix of those dummies, and their products with the numbers and the targets."""
+    width = sums.of_numbers.shape[1]
+    numbers = width - 1 - target_means.shape[1]
+    of_means = (means.T @ sums.of_dummies[:-1]).T
+    of_targets = sums.of_dummies[:-1].T @ target_means
+    products = np.hstack([matrices.dense(of_means[:, :numbers]), of_targets])
+    gram = matrices.dense(-of_means[dummies][:, numbers + dummies])
     gram[np.diag_indices(len(gram))] += sums.by_dummy[dummies, 0]
-    pairs = sums.by_dummy[:, in_eights(sums.of_numbers.shape[1]) :]
+    pairs = sums.by_dummy[:, in_eights(width) :]
     if pairs.size:
         pairs = pairs[np.ix_(dummies, dummies)]
         gram += pairs
         gram += pairs.T
-    return gram
+    return gram, (sums.by_dummy[:, 1:width] - products)[dummies]
 
 
 def _second_sweep(

@@ -36,7 +36,7 @@ class GroupSums:
         self._width = 1 + self._numbers + targets
         self._groups = groups
         of_groups, of_dummies = self._shapes(rows, groups, targets, by_dummy)
-        self._is_dense = of_groups[1] == in_eights(self._width) + self._dummies
+        self._is_dense = of_groups[1] == in_eights(self._width) + in_eights(self._dummies)
         self._by_group = Sums(*of_groups)
         self._by_dummy = Sums(*of_dummies)
         self._crossed: list[AnyMatrix] = []
@@ -50,8 +50,8 @@ class GroupSums:
         dummies = sum(widths)
         padded = in_eights(1 + rows.d - dummies + targets)
         is_dense = matrices.suits_an_array((groups, dummies), rows.n)
-        of_dummies = dummies * by_dummy, padded + dummies * (len(widths) > 1)
-        return (groups + 1, padded + dummies * is_dense), of_dummies
+        of_dummies = dummies * by_dummy, padded + in_eights(dummies) * (len(widths) > 1)
+        return (groups + 1, padded + in_eights(dummies) * is_dense), of_dummies
 
     @classmethod
     def costs(
@@ -86,12 +86,20 @@ class GroupSums:
     def finish(self) -> Self:
         self._table = self._by_group.finish()
         self.of_numbers = self._table[:, : self._width]
-        self.of_dummies = self._table[:, in_eights(self._width) :]
+        self.of_dummies = self._table[:, in_eights(self._width) :][:, : self._dummies]
         if not self._is_dense:
             self.of_dummies = matrices.total(self._crossed)
         self.by_dummy = self._by_dummy.finish()
         del self._by_group, self._by_dummy, self._crossed
         return self
+
+    def in_columns(self, columns: Array) -> AnyMatrix:
+        """Of ``[1 x]``, as a new matrix without the spare group."""
+        if not self._is_dense:
+            numbers = self.of_numbers[:-1, : 1 + self._numbers]
+            return matrices.side_by_side(numbers, self.of_dummies[:-1])[:, columns]
+        gap = in_eights(self._width) - 1 - self._numbers
+        return self._table[:-1].take(columns + gap * (columns > self._numbers), axis=1)
 
     def merged(self, other: Self) -> Self:
         """In place."""

@@ -6,7 +6,6 @@ from scipy.linalg import lapack
 from .._runtime import blas
 from .._types import Array
 
-_INVERTED_COLUMNS = 256  # at a time, which skips most of the zeros
 _BLOCKED_ENTRIES = 1024  # of a matrix. With fewer, LAPACK has no use for blocks or for threads
 _SUMMED_TERMS = 48  # about the root of the widest triangle, which makes the least of both sums
 
@@ -73,17 +72,13 @@ def invert_upper(triangle: Array) -> Array:
 
 
 def right_inverse(triangle: Array) -> Array:
-    """By substitution, so that ``triangle @ inverse`` is the identity within rounding.
-
-    With two tiny pivots, `invert_upper` can miss that by the square of the condition number.
-    """
-    size = len(triangle)
+    """``triangle @ inverse`` is the identity within rounding. Columns may have any size."""
+    if not triangle.size:
+        return triangle
     pivots = triangle.diagonal()
-    inverse = np.eye(size, order="F")
-    for first in range(0, size, _INVERTED_COLUMNS):
-        end = first + _INVERTED_COLUMNS
-        corner = triangle[:end, :end] / pivots[:end]  # columns of any size, without overflow
-        inverse[:end, first:end] = solve_upper(corner, inverse[:end, first:end])
+    # LAPACK's is a left inverse, which with two tiny pivots is no right one. So transpose both.
+    transposed = np.divide(triangle, pivots, order="C").T
+    inverse = lapack.dtrtri(transposed, lower=True, overwrite_c=True)[0].T
     inverse /= pivots[:, None]
     return inverse
 

@@ -10,6 +10,8 @@ import numpy as np
 import scipy
 
 from .._rows.arrays import Csr
+from .._rows.block import Block, Centring
+from .._rows.matrix import readable
 from .._runtime.threads import slices
 from .._types import MIB, Array
 from .lapack import column_norms, ratio
@@ -33,7 +35,7 @@ def sparse(*arguments: Any, **options: Any) -> AnyMatrix:
 
 
 def dense(matrix: AnyMatrix) -> Array:
-    return matrix.toarray() if is_sparse(matrix) else matrix
+    return matrix.toarray(order="C") if is_sparse(matrix) else matrix
 
 
 def diagonal(entries: Array) -> AnyMatrix:
@@ -51,7 +53,10 @@ def from_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, i
 
 def side_by_side(*parts: AnyMatrix) -> AnyMatrix:
     if not any(map(is_sparse, parts)):
-        return np.hstack(parts)
+        out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
+        for span in row_spans(*out.shape):  # so that no cache line is fetched for each part
+            np.concatenate([part[span] for part in parts], axis=1, out=out[span])
+        return out
     return sparse(scipy.sparse.hstack([sparse(part) for part in parts], "csr"))
 
 
@@ -66,6 +71,20 @@ def plus(first: AnyMatrix, second: AnyMatrix) -> AnyMatrix:
     if is_sparse(first) or is_sparse(second):
         return sparse(first) + sparse(second)
     return first + second
+
+
+def plus_like(first: AnyMatrix, second: AnyMatrix) -> AnyMatrix:
+    """Sparse only if both are."""
+    return (
+        first + second if is_sparse(first) and is_sparse(second) else dense(first) + dense(second)
+    )
+
+
+def add_to(first: AnyMatrix, second: AnyMatrix) -> AnyMatrix:
+    """As `plus`, but it may overwrite the first."""
+    if is_sparse(first) or is_sparse(second):
+        return plus(first, second)
+    return np.add(first, second, out=first)
 
 
 def total(parts: Sequence[AnyMatrix]) -> AnyMatrix:
@@ -85,17 +104,47 @@ def times_rows(matrix: AnyMatrix, multipliers: Array) -> AnyMatrix:
     return diagonal(multipliers) @ matrix if is_sparse(matrix) else matrix * multipliers[:, None]
 
 
-def row_dots(first: AnyMatrix, second: AnyMatrix) -> Array:
-    if not is_sparse(first):
-        return np.einsum("ij,ij->i", first, second)
-    return first.multiply(second) @ np.ones(first.shape[1])
+def in_columns(matrix: AnyMatrix, columns: Array) -> AnyMatrix:
+    return matrix[:, columns] if is_sparse(matrix) else matrix.take(columns, axis=1)
+
+
+def divide_rows(matrix: AnyMatrix, divisors: Array) -> None:
+    if is_sparse(matrix):
+        matrix.data /= np.repeat(divisors, np.diff(matrix.indptr))
+    else:
+        matrix /= divisors[:, None]
+
+
+def multiply(matrix: AnyMatrix, columns: Array, out: Array) -> None:
+    if is_sparse(matrix):
+        out[...] = matrix @ columns
+    else:
+        np.matmul(matrix, columns, out=out)
+
+
+def product_norms(matrix: AnyMatrix, columns: Array) -> Array:
+    """Of the rows of the product. If ``columns`` has one row more, the first is added to each."""
+    squares = np.zeros(matrix.shape[0])
+    centring = Centring.identity(0)._replace(intercept=len(columns) > matrix.shape[1])
+    Block.of(for_kernels(matrix)).bind(centring).add_row_squares(readable(columns), squares)
+    return np.sqrt(squares)
+
+
+def sparse_row_norms(matrix: AnyMatrix) -> Array:
+    squares = sparse((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return np.sqrt(squares @ np.ones(matrix.shape[1]))
 
 
 def weighted_norms(matrix: AnyMatrix, weights: Array) -> Array:
     """Of the columns."""
-    weighted = times_rows(matrix, np.sqrt(weights))
     if not is_sparse(matrix):
-        return column_norms(weighted)
+        spans = row_spans(*matrix.shape)
+        norms = np.sqrt(sum(weights[span] @ np.square(matrix[span]) for span in spans))
+        is_doubtful = ~((norms > 1e-100) & (norms < 1e100))  # a square may have been out of range
+        if is_doubtful.any():
+            norms[is_doubtful] = column_norms(times_rows(matrix[:, is_doubtful], np.sqrt(weights)))
+        return norms
+    weighted = times_rows(matrix, np.sqrt(weights))
     largest = np.zeros(matrix.shape[1])
     np.maximum.at(largest, weighted.indices, np.abs(weighted.data))
     squares = ratio(weighted.data, largest[weighted.indices]) ** 2
@@ -123,8 +172,9 @@ def row_spans(rows: int, width: int) -> list[slice]:
 
 def for_kernels(matrix: AnyMatrix) -> Any:
     if not is_sparse(matrix):
-        return matrix
-    return Csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+        return readable(matrix)
+    indices, indptr = (np.require(own, None, "A") for own in (matrix.indices, matrix.indptr))
+    return Csr(readable(matrix.data), indices, indptr, matrix.shape[1])
 
 
 def to_plain(matrix: AnyMatrix) -> Any:

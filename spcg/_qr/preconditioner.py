@@ -98,6 +98,8 @@ class Preconditioner:
 class Design:
     """The columns of a model, and their rank. Without an intercept, the rows must be unshifted."""
 
+    condition: float | None = None  # of unit columns, if the rank is clearly full
+
     def __init__(self, rows: Compressed, model: Model) -> None:
         self.rows = rows
         self.model = model
@@ -121,15 +123,16 @@ class Design:
         if model.intercept:
             # A ridge damps what is only the rounding of float32, and needs no allowance for it.
             ulps = rank.rounding_of_entries(model.rcond, model.is_float32 & (not model.ridge))
-            means = rows.shift + rows.shares @ rows.means
-            rounding = (ulps * np.abs(means) * rows.weights.sum() ** 0.5)[rows.order]
+            rounding = (ulps * self._norms_of_means)[rows.order]
         return Cutoff(rank.relative_cutoff(model.rcond), norms, rounding)
 
     def _row_space(self) -> RowSpace | None:
         """None at full rank."""
         triangle = self.centred.triangle
         is_square = len(triangle) == len(self.norms) and self.norms.all()
-        if is_square and self.cutoff.clears(inverse_norm(triangle / self.norms), self.norms):
+        condition = inverse_norm(triangle / self.norms) if is_square else np.inf
+        if is_square and self.cutoff.clears(condition, self.norms):
+            self.condition = condition
             return None
         space = rank.row_space(triangle, self.cutoff)
         return None if space.dependence and not len(space.dependence.bound) else space
@@ -143,11 +146,13 @@ class Design:
     @property
     def whole_norms(self) -> Array:
         """Of the columns as they were given, within a small factor."""
+        norms = self.cutoff.norms[np.argsort(self.rows.order)]
+        return np.hypot(norms, self._norms_of_means) if self.model.intercept else norms
+
+    @cached_property
+    def _norms_of_means(self) -> Array:
         rows = self.rows
-        norms = self.cutoff.norms[np.argsort(rows.order)]
-        if not self.model.intercept:
-            return norms
-        return np.hypot(norms, (rows.shift + rows.shares @ rows.means) * rows.weights.sum() ** 0.5)
+        return np.abs(rows.shift + rows.shares @ rows.means) * rows.weights.sum() ** 0.5
 
     @cached_property
     def first_means(self) -> Array:

@@ -56,21 +56,25 @@ class Split(NamedTuple):
     def of(cls, gram: Array, squares: Array, limit: float = 0.0) -> "Split":
         """Overwrites ``gram``. ``squares`` is its diagonal with the means, which sets its error."""
         size = len(gram)
+        gram = np.ascontiguousarray(gram)
         lengths = np.sqrt(squares)
         per_length = ratio(squares > LEAST_SQUARES, lengths)
         gram *= per_length
         gram *= per_length[:, None]
         diagonal = gram.diagonal().copy()
 
-        top, has_failed = lapack.dpotrf(gram.T, clean=True) if size else (gram, False)
-        condition = np.inf if has_failed else inverse_norm(top)
+        # Each call overwrites one half. The first is faster, and keeps the columns in order.
+        has_failed = size and lapack.dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)[1]
+        condition = np.inf if has_failed else inverse_norm(gram)
         if condition <= max(limit, _FINISHED * max(size, 1) ** 0.5):
-            top *= lengths
+            for row in range(1, size):
+                gram[row, :row] = 0.0
+            gram *= lengths
             none = np.arange(0)
             return cls(
-                np.arange(size), top, none, np.empty((size, 0)), none > 0, lengths, condition
+                np.arange(size), gram, none, np.empty((size, 0)), none > 0, lengths, condition
             )
-        del top
+        np.fill_diagonal(gram, diagonal)
         upper, order, count, _ = lapack.dpstrf(gram.T, tol=_STRONG_PIVOT**2, overwrite_a=True)
         count *= upper[0, 0] > _STRONG_PIVOT  # LAPACK takes any first pivot
         strong, weak = np.split(order.astype(int) - 1, [count])
@@ -88,10 +92,13 @@ class Split(NamedTuple):
         return effects
 
 
-def project(split: Split, effects: Array, between: Array, sweep: Sweep) -> tuple[Factored, Array]:
+def project(
+    split: Split, effects: Array, between: Array, sweep: Sweep, spare: int = 0
+) -> tuple[Factored, Array]:
     """Also returns the order of the columns: those of the split, and then any dense numbers.
 
-    ``between`` has the norms of their means. ``effects`` is Γ for the numbers and the targets.
+    ``between`` has the norms of their means. ``effects`` is Γ for the numbers and the targets. The
+    triangle ends in so many ``spare`` columns of zeros.
     """
     numbers = len(between) - len(split.lengths)
     # Hundreds of dummies may be sums of others. One random combination shows that for all.
@@ -107,7 +114,9 @@ def project(split: Split, effects: Array, between: Array, sweep: Sweep) -> tuple
     rest, products = sweep(swept, weak)
     rounding = _NOISE * column_norms(probes * split.lengths[:, None]) * len(null) ** 0.5
     if (rest.target_norms[: probes.shape[1]] > rounding).any():
-        return project(split._replace(is_null=np.zeros_like(is_null)), effects, between, sweep)
+        return project(
+            split._replace(is_null=np.zeros_like(is_null)), effects, between, sweep, spare
+        )
 
     is_probe = np.zeros(swept.shape[1], bool)
     is_probe[rest.size : rest.size + probes.shape[1]] = True
@@ -120,12 +129,12 @@ def project(split: Split, effects: Array, between: Array, sweep: Sweep) -> tuple
     within = np.hypot(column_norms(upper[:, : rest.size]), column_norms(rest.triangle))
     bottom = _less(rest, missed, np.hypot(within, between[order[strong:dense]]))
 
-    triangle = np.zeros((dense + len(null),) * 2)
+    triangle = np.zeros((len(order) + spare,) * 2)
     triangle[:strong, :strong] = split.top
     triangle[:strong, strong:dense] = upper[:, : rest.size]
-    triangle[:strong, dense:] = upper_times(split.top, whole_terms[:, is_null])
+    triangle[:strong, dense : len(order)] = upper_times(split.top, whole_terms[:, is_null])
     triangle[strong:dense, strong:dense] = bottom.triangle
-    of_null = np.zeros((len(bottom.projection), len(null)))
+    of_null = np.zeros((len(bottom.projection), len(null) + spare))
     projection = np.hstack([upper[:, rest.size :].T, bottom.projection, of_null])
     return Factored(triangle, projection, bottom.residual_norms), order
 

@@ -1,5 +1,6 @@
 """One block of rows in memory, and the kernels that work on it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,12 +94,6 @@ class Block(NamedTuple):
         self.bind().screen(weights)
         return weights
 
-    def level_flags(self) -> Array:
-        """For each column of a table. One more entry says whether any row has weight."""
-        flags = np.zeros(self.x.shape[1] + 2, np.uint8)
-        flags[-2] = self.bind().flag_levels(flags)
-        return flags[:-1]
-
     def expand(self, picks: Array | None = None) -> tuple[Array, Array]:
         """``[x y]`` as a new array, and the weights. Rows without weight are zero."""
         rows = len(self.y if picks is None else picks)
@@ -117,11 +112,11 @@ class Block(NamedTuple):
             by_columns = isinstance(x.operand, TableOperand)
         if by_columns:
             # Columns a power of two apart would compete for the same cache sets.
-            return _on_cache_lines(width, rows + (-rows % 16) + 8, 0).T[:rows]
+            return on_cache_lines(width, rows + (-rows % 16) + 8, np.empty).T[:rows]
         # Whole cache lines speed up the additions, but lengthen each read from memory.
         is_padded = width > 48 and 8 * rows * width <= _CACHED_BYTES
         padded = width + (-width % 8) if is_padded else width
-        return _on_cache_lines(rows, padded, centring.intercept)[:, :width]
+        return on_cache_lines(rows, padded, np.empty, centring.intercept)[:, :width]
 
 
 def add_each(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -133,8 +128,8 @@ def as_int64(indices: Array) -> Array:
     return np.require(indices, np.int64, ["C", "A"])
 
 
-def _on_cache_lines(rows: int, cols: int, first: int) -> Array:
-    """An empty matrix in which element number ``first`` starts a cache line."""
-    memory = np.empty(rows * cols + 8)
+def on_cache_lines(rows: int, cols: int, make: Callable[[int], Array], first: int = 0) -> Array:
+    """A matrix in which element number ``first`` starts a cache line."""
+    memory = make(rows * cols + 8)
     skipped = (-memory.ctypes.data // 8 - first) % 8
     return memory[skipped : skipped + rows * cols].reshape(rows, cols)

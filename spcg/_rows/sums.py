@@ -4,6 +4,7 @@ import numpy as np
 
 from .. import _core
 from .._types import Array
+from .block import on_cache_lines
 
 
 def in_eights(width: int) -> int:
@@ -14,7 +15,7 @@ def in_eights(width: int) -> int:
 class Sums:
     def __init__(self, rows: int, width: int) -> None:
         self.rows = rows
-        self._recent = np.zeros((rows, width))
+        self._recent = on_cache_lines(rows, width, np.zeros)  # or each sum would wait for the last
         self._settled = np.zeros((rows, width))  # takes no memory until a row has had many terms
         self._terms = np.zeros(rows, np.uint16)
         self.bound = _core.BoundSums(self._recent, self._settled, self._terms)

@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 # Costs are in bytes: those that memory could deliver in the same time.
 _THREAD_COST = 2 * MIB
 
-_THREADED_WIDTH = 1500  # below it, BLAS's threads gain less than their spinning costs the next read
+THREADED_WIDTH = 1500  # below it, BLAS's threads gain less than their spinning costs the next read
 
 
 class Workers:
@@ -36,7 +36,7 @@ class Workers:
 
     def lent_to_blas(self, width: int) -> AbstractContextManager[None]:
         """For LAPACK's work on a matrix of that width."""
-        if self.count == 1 or width < _THREADED_WIDTH:
+        if self.count == 1 or width < THREADED_WIDTH:
             return nullcontext()
         return blas.limited(min(self.count, machine.cpus()), may_raise=self.is_asked_for)
 
@@ -117,7 +117,7 @@ class Workers:
 
     def count_tasks(self, cost: float, overhead: float = 0) -> int:
         """Each costs far more than its ``overhead``. Within that, each thread gets several."""
-        overhead = max(overhead, _THREAD_COST)
+        overhead = min(max(overhead, _THREAD_COST), max(cost, 1))
         several = 1 if self.count == 1 else min(4 * self.count, cost // (16 * overhead))
         tasks = int(max(several, min(self.count, cost // (2 * overhead)), 1))
         return tasks - tasks % self.count if tasks > self.count else tasks

@@ -11,17 +11,22 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._qr import matrices
+from .._qr.compress import root_of
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.factored import Factored
-from .._qr.lapack import ratio, row_norms, singular_values
+from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values
 from .._qr.matrices import AnyMatrix
-from .._qr.penalty import level_fits
 from .._qr.preconditioner import Model
+from .._rows.layout import Layout, column_widths
 from .._rows.matrix import MAX_SPARSE_COLUMNS
+from .._runtime.threads import Workers
 from .._types import Array
+
+_ALONE = Workers(1)  # as the solve, with its threads, is over
+_NO_TERM = 1e-9  # in a null vector of unit length
 
 
 class Scores(NamedTuple):
@@ -53,18 +58,15 @@ class _Term(NamedTuple):
 
     root: Array  # ψ·root has that of ψ·unknowns as its Gram matrix
     by_level: AnyMatrix | None  # α·by_level has that of the levels' means
-    # Between the two, it is α·by_level·shared·whitener times ψ·loadings.
-    shared: AnyMatrix = None
-    whitener: Any = None
-    loadings: Any = None
+    shared: AnyMatrix = None  # α·by_level·shared are the scores that go with those means
     multiplier: float = 1.0
 
 
 class Combinations(NamedTuple):
-    """ψ and α, as what they make of a matrix with a row for each unknown, or for each level."""
+    """Some rows of ψ and of α."""
 
-    of_unknowns: Callable[[Array], Array]
-    of_levels: Callable[[AnyMatrix], AnyMatrix] | None = None
+    of_unknowns: AnyMatrix
+    of_levels: AnyMatrix = None
 
 
 class Covariance:
@@ -108,8 +110,35 @@ class Covariance:
         return np.zeros(self.size, bool) if marks is None else marks
 
     @cached_property
-    def _influence(self) -> tuple[Array, Array]:
-        return self.estimate.influence()
+    def _null_moves(self) -> Array:
+        return self.estimate.null_moves()
+
+    @cached_property
+    def _loadings(self) -> Array:
+        """Of the unknowns on the statistics."""
+        whitener = self.estimate.preconditioner.whitener()
+        if not (self.estimate.penalty and len(self._null_moves)):
+            return whitener
+        loadings = self.estimate.penalty.null_space.vectors @ self._null_moves
+        loadings[:, len(self._null_moves) :] += whitener
+        return loadings
+
+    @cached_property
+    def _of_null_scores(self) -> Array:
+        """What the null space's columns of the scores add to the statistics."""
+        null = len(self._null_moves)
+        return np.hstack(
+            [self._null_moves[:, :null], self._null_moves[:, null:] * self.estimate.model.ridge]
+        )
+
+    @cached_property
+    def _whitener(self) -> Array:
+        """From all the columns of the scores to the statistics."""
+        null = len(self._null_moves)
+        if not null:
+            return self._loadings
+        of_unknowns = np.pad(self.estimate.preconditioner.whitener(), [(0, 0), (null, 0)])
+        return np.vstack([of_unknowns, self._of_null_scores])
 
     def _terms(self, target: int) -> list[_Term]:
         stored = self._stored["scores"]
@@ -124,127 +153,158 @@ class Covariance:
             return self._term(Scores.of_squares(estimate.rows, estimate.model))
         # The preconditioner's statistics have unit variance, and those of the null space are of
         # the levels' means alone.
-        loadings, of_null = self._influence
+        loadings = self._loadings
         if not estimate.penalty:
             return _Term(loadings, None)
         per_root = ratio(estimate.shrinkage, np.sqrt(estimate.rows.weights))
-        by_level = matrices.diagonal(per_root)
-        null = len(of_null)
+        null = len(self._null_moves)
         if not null:
-            return _Term(loadings, by_level)
+            return _Term(loadings, matrices.diagonal(per_root))
         shared = matrices.times_rows(estimate.penalty.null_space.contrasts, per_root)
-        core = Factored.of(shared).triangle @ of_null[:, :null]
+        core = root_of(shared, _ALONE) @ self._null_moves[:, :null]
         root = np.hstack([loadings[:, :null] @ core.T, loadings[:, null:]])
-        return _Term(root, by_level, shared, of_null[:, :null], loadings[:, :null])
-
-    @cached_property
-    def _whitener(self) -> Array:
-        """From the columns of the scores, and then the null space's, to the statistics."""
-        loadings, of_null = self._influence
-        if not len(of_null):
-            return loadings
-        of_columns = np.pad(self.estimate.preconditioner.whitener(), [(0, 0), (len(of_null), 0)])
-        return np.vstack([of_columns, of_null])
+        return _Term(root, matrices.diagonal(per_root), shared)
 
     def _term(self, scores: Scores) -> _Term:
         estimate = self.estimate
-        loadings, _ = self._influence
+        preconditioner = estimate.preconditioner
+        size = len(estimate.unknowns)
+        null = len(self._null_moves)
         shared = scores.sums
         by_level = scores.by_level
         if estimate.penalty and by_level is not None:
             # A row's score is less the share of its level's mean that the level takes.
             taken = matrices.times_rows(by_level, estimate.shrinkage)
-            shared = matrices.plus(shared, -(taken.T @ with_ones(estimate.rows.means, self._ones)))
+            shared = matrices.add_to(-taken.T @ self._means_with_ones, shared)
             by_level = matrices.times_rows(taken, ratio(1.0, estimate.rows.weights))
-            shared = matrices.side_by_side(
-                shared, by_level.T @ estimate.penalty.null_space.contrasts
-            )
-        whitener = self._whitener
-        core = np.vstack(
-            [scores.within @ whitener[: len(loadings)], Factored.of(shared).triangle @ whitener]
-        )
-        return _Term(loadings @ core.T, by_level, shared, whitener, loadings, scores.multiplier)
+            if null:
+                shared = matrices.side_by_side(
+                    shared, by_level.T @ estimate.penalty.null_space.contrasts
+                )
+        rows = root_of(shared, _ALONE)
+        if len(scores.within):
+            rows = np.vstack([np.pad(scores.within, [(0, 0), (0, null)]), rows])
+        statistics = preconditioner.whiten(rows[:, :size])
+        if not (estimate.penalty and null):
+            return _Term(preconditioner.unwhiten(statistics).T, by_level, shared, scores.multiplier)
+        statistics = np.pad(statistics, [(0, 0), (null, 0)]) + rows[:, size:] @ self._of_null_scores
+        return _Term(self._loadings @ statistics.T, by_level, shared, scores.multiplier)
 
-    def _of_columns(self, matrix: Array) -> Array:
-        """The first unknown is the intercept at the shift."""
-        if not self._ones:
-            return matrix
-        return np.vstack([matrix[0] - self.estimate.rows.shift @ matrix[1:], matrix[1:]])
-
-    def _of_levels(self, levels: slice) -> Combinations:
-        def of_unknowns(matrix: Array) -> Array:
-            fits = level_fits(self.estimate.rows, -matrix, levels)
-            if self.estimate.model.ridge:
-                fits *= self.estimate.shrinkage[levels, None]
-            return fits
-
-        return Combinations(of_unknowns, lambda matrix: matrix[levels])
+    def _shared_parts(self, term: _Term, combinations: Combinations) -> tuple[Array, Array]:
+        """The statistics that go with each combination's levels, and its loadings on them."""
+        scores = combinations.of_levels @ term.by_level @ term.shared
+        if scores.shape[1] > len(self._null_moves):
+            return scores @ self._whitener, combinations.of_unknowns @ self._loadings
+        null = scores.shape[1]
+        loadings = np.ascontiguousarray(self._loadings[:, :null])
+        return scores @ self._null_moves[:, :null], combinations.of_unknowns @ loadings
 
     def combinations(self, matrix: AnyMatrix) -> Combinations:
         """The rows of that matrix, which has a column for each coefficient."""
         estimate = self.estimate
         first = self._ones + estimate.model.levels_at
-        is_level = np.zeros(self.size, bool)
-        is_level[first : first + estimate.levels] = True
-        of_columns = matrix[:, np.flatnonzero(~is_level)] if estimate.levels else matrix
+        places = np.arange(self.size)
+        is_level = (first <= places) & (places < first + estimate.levels)
+        of_unknowns = matrix[:, places[~is_level]] if estimate.levels else matrix
+        if self._ones:  # the first unknown is the intercept at the shift
+            shift = np.append(0.0, -estimate.rows.shift)[None]
+            moves = matrices.sparse(of_unknowns[:, [0]]) @ matrices.sparse(shift)
+            of_unknowns = matrices.plus_like(of_unknowns, moves)
         if not estimate.levels:
-            return Combinations(lambda root: of_columns @ self._of_columns(root))
+            return Combinations(of_unknowns)
         reference = np.zeros((matrix.shape[0], int(estimate.model.has_reference)))
-        alpha = matrices.side_by_side(
-            reference, matrices.sparse(matrix[:, np.flatnonzero(is_level)])
-        )
-        means = (
-            alpha
-            @ matrices.diagonal(estimate.shrinkage)
-            @ with_ones(estimate.rows.means, self._ones)
-        )
-        return Combinations(
-            lambda root: of_columns @ self._of_columns(root) - means @ root,
-            lambda by_level: alpha @ by_level,
-        )
+        of_levels = matrices.side_by_side(reference, matrices.sparse(matrix[:, places[is_level]]))
+        means = of_levels @ matrices.diagonal(estimate.shrinkage) @ self._means_with_ones
+        return Combinations(matrices.plus_like(-means, of_unknowns), of_levels)
 
-    def for_each_target(self, work: Callable[[list[_Term]], Array]) -> Array:
-        """The values, in a first axis. Classical errors differ only in sigma, and so get one."""
+    @cached_property
+    def _means_with_ones(self) -> AnyMatrix:
+        return with_ones(self.estimate.rows.means, self._ones)
+
+    def _for_each_target(self, work: Callable[[list[_Term]], Array]) -> Array:
+        """With a column for each. Classical errors differ only in sigma."""
         count = 1 if self._stored["scores"] is None else len(self._sigma)
-        return np.array([work(self._terms(target)) for target in range(count)])
+        return np.transpose([work(self._terms(target)) for target in range(count)]) * self._sigma
 
     def standard_errors(self) -> Array:
         """With a column for each target."""
         estimate = self.estimate
         ones = self._ones
         first = ones + estimate.model.levels_at
-        groups = len(estimate.rows.weights)
 
         def of_target(terms: list[_Term]) -> Array:
-            of_columns = _errors(terms, Combinations(self._of_columns))
-            of_levels = np.full(groups, np.nan)
+            of_unknowns = _combined(terms, [self._norms_of_unknowns(term.root) for term in terms])
+            of_levels = np.full(len(estimate.rows.weights), np.nan)
             if not self.unknown[first : first + estimate.levels].all():
-                for levels in matrices.row_spans(groups, terms[0].root.shape[1]):
-                    of_levels[levels] = _errors(terms, self._of_levels(levels))
-            return np.append(of_columns[:ones], estimate.spliced(of_columns[ones:], of_levels))
+                of_levels = _combined(terms, list(map(self._norms_of_levels, terms)))
+            return np.append(of_unknowns[:ones], estimate.spliced(of_unknowns[ones:], of_levels))
 
-        errors = self.for_each_target(of_target).T * self._sigma
+        errors = self._for_each_target(of_target)
         errors[self.unknown] = np.nan
         return errors
+
+    def _norms_of_unknowns(self, root: Array) -> Array:
+        norms = row_norms(root)
+        if self._ones:
+            norms[:1] = row_norms(root[:1] - self.estimate.rows.shift @ root[1:])
+        return norms
+
+    def _norms_of_levels(self, term: _Term) -> Array:
+        """As `_norms`, for α = I, with no dense row for each level."""
+        shrinkage = self.estimate.shrinkage
+        of_unknowns = matrices.product_norms(self.estimate.rows.means, term.root) * shrinkage
+        variances = of_unknowns**2 + matrices.sparse_row_norms(term.by_level) ** 2
+        if term.shared is not None:
+            each = matrices.diagonal(np.ones(len(shrinkage)))
+            for levels in matrices.row_spans(len(shrinkage), term.shared.shape[1]):
+                psi = matrices.times_rows(self._means_with_ones[levels], -shrinkage[levels])
+                shared = self._shared_parts(term, Combinations(psi, each[levels]))
+                variances[levels] += 2 * row_dots(*shared)
+        return np.sqrt(np.maximum(variances, 0.0))
+
+    def _norms(self, term: _Term, combinations: Combinations) -> Array:
+        norms = row_norms(combinations.of_unknowns @ term.root)
+        if combinations.of_levels is None:
+            return norms
+        variances = (
+            norms**2 + matrices.sparse_row_norms(combinations.of_levels @ term.by_level) ** 2
+        )
+        if term.shared is not None:
+            variances += 2 * row_dots(*self._shared_parts(term, combinations))
+        return np.sqrt(np.maximum(variances, 0.0))
 
     def matrices(self) -> Array:
         """One for each target."""
         if self.estimate.levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
-        each = Combinations(self._of_columns)
-        if self.estimate.levels:
-            each = self.combinations(matrices.diagonal(np.ones(self.size)))
-        found = self.matrices_of(each)
+        found = self.matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
         found[:, self.unknown] = found[:, :, self.unknown] = np.nan
         return found
 
     def matrices_of(self, combinations: Combinations) -> Array:
-        if self._stored["scores"] is None:  # sigma goes in first, as its square may be out of range
+        def of_terms(terms: list[_Term], sigma: float) -> Array:
+            return matrices.total([self._matrix(term, combinations, sigma) for term in terms])
+
+        if self._stored["scores"] is None:
             largest = self._sigma.max() or 1.0
-            matrix = _matrix([self._classical], combinations, largest)
-            return matrix * ((self._sigma / largest) ** 2)[:, None, None]
-        sigmas = enumerate(self._sigma)
-        return np.array([_matrix(self._terms(j), combinations, sigma) for j, sigma in sigmas])
+            return (
+                of_terms([self._classical], largest) * ((self._sigma / largest) ** 2)[:, None, None]
+            )
+        return np.array([of_terms(self._terms(j), sigma) for j, sigma in enumerate(self._sigma)])
+
+    def _matrix(self, term: _Term, combinations: Combinations, sigma: float) -> Array:
+        """``sigma`` goes in first, as the squares may be out of range without it."""
+        root = combinations.of_unknowns @ term.root * sigma
+        matrix = root @ root.T
+        if combinations.of_levels is not None:
+            own = combinations.of_levels @ term.by_level * sigma
+            matrix += matrices.dense(own @ own.T)
+            if term.shared is not None:
+                statistics, loadings = self._shared_parts(term, combinations)
+                shared = (statistics * sigma) @ (loadings * sigma).T
+                matrix += shared + shared.T
+        matrix *= term.multiplier
+        return matrix
 
     def singular_values(self) -> Array:
         """Of the weighted X, centred if there is an intercept."""
@@ -256,49 +316,44 @@ class Covariance:
     def aliased(self) -> Array:
         return self.estimate.aliased()
 
-    def absorbed(self) -> Array:
-        """Marks the numbers of which the factors leave nothing."""
-        return np.zeros(self.size, bool)
+    def absorbed(self, layout: Layout) -> Array:
+        """Marks the columns of which the other variables' factors leave nothing.
+
+        A null vector then has that column, and no other but those factors' dummies.
+        """
+        estimate = self.estimate
+        marks = np.zeros(self.size, bool)
+        if not (dependence := estimate.design.dependence):
+            return marks
+        first = estimate.model.levels_at
+        widths = column_widths(layout)
+        owners = np.repeat([j if own.levels else -1 for j, own in enumerate(layout)], widths)
+        coefficients = np.delete(np.arange(len(owners)), slice(first, first + estimate.levels))
+        coefficients = coefficients[estimate.rows.order]
+        vectors = dependence.null_vectors()[0] * dependence.norms[:, None]
+        is_involved = vectors.any(axis=1)
+        for owner in set(owners[coefficients[is_involved]].tolist()):
+            is_barred = is_involved & np.isin(owners[coefficients], [owner, -1])
+            basis = scipy.linalg.orth(ratio(vectors[is_barred], column_norms(vectors)), _NO_TERM)
+            barred = coefficients[is_barred]
+            is_absorbed = (row_norms(basis) > 1 - _NO_TERM) & (owners[barred] == owner)
+            marks[self._ones + barred[is_absorbed]] = True
+        return marks
 
 
 def _to_plain(field: Any) -> Any:
     return matrices.to_plain(field) if hasattr(field, "shape") else field
 
 
-def _errors(terms: list[_Term], combinations: Combinations) -> Array:
-    """In units of the first term's, so that no square overflows."""
-    variance = np.zeros(())
-    unit = None
-    for term in terms:
-        norms = row_norms(combinations.of_unknowns(term.root))
-        twice_shared = np.zeros(())
-        if combinations.of_levels:
-            own = combinations.of_levels(term.by_level)
-            norms = np.hypot(norms, np.sqrt(matrices.row_dots(own, own)))
-            if term.shared is not None:
-                loadings = combinations.of_unknowns(term.loadings)
-                twice_shared = 2 * matrices.row_dots(own @ term.shared @ term.whitener, loadings)
-        unit = np.where(norms > 0, norms, 1.0) if unit is None else unit
-        variance = variance + term.multiplier * ((norms / unit) ** 2 + twice_shared / unit / unit)
-    # Only the difference of two-way clusters can be negative by more than rounding.
-    return unit * np.sqrt(variance if len(terms) > 1 else np.maximum(variance, 0.0))
-
-
-def _matrix(terms: list[_Term], combinations: Combinations, sigma: float) -> Array:
-    total = np.zeros(())
-    for term in terms:
-        root = combinations.of_unknowns(term.root) * sigma
-        matrix = root @ root.T
-        if combinations.of_levels:
-            own = combinations.of_levels(term.by_level) * sigma
-            matrix += matrices.dense(own @ own.T)
-            if term.shared is not None:
-                loadings = combinations.of_unknowns(term.loadings) * sigma
-                shared = own @ term.shared @ term.whitener @ loadings.T
-                matrix += shared + shared.T
-        matrix *= term.multiplier
-        total = matrix if not total.ndim else total + matrix
-    return total
+def _combined(terms: list[_Term], norms: list[Array]) -> Array:
+    """NaN where the variance of two-way clusters is negative."""
+    if len(terms) == 1:
+        return norms[0]
+    unit = np.max(norms, axis=0)  # so that no square overflows
+    shares = (
+        term.multiplier * ratio(own, unit) ** 2 for term, own in zip(terms, norms, strict=True)
+    )
+    return unit * np.sqrt(sum(shares))
 
 
 def too_wide_for_cov(columns: int) -> ValueError:

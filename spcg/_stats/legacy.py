@@ -75,7 +75,7 @@ class LegacyCovariance:
         values = singular_values(design[ones:, ones:])
         return np.pad(values, (0, min(len(design), design.shape[1] - ones) - len(values)))
 
-    def absorbed(self) -> Array:
+    def absorbed(self, layout: object) -> Array:
         return np.zeros_like(self.aliased())
 
     def aliased(self) -> Array:

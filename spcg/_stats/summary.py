@@ -109,14 +109,14 @@ class Report(NamedTuple):
             estimates = np.vstack([fit.intercept, estimates])
             errors = np.vstack([fit.intercept_stderr, errors])
         estimates = estimates[rows]
-        has_none = self.is_absorbed[:, None] | (self.aliased[:, None] & (errors == 0))
-        errors = np.where(has_none, np.nan, errors)[rows]
+        errors = np.where(self.aliased[:, None] & (errors == 0), np.nan, errors)[rows]
+        tested = np.where(self.is_absorbed[rows, None], np.nan, errors)
 
         freedom = fit.n_clusters - 1 if fit.n_clusters else fit.n_obs - fit.rank
         with np.errstate(all="ignore"):
-            t = estimates / errors
+            t = estimates / tested
             p = 2 * special.stdtr(freedom, -np.abs(t))
-            reach = special.stdtrit(freedom, (1 + self.level) / 2) * errors
+            reach = special.stdtrit(freedom, (1 + self.level) / 2) * tested
         low = estimates - reach
         high = estimates + reach
         return {"estimate": estimates, "stderr": errors, "t": t, "p": p, "low": low, "high": high}
@@ -160,6 +160,8 @@ class Report(NamedTuple):
         if self.aliased.any():
             chosen = "the ridge's" if self.ridge else "the minimum-norm solution"
             notes.append(f"Aliased columns: the data do not determine them; the table has {chosen}")
+        if self.is_absorbed.any():
+            notes.append("The factors absorb some columns whole, and those have no test")
         if not fit.converged:
             error = fit.error_estimate
             notes.append(f"NOT CONVERGED: the estimated error is {error:.3g} of the noise")

@@ -25,17 +25,20 @@ def check_both_sweeps(x, numbers, dummies, rng):
     centring = Centring(np.array([1.0, -2.0]), np.array([0.5, 4.0]), False, shift)
     Z = np.hstack([numbers - shift[:q], (y - centring.y_shift) * centring.y_scale])
     D, padded = np.eye(GROUPS + 1)[codes], in_eights(3 + q)
-    rows = np.hstack([np.ones((n, 1)), Z, np.zeros((n, padded - 3 - q)), E]) * w[:, None]
+    rows = (
+        np.hstack([np.ones((n, 1)), Z, np.zeros((n, padded - 3 - q)), E, np.zeros((n, -p % 8))])
+        * w[:, None]
+    )
 
     bound = Block(x[0:n], y, w).bind(centring)
-    by_group, by_dummy = Sums(GROUPS + 1, padded + p), Sums(p, padded + p)
+    by_group, by_dummy = Sums(GROUPS + 1, rows.shape[1]), Sums(p, rows.shape[1])
     counts = bound.sum_by_group(codes, by_group.bound, by_dummy.bound if p else None)
     assert counts == (np.count_nonzero(w), 0)
     close(by_group.finish(), D.T @ rows)
     if p:
         factor_of = np.repeat(np.arange(len(dummies)), [own.shape[1] for own in dummies])
         expected = E.T @ rows
-        expected[:, padded:] *= factor_of < factor_of[:, None]
+        expected[:, padded : padded + p] *= factor_of < factor_of[:, None]
         close(by_dummy.finish(), expected)
 
     # One more column in front of the numbers, and one more target in front of y.
@@ -113,5 +116,6 @@ def test_the_flags_of_levels_miss_no_row():
         codes[[row, 9000]] = 1, 2
         weights[9000] = 0
         x = matrix_of(pd.Series(pd.Categorical(codes, range(4))))
-        flags = Block(x[0:n], np.zeros((n, 1)), weights).level_flags()
-        assert flags.tolist() == [3, 3, 1, 0, 1]
+        flags = np.zeros(6, np.uint8)
+        Block(x[0:n], np.zeros((n, 1)), weights).bind().flag_levels(flags)
+        assert flags[:4].tolist() == [3, 3, 1, 0]

@@ -66,7 +66,7 @@ def test_the_last_of_overlapping_solves_restores_the_limit():
 @pytest.mark.parametrize("workers", [None, 1, 2])
 def test_only_workers_raises_a_limit_on_blas(monkeypatch, workers):
     seen, real = [], lapack.dpocon
-    monkeypatch.setattr("spcg._runtime.threads._THREADED_WIDTH", 300)
+    monkeypatch.setattr("spcg._runtime.threads.THREADED_WIDTH", 300)
     monkeypatch.setattr(
         lapack, "dpocon", lambda *a, **k: (seen.extend(blas_threads()), real(*a, **k))[1]
     )
