@@ -43,6 +43,11 @@ class Call:
         for warning in self.warnings:
             warnings.warn(warning, stacklevel=stacklevel + 1)
 
+    def doubt(self, message: str) -> None:
+        """Of the input. The warning comes once, when the call has succeeded."""
+        if message not in map(str, self.warnings):
+            self.warnings.append(UserWarning(message))
+
     def fail_to_converge(self, why: str | None) -> None:
         if why:
             self.warnings.append(self.caller.convergence_warning(f"not converged: {why}"))

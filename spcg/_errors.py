@@ -92,7 +92,8 @@ def _clustered(
     sigma = (clusters / (clusters - 1) * of_rows) ** 0.5 / residuals.scales
     unknown = _of_factors(triangle._columns, nested, estimate.model.intercept) if nested else None
     covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown)
-    return Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
+    errors = Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
+    return errors._replace(doubts=cells.doubts())
 
 
 def _joint_rank(triangle: Triangle, factors: list[int]) -> int:

@@ -8,9 +8,8 @@ import numpy as np
 from ._call import Call
 from ._errors import checksum_of, errors_of
 from ._inputs import Stream, adapt
-from ._inputs.chunks import stream_rows
 from ._inputs.columns import Columns
-from ._inputs.load import load
+from ._inputs.load import load, load_stream
 from ._options import Caller, Options
 from ._paper import algorithm, flop_model, planner
 from ._paper.monitor import Monitor
@@ -64,11 +63,11 @@ def fit(
 
 
 def rows_of(X: Any, y: Any, call: Call) -> Rows:
-    arguments = call.options.arguments(X, y, call.caller)
+    arguments = call.options.arguments(y, call.caller, call.doubt)
     source = adapt("X", X)
     rows: Rows
     if isinstance(source, Stream) and not call.caller.as_arrays:
-        rows = stream_rows(source, arguments, call.workers, call.users_errstate)
+        rows = load_stream(source, arguments, call.workers, call.users_errstate)
         call.progress.start(source.count_rows() if call.options.progress else None)
     else:
         rows = load(source, arguments, call.workers)

@@ -79,7 +79,7 @@ def _of_format4(stored: dict[str, Any]) -> Triangle:
         target_shift=centring["y_shift"],
         rows=stored["moments"]["rows"],
     )
-    return Triangle(Columns(None, {}, stored["is_float32"], None, False, (), False), rows)
+    return Triangle(Columns(None, {}, stored["is_float32"], None, False, None, False), rows)
 
 
 def _targets_of_format4(stored: dict[str, Any]) -> Compressed:

@@ -9,7 +9,7 @@ import numpy as np
 from . import _checks
 from ._exceptions import ConvergenceWarning
 from ._inputs import as_array
-from ._inputs.load import Arguments
+from ._inputs.roles import Arguments, listed
 from ._plan import Plan
 from ._qr.preconditioner import Model
 from ._result import Step
@@ -34,6 +34,7 @@ class Options:
     tol: float = 0.1
     fit_intercept: bool = False
     weights: Any = None
+    features: Any = None
     categorical: Any = None
     ridge: float = 0.0
     rcond: float | None = None
@@ -50,7 +51,8 @@ class Options:
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
-        return cls(**{name: arguments[name] for name in cls.__dataclass_fields__})
+        fields = cls.__dataclass_fields__
+        return cls(**{name: value for name, value in arguments.items() if name in fields})
 
     def __post_init__(self) -> None:
         self.tol = _checks.real("tol", self.tol)
@@ -64,6 +66,10 @@ class Options:
         if self.cov != "cluster" and self.clusters is not None:
             raise ValueError(f"clusters needs cov='cluster', but cov is {self.cov!r}")
         _checks.choice("nan_policy", self.nan_policy, ("raise", "omit"))
+        if self.features is not None:
+            self.features = listed("features", self.features)
+        if self.categorical is not None:
+            self.categorical = listed("categorical", self.categorical)
         if self.rcond is not None:
             self.rcond = _checks.real("rcond", self.rcond, below=1.0)
         if self.max_iter is not None:
@@ -78,17 +84,17 @@ class Options:
         """Whether they ask for nothing but the fit of X and y as they are."""
         optional = self.weights, self.categorical, self.plan, self.x0, self.callback, self.max_iter
         is_classical = self.cov in ("sketch", "exact") and self.nan_policy == "raise"
-        has_none = all(value is None for value in optional) and not (self.ridge or self.progress)
-        return (
-            is_classical and has_none and self.workers in (None, 1, -1) and self.workers is not True
-        )
+        has_none = all(value is None for value in (*optional, self.features))
+        has_any_workers = self.workers in (None, 1, -1) and self.workers is not True
+        return is_classical and has_none and has_any_workers and not (self.ridge or self.progress)
 
-    def arguments(self, X: Any, y: Any, caller: Caller) -> Arguments:
+    def arguments(self, y: Any, caller: Caller, warn: Callable[[str], None]) -> Arguments:
         return Arguments(
-            X=X,
+            warn=warn,
             y=y,
             weights=self.weights,
             clusters=self.clusters,
+            features=self.features,
             categorical=self.categorical,
             omit=self.nan_policy == "omit",
             as_arrays=caller.as_arrays,

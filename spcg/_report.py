@@ -50,6 +50,7 @@ class Errors(NamedTuple):
     clusters: int | None = None
     nested: tuple[int, ...] = ()
     singletons: int = 0
+    doubts: tuple[str, ...] = ()  # of the clusters' labels
 
 
 def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
@@ -147,12 +148,14 @@ def result_of(fit: Fit, errors: Errors, columns: Columns, work: Work, call: Call
         _layout=layout and tuple(map(tuple, layout)),
         _omits=columns.omit,
         _stderr_error=errors.accuracy,
-        _spare_columns=columns.spare_names,
+        _array_width=columns.array_width,
         _left_out=columns.left_out,
         _nested=errors.nested,
         _singletons=errors.singletons,
     )
     vars(result)["_covariance"] = Covariance(errors.covariance, errors.estimate)
+    for doubt in (*columns.doubts(), *errors.doubts):
+        call.doubt(doubt)
     if not call.options.ridge:
         messages = _rank_shortfall(fit.estimate, call), _tiny_columns(fit.estimate, columns, layout)
         if any(messages):

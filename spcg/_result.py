@@ -16,7 +16,8 @@ from . import _checks
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
-from ._rows.layout import Labels, Layout, Variable, column_widths, expanded_names
+from ._rows.labels import Labels
+from ._rows.layout import Layout, Variable, column_widths, expanded_names
 from ._runtime import blas
 from ._runtime.threads import THREADED_WIDTH
 from ._stats import summary as _summary
@@ -127,7 +128,7 @@ class Result:
     _layout: tuple[tuple[Any, ...], ...] | None = None  # plain tuples, for the sake of pickles
     _omits: bool = False
     _stderr_error: float | Callable[[], float] = 0.0
-    _spare_columns: tuple[Hashable, ...] = ()
+    _array_width: int | None = None  # if `feature_names` are positions in such an array
     _left_out: tuple[Labels, ...] = ()
     _eliminated: int | None = None  # in format 4, the position of a factor that it took out
     n_clusters: int | None = None
@@ -218,7 +219,7 @@ class Result:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
 
         If the fit and ``X`` both have column names, the columns are matched by name, and the
-        levels of a factor by label. Columns that were named for other arguments are ignored.
+        levels of a factor by label. Other columns are ignored.
         After ``nan_policy="omit"``, an incomplete row gets NaN. So does a row with a level that
         only the rows left out of the fit had.
         """
@@ -226,7 +227,7 @@ class Result:
             width=len(self.coef),
             names=None if self._layout else self.feature_names,
             layout=self._variables or None,
-            spare=self._spare_columns,
+            array_width=self._array_width,
             left_out=self._left_out,
             omit=self._omits,
         )

@@ -18,6 +18,7 @@ def solve(
     tol: float = 0.1,
     fit_intercept: bool = False,
     weights: Any = None,
+    features: Iterable[Hashable] | None = None,
     categorical: Iterable[Hashable] | None = None,
     ridge: float = 0.0,
     rcond: float | None = None,
@@ -40,7 +41,8 @@ def solve(
         An array of any real dtype and layout; a pandas, polars or Arrow table; a SciPy sparse
         matrix; a memory-mapped, HDF5 or Zarr array; a Dask array or DataFrame; or a stream. A
         categorical column stands for its dummies. A stream is a polars LazyFrame; a pyarrow
-        Dataset, Scanner or reader; a DuckDB relation; or an iterator of tables. It is read once.
+        Dataset, Scanner, ParquetFile or reader; a DuckDB relation; or a list or an iterator of
+        tables. It is read once.
     y : array_like of shape (N,) or (N, k), str, or list of str
         Names are of columns of the table ``X``, which are then no features. A stream takes
         only names. Several targets share the Hessian and each read of ``X``.
@@ -52,6 +54,9 @@ def solve(
         Fit an intercept, which is neither penalised nor part of the minimised norm.
     weights : array_like of shape (N,) or (N, 1), or str, optional
         Not negative. A zero drops the row, whatever it holds. A name is as for ``y``.
+    features : list of column names, optional
+        The columns of ``X`` to fit, in this order; positions, if it has no names. The others are
+        not read. The default is every column that no other argument names, but a saved index.
     categorical : list of column names, optional
         Read as factors, whatever their dtype. Their levels are sorted.
     ridge : float
@@ -63,9 +68,9 @@ def solve(
         The standard errors. ``"sketch"`` is free, and exact if the plan's Hessian is. The
         others tighten ``tol`` to 1e-6 and need that Hessian; ``"HC1"`` is robust to
         heteroscedasticity, and ``"cluster"`` also to correlation within ``clusters``.
-    clusters : str or array_like of shape (N,), optional
-        A column's name, or a label of any type for each row. A column that is named here is a
-        feature only if it is a factor.
+    clusters : str, list of two str, or array_like of shape (N,) or (N, 2), optional
+        A column's name, or a label of any type for each row. Two give two-way clusters. Unless
+        ``features`` are listed, a column that is named here is a feature only if it is a factor.
     nan_policy : {"raise", "omit"}
         ``"omit"`` leaves out the rows with a missing value in any of the arguments.
     plan : Plan, optional

@@ -82,14 +82,18 @@ def _without_rows(rows: LocalRows) -> Compressed:
 def merged(first: Triangle, second: Triangle) -> Triangle:
     """Columns are matched by name if they have names, and levels by label."""
     second = _matched(second, first._columns, len(first._rows.target_shift))
-    mine = first._columns
-    theirs = second._columns
-    levels = {j: own.merged(theirs.factors[j]) for j, own in mine.factors.items()}
+    mine = first._columns if first.n_obs else first._columns.typed_like(second._columns)
+    theirs = second._columns if second.n_obs else second._columns.typed_like(mine)
+    if differing := mine.factors.keys() ^ theirs.factors.keys():
+        subject = mine.subject_of(min(differing))
+        raise TypeError(f"{subject} is a factor in one part, and numbers in the other")
+    levels = {
+        j: own.merged(theirs.factors[j], mine.subject_of(j)) for j, own in mine.factors.items()
+    }
     has_no_rows = mine.missing is not None and theirs.missing is not None
     columns = mine._replace(
         factors={j: own[0] for j, own in levels.items()},
         is_float32=mine.is_float32 & theirs.is_float32,
-        spare_names=tuple(dict.fromkeys(mine.spare_names + theirs.spare_names)),
         omit=mine.omit or theirs.omit,
         missing=mine.missing + theirs.missing if has_no_rows else None,  # type: ignore[operator]
     )
@@ -110,9 +114,6 @@ def _matched(triangle: Triangle, wanted: Columns, targets: int) -> Triangle:
     own = triangle._columns
     features = _order_of(wanted.names, own.names, "columns", wanted.is_float32, own.is_float32)
     triangle = of_features(triangle, features)
-    if differing := triangle._columns.factors.keys() ^ wanted.factors.keys():
-        name = wanted.name_of(min(differing))
-        raise TypeError(f"X column {name!r} is a factor in one part, and numbers in the other")
     given = triangle._rows.target_shift
     order = _order_of(wanted.target_names, own.target_names, "targets", range(targets), given)
     return Triangle(triangle._columns, triangle._rows.of_targets(np.array(order, int)))

@@ -1,8 +1,8 @@
 """What users pass, turned into rows.
 
-`adapt` finds an argument's library among the `libraries`, once, and wraps it in a `source`. `load`
-gives the columns their `roles`, and has `assemble` join X, y and the weights into `Rows`. The rows
-of `dask` and of a `stream` are assembled chunk by chunk. `levels` are the labels of a factor, and
+`choice` finds an argument's library, once, and wraps it in that library's `source`. `load` gives
+the columns their `roles`, and has the one `reader` make rows of each chunk: of the data in memory,
+of a `stream`'s `batches`, or of Dask's `partitions`. The `columns` of two chunks merge, and
 `fitted` matches a new X to those of a fit.
 """
 

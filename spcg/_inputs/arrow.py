@@ -1,25 +1,27 @@
-"""pyarrow's tables, arrays and streams. pandas uses the functions for its Arrow columns."""
+"""pyarrow's tables and arrays. pandas uses the functions for its Arrow columns."""
 
+import functools
+import importlib
+import operator
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
 
-from .._exceptions import import_extra
+from .._rows.labels import Labels, is_sorted, labels_of
 from .._rows.table import Chunk
 from .._types import Array
 from . import levels
-from .frame import Frame, arrow_chunks
-from .levels import Factor, Labels
+from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
+from .levels import Factor
 from .source import is_a
-from .stream import Stream
 
 OLDEST = "16"
 
 _NUMERIC_KINDS = ("integer", "floating", "boolean", "decimal", "null")
-_WITH_COUNTS = ("ParquetFileFormat", "IpcFileFormat")  # of their rows, in their metadata
-_OF_A_READER = ("__next__", "read_next_batch")
 
 
 class ArrowFrame(Frame):
@@ -38,16 +40,16 @@ class ArrowFrame(Frame):
 
     @staticmethod
     def schema_of(table: Any) -> Any:
-        return table.schema
+        schema = table.schema
+        return schema.names, list(map(_kind_of, schema.types))
 
     @staticmethod
     def joined(tables: list[Any]) -> Any:
         pyarrow = sys.modules["pyarrow"]
-        whole = pyarrow.concat_tables(map(pyarrow.table, tables))
         try:
-            return whole.combine_chunks()
-        except pyarrow.ArrowException:  # dictionaries with nulls, or too many labels for the codes
-            return whole
+            return pyarrow.concat_tables(map(_as_table, tables), promote_options="permissive")
+        except pyarrow.ArrowException:
+            return None
 
     @staticmethod
     def sliced(table: Any, span: slice) -> Any:
@@ -63,6 +65,9 @@ class ArrowFrame(Frame):
     def _dtype(self, series: Any) -> Any:
         return series.type
 
+    def _is_all_missing(self, series: Any) -> bool:
+        return series.null_count == len(series)
+
     def _numbers(self, series: Any) -> list[Chunk] | None:
         return numbers(series)
 
@@ -76,6 +81,7 @@ class ArrowFrame(Frame):
         return categories(series)
 
     def _encoded(self, series: Any) -> Factor:
+        series = _decoded(series)
         if not hasattr(series.type, "storage_type"):
             return _of_dictionary(series.dictionary_encode())
         pyarrow = sys.modules["pyarrow"]
@@ -83,67 +89,36 @@ class ArrowFrame(Frame):
         return levels.of_dictionaries([(_chunks(pyarrow.array(range(len(labels)))), labels)])
 
 
-class DatasetStream(Stream):
-    can_repeat = True
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.dataset", "Dataset")
-
-    def batches(self) -> Iterator[Any]:
-        # The default would hold 64 batches.
-        return iter(self._value.to_batches(batch_readahead=4, fragment_readahead=2))
-
-    def count_rows(self) -> int | None:
-        has_counts = is_a(getattr(self._value, "format", None), "pyarrow.dataset", *_WITH_COUNTS)
-        return self._value.count_rows() if has_counts else None
-
-
-class ScannerStream(Stream):
-    can_repeat = True  # unless it is from `Scanner.from_batches`, which only a second pass shows
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.dataset", "Scanner")
-
-    def batches(self) -> Iterator[Any]:
-        return iter(self._value.to_batches())
-
-
-class ExportedStream(Stream):
-    """Whatever has Arrow's C stream interface, such as a DuckDB relation."""
-
-    def __init__(self, argument: str, value: Any) -> None:
-        super().__init__(argument, value)
-        # A reader is its own position in the rows. A query is not.
-        self.can_repeat = not any(hasattr(type(value), name) for name in _OF_A_READER)
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        is_array = hasattr(type(value), "__array__")
-        return hasattr(type(value), "__arrow_c_stream__") and not is_array
-
-    def batches(self) -> Iterator[Any]:
-        pyarrow = import_extra("pyarrow", "arrow", f"Reading a {type(self._value).__name__}")
-        with pyarrow.RecordBatchReader.from_stream(self._value) as reader:
-            yield from reader
-
-
 def numbers(series: Any) -> list[Chunk] | None:
     types = sys.modules["pyarrow"].types
-    if not any(getattr(types, f"is_{kind}")(series.type) for kind in _NUMERIC_KINDS):
+    plain = _decoded(series[:0]).type
+    if not any(getattr(types, f"is_{kind}")(plain) for kind in _NUMERIC_KINDS):
         return None
-    return _chunks(series) or [Chunk(len(series), converter(series))]
+    is_in_place = plain == series.type and not is_fragmented(len(series), series.num_chunks)
+    in_place = _chunks(series) if is_in_place else []
+    return in_place or converted_pieces(series, converter, types.is_float32(plain))
 
 
 def converter(series: Any) -> Callable[[slice], Array]:
     def convert(span: slice) -> Array:
-        rows = series[span]
-        if hasattr(rows.type, "value_type"):
+        rows = _decoded(series[span])
+        if has_categories(rows.type):
             rows = rows.cast(rows.type.value_type)
-        return np.asarray(rows.cast("float64", safe=False))
+        rows = rows.combine_chunks()
+        return np.asarray(rows if rows.type == "double" else rows.cast("float64", safe=False))
 
     return convert
+
+
+def _decoded(series: Any) -> Any:
+    """Of the encodings that only save space."""
+    pyarrow = sys.modules["pyarrow"]
+    if pyarrow.types.is_run_end_encoded(series.type):
+        decode = importlib.import_module("pyarrow.compute").run_end_decode
+        return pyarrow.chunked_array(map(decode, series.chunks), series.type.value_type)
+    if getattr(series.type, "extension_name", None) == "arrow.bool8":
+        return pyarrow.chunked_array((own.storage.cast("bool") for own in series.chunks), "bool")
+    return series
 
 
 def has_categories(arrow_type: Any) -> bool:
@@ -151,21 +126,49 @@ def has_categories(arrow_type: Any) -> bool:
 
 
 def categories(series: Any) -> Factor:
+    """Orders that differ between the chunks, but are each sorted, have been inferred."""
     factor = _of_dictionary(series)
-    return factor if series.type.ordered else levels.in_sorted_order(factor)
+    lists = (labels for labels, _ in _by_dictionary(series))
+    is_declared = series.type.ordered and not all(map(is_sorted, lists))
+    return factor if is_declared else levels.in_sorted_order(factor)
 
 
 def _of_dictionary(series: Any) -> Factor:
-    """Each chunk may have a dictionary of its own."""
-    parts: list[tuple[list[Chunk], Labels]] = []
-    dictionary = None
-    for chunk in series.chunks:
-        if dictionary is None or not chunk.dictionary.equals(dictionary):
-            dictionary = chunk.dictionary
-            parts.append(([], _labels(dictionary)))
-        own_chunks, _ = parts[-1]
-        own_chunks += _chunks(chunk.indices)
+    if is_fragmented(len(series), series.num_chunks):
+        # It fails for dictionaries with nulls, or with too many labels for the codes.
+        with suppress(sys.modules["pyarrow"].ArrowException):
+            series = _chunked(series.combine_chunks())
+    parts = [
+        ([own for chunk in chunks for own in _chunks(chunk.indices)], labels)
+        for labels, chunks in _by_dictionary(series)
+    ]
     return levels.of_dictionaries(parts)
+
+
+def _by_dictionary(series: Any) -> Iterator[tuple[Labels, Iterator[Any]]]:
+    """The runs of chunks that have the same one."""
+    for dictionary, chunks in groupby(series.iterchunks(), operator.attrgetter("dictionary")):
+        yield _labels(dictionary), chunks
+
+
+def _kind_of(arrow_type: Any) -> Any:
+    """What stays the same, where a reader infers the type of each chunk."""
+    if arrow_type.id in _plain_numbers():
+        return "numbers"
+    return (
+        [arrow_type.value_type, arrow_type.ordered] if has_categories(arrow_type) else [arrow_type]
+    )
+
+
+@functools.cache
+def _plain_numbers() -> set[int]:
+    names = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
+    return {sys.modules["pyarrow"].type_for_alias(name).id for name in [*names, "float", "double"]}
+
+
+def _as_table(table: Any) -> Any:
+    pyarrow = sys.modules["pyarrow"]
+    return table if isinstance(table, pyarrow.Table) else pyarrow.Table.from_batches([table])
 
 
 def _labels(values: Any) -> Labels:
@@ -175,7 +178,7 @@ def _labels(values: Any) -> Labels:
         return tuple(series.astype(object).where(series.notna(), None))
     if str(kind) == "time64[ns]" and (values.view("int64").fill_null(0).to_numpy() % 1000).any():
         return tuple(values.view("duration[ns]").to_pylist())  # `datetime.time` has no nanoseconds
-    return levels.labels_of(values.to_pylist())
+    return labels_of(values.to_pylist())
 
 
 def _chunked(array: Any) -> Any:

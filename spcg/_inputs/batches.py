@@ -32,20 +32,18 @@ class _Batch(NamedTuple):
 
 def even_chunks(stream: Stream, count_entries: Callable[[], int], errstate: Any) -> Iterator[Frame]:
     """``count_entries`` gives the size of the triangle so far. The source gets ``errstate``."""
-    waiting: list[_Batch] = []  # tiny, and all with this schema
+    waiting: list[_Batch] = []  # tiny, and all with this kind of schema
     schema = None
     waiting_bytes = 0
     handed_out: list[_Batch] = []
 
     def gathered() -> Iterator[Frame]:
         nonlocal waiting_bytes
-        if waiting:
-            adapter = waiting[0].adapter
-            chunk = adapter.of("X", adapter.joined([batch.table for batch in waiting]))
-            handed_out.extend(waiting)
-            waiting.clear()
-            waiting_bytes = 0
-            yield chunk
+        tiny = waiting.copy()
+        handed_out.extend(waiting)
+        waiting.clear()
+        waiting_bytes = 0
+        return _joined(tiny)
 
     for batch in _batches(stream, errstate):
         while handed_out:
@@ -73,6 +71,21 @@ def even_chunks(stream: Stream, count_entries: Callable[[], int], errstate: Any)
     yield from gathered()
     for batch in handed_out:
         batch.check_unchanged()
+
+
+def _joined(batches: list[_Batch]) -> Iterator[Frame]:
+    """As one chunk, unless their dtypes have no common one."""
+    if not batches:
+        return
+    adapter = batches[0].adapter
+    tables = [batch.table for batch in batches]
+    table = adapter.joined(tables) if len(tables) > 1 else tables[0]
+    if table is not None:
+        yield adapter.of("X", table)
+        return
+    half = len(batches) // 2
+    yield from _joined(batches[:half])
+    yield from _joined(batches[half:])
 
 
 def _batches(stream: Stream, errstate: Any) -> Iterator[_Batch]:

@@ -1,31 +1,56 @@
 """Chooses the adapter for a value. No other file asks which library a value is from."""
 
+import os
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .arrow import ArrowFrame, DatasetStream, ExportedStream, ScannerStream
+from .arrow import ArrowFrame
+from .arrow_streams import (
+    DatasetStream,
+    ExportedStream,
+    IpcFileStream,
+    ParquetFileStream,
+    ScannerStream,
+)
+from .duckdb import RelationStream
 from .frame import Frame
 from .numpy import ArraySource
 from .pandas import PandasFrame
 from .polars import PolarsFrame, PolarsStream
 from .scipy import SparseSource
 from .source import Source, is_a
-from .stream import IteratorStream
+from .stream import IteratorStream, ListStream
 from .xarray import with_labels
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame
-_STREAMS = PolarsStream, DatasetStream, ScannerStream, ExportedStream
+_STREAMS = (
+    PolarsStream,
+    DatasetStream,
+    ScannerStream,
+    ParquetFileStream,
+    IpcFileStream,
+    RelationStream,
+    ExportedStream,
+)
 _CATEGORICAL_DTYPE = re.compile(r"categor|dictionary|enum", re.IGNORECASE)
 
 
 def adapt(argument: str, value: Any) -> Source:
+    if isinstance(value, list | tuple) and value and frame_type(value[0]):
+        return ListStream(argument, value)
     if isinstance(value, np.ndarray | list | tuple):
         return ArraySource(argument, value)
     if value is None:
         raise TypeError(f"{argument} must hold real numbers; got None")
+    if isinstance(value, str | os.PathLike) and argument == "X":
+        raise TypeError(
+            f"X is the path {os.fspath(value)!r}, but must be the data. For Parquet, pass "
+            "pyarrow.dataset.dataset(path) or polars.scan_parquet(path); for CSV, "
+            "polars.scan_csv(path) or pandas.read_csv(path, chunksize=100_000)"
+        )
     for frame in _FRAMES:
         if frame.takes(value):
             return frame.of(argument, value)

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +10,13 @@ from .. import _core
 from .._qr.preconditioner import Model
 from .._rows.block import Block
 from .._rows.faults import count_missing
-from .._rows.layout import Labels, Layout, Names, Variable, column_widths
+from .._rows.labels import Labels, is_sorted, look_alikes, sorting_order, taken, union
+from .._rows.layout import Layout, Names, Variable, column_subject, column_widths
 from .._rows.local import LocalRows
 from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._rows.rows import Rows
 from .._rows.table import Column, renumbered, with_levels
 from .._types import Array
-from .levels import sorted_union, sorting_order, union
 
 _FEW_LEVELS = 10_000
 
@@ -30,27 +29,23 @@ class Levels(NamedTuple):
     declared: Labels | None  # all of them, as listed by the chunks. None if they are to be sorted
     is_ordered: bool  # whether the dtype says that the list has a meaning
 
-    def merged(self, other: "Levels") -> tuple["Levels", Array, Array]:
+    def merged(self, other: "Levels", subject: str) -> tuple["Levels", Array, Array]:
         """Also returns where the fitted levels of each have gone."""
-        labels, of_other = union(self.fitted, other.fitted)
-        declared, is_ordered = self._common_order(other)
+        labels, of_other = union(subject, self.fitted, other.fitted)
+        declared, is_ordered = self._common_order(other, subject)
         if labels is self.fitted and declared is self.declared:
-            order = of_other
-        elif declared is None:
-            order = np.array(sorting_order(labels), int)
+            fitted, places = labels, of_other
         else:
-            order = np.argsort(union(declared, labels)[1])
-        fitted = labels if order is of_other else tuple(map(labels.__getitem__, order.tolist()))
-        unfitted = set(self.left_out + other.left_out)
-        left_out = sorted_union([tuple(unfitted.difference(fitted))]) if unfitted else ()
-        places = np.argsort(order)
-        return (
-            Levels(fitted, left_out, declared, is_ordered),
-            places[: len(self.fitted)],
-            places[of_other],
-        )
+            ranks = union(subject, declared, labels)[1] if declared else None
+            order = sorting_order(labels) if ranks is None else np.argsort(ranks)
+            fitted, places = taken(labels, order), np.argsort(order, kind="stable")
+        left_out = union(subject, self.left_out, other.left_out)[0]
+        if left_out:
+            left_out = union(subject, fitted, left_out)[0][len(fitted) :]
+        levels = Levels(fitted, taken(left_out, sorting_order(left_out)), declared, is_ordered)
+        return levels, places[: len(self.fitted)], places[of_other]
 
-    def _common_order(self, other: "Levels") -> tuple[Labels | None, bool]:
+    def _common_order(self, other: "Levels", subject: str) -> tuple[Labels | None, bool]:
         if () in (self.declared, other.declared):  # a chunk whose column is all missing
             listed = other if self.declared == () else self
             return listed.declared, listed.is_ordered
@@ -59,10 +54,13 @@ class Levels(NamedTuple):
             return self.declared, is_ordered
         if not (is_ordered and self.declared and other.declared):
             return None, False
-        lists = self.declared, other.declared
-        if all(own == sorted_union([own]) for own in lists):  # each chunk may have inferred its own
-            return sorted_union(lists), True
-        return union(*lists)[0], True
+        labels, _ = union(subject, self.declared, other.declared)
+        if is_sorted(self.declared) and is_sorted(other.declared):  # each may have been inferred
+            labels = taken(labels, sorting_order(labels))
+        return labels, True
+
+
+_NO_LEVELS = Levels((), (), (), False)
 
 
 class Columns(NamedTuple):
@@ -77,14 +75,14 @@ class Columns(NamedTuple):
     is_float32: Array  # for each feature
     target_names: Names | None
     is_single_target: bool  # y is 1-D
-    spare_names: Names  # of columns that were named for other arguments
+    array_width: int | None  # if the names are positions in an array of that width
     omit: bool
     missing: Array | None = None  # if no row has weight: `count_missing`, and then the rows
 
     @classmethod
     def without_factors(cls, rows: Rows) -> "Columns":
         is_float32 = np.full(rows.d, rows.is_float32)
-        given = rows.is_single_target, rows.spare_names, rows.omit
+        given = rows.is_single_target, rows.array_width, rows.omit
         return cls(rows.names, {}, is_float32, rows.target_names, *given)
 
     @classmethod
@@ -171,6 +169,20 @@ class Columns(NamedTuple):
     def name_of(self, position: int) -> Any:
         return self.names[position] if self.names else None
 
+    def subject_of(self, position: int) -> str:
+        return column_subject(self.name_of(position))
+
+    def doubts(self) -> list[str]:
+        """Of the labels."""
+        found = (look_alikes(self.subject_of(j), own.fitted) for j, own in self.factors.items())
+        return list(filter(None, found))
+
+    def typed_like(self, other: "Columns") -> "Columns":
+        """For a part with no rows, which says nothing of the types of its columns."""
+        kept = other.factors.keys() | (self.factors.keys() if other.missing is not None else ())
+        factors = {j: self.factors.get(j, _NO_LEVELS) for j in sorted(kept)}
+        return self._replace(factors=factors, is_float32=other.is_float32)
+
     def factors_of(self, rows: LocalRows) -> dict[int, Column]:
         """Those of any chunk, with these levels."""
         return {j: with_levels(rows.columns[j], own.fitted) for j, own in self.factors.items()}
@@ -222,11 +234,19 @@ class Columns(NamedTuple):
         return tuple(self.factors[j].left_out if j in self.factors else () for j in features)
 
     def of_features(self, positions: Sequence[int]) -> "Columns":
+        """Columns without names are then called by their former positions."""
+        names = self.names or range(len(self.is_float32))
         return self._replace(
-            names=self.names and tuple(self.names[j] for j in positions),
+            names=tuple(names[j] for j in positions),
             factors={i: self.factors[j] for i, j in enumerate(positions) if j in self.factors},
             is_float32=self.is_float32[list(positions)],
+            array_width=self.array_width if self.names else len(names),
+            missing=None if self.missing is None else self._missing_of(positions),
         )
+
+    def _missing_of(self, positions: Sequence[int]) -> Array:
+        assert self.missing is not None
+        return np.append(self.missing[list(positions)], self.missing[len(self.is_float32) :])
 
     def to_plain(self) -> dict[str, Any]:
         """For pickles. The keys stay."""
@@ -258,9 +278,7 @@ def _levels_of(column: Column, flags: Array) -> tuple[Levels, list[Any]]:
     is_fitted = (flags & _core.LEVEL_IS_FITTED) > 0
     if is_fitted.all():
         return Levels(declared, (), declared, column.is_ordered), column.chunks
-    fitted = tuple(map(declared.__getitem__, np.flatnonzero(is_fitted).tolist()))
-    left_out = (
-        tuple(compress(declared, (flags > 0) & ~is_fitted)) if flags[~is_fitted].any() else ()
-    )
+    fitted = taken(declared, np.flatnonzero(is_fitted))
+    left_out = taken(declared, np.flatnonzero((flags > 0) & ~is_fitted))
     numbers = np.where(is_fitted, np.cumsum(is_fitted) - 1, _core.MISSING)
     return Levels(fitted, left_out, declared, column.is_ordered), renumbered(column.chunks, numbers)

@@ -70,12 +70,6 @@ class LazySource(Source):
     def is_categorical(self, position: int) -> bool:
         return self.sample.is_categorical(position)
 
-    def select(self, argument: str, positions: int | Sequence[int]) -> Source:
-        """Of the sample, but with the length still unknown."""
-        selected = self.sample.select(argument, positions)
-        selected.shape = np.nan, *selected.shape[1:]
-        return selected
-
     def partitions(self) -> Partitions:
         raise NotImplementedError
 
@@ -92,6 +86,11 @@ class DaskArray(LazySource):
         self.sample = ArraySource(argument, np.empty((0, *array.shape[1:]), array.dtype))
         if not np.isnan(array.shape[0]):
             self.heights = [int(height) for height in array.chunks[0]]
+
+    def select(self, argument: str, positions: int | Sequence[int]) -> Source:
+        assert not isinstance(positions, int)
+        array = self.collection if self.ndim == 2 else self.collection[:, None]
+        return DaskArray(argument, array[:, list(positions)]).labelled_like(self, positions)
 
     def partitions(self) -> Partitions:
         rows = self.collection.__dask_keys__()
@@ -118,6 +117,15 @@ class DaskFrame(LazySource):
         self.sample = PandasFrame.of(argument, make_meta(frame))
         self.shape = np.nan, *self.sample.shape[1:]
         self.names = self.sample.names
+
+    def select(self, argument: str, positions: int | Sequence[int]) -> Source:
+        """Of the sample, but with the length still unknown."""
+        selected = self.sample.select(argument, positions)
+        selected.shape = np.nan, *selected.shape[1:]
+        return selected
+
+    def projected(self, names: Sequence[Hashable]) -> Source:
+        return DaskFrame(self.argument, self.collection[list(names)]) if self.ndim == 2 else self
 
     def partitions(self) -> Partitions:
         return optimised_partitions(self.collection) or written_partitions(self.collection)

@@ -1,15 +1,16 @@
 """Matches a new X to the columns and levels of a fit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._rows.labels import Labels, labels_of, union
 from .._rows.layout import (
-    Labels,
     Layout,
     Names,
     Variable,
+    column_subject,
     expanded_names,
     factor_name,
     variable_names,
@@ -20,7 +21,6 @@ from .._rows.table import Table
 from .._types import Array
 from .columns import Columns
 from .frame import Frame
-from .levels import labels_of
 from .roles import positions_by_name
 from .source import Reading, Source, are_real
 
@@ -31,7 +31,7 @@ class FittedColumns(NamedTuple):
     width: int  # the number of coefficients
     names: Names | None = None  # of the features, unless there is a layout
     layout: Layout | None = None
-    spare: Names = ()  # that were named for other arguments, and are ignored
+    array_width: int | None = None  # if the names are positions in an array of that width
     left_out: tuple[Labels, ...] = ()
     omit: bool = False
 
@@ -40,21 +40,25 @@ class FittedColumns(NamedTuple):
         return Reading(omit=self.omit)
 
     def features(self, source: Source) -> Source:
-        """Of a table, the columns that were fitted, in the fit's order."""
+        """Of a table or a whole array, the columns that were fitted, in the fit's order."""
         fitted = self._fitted_names()
+        if self.array_width and fitted:
+            is_whole = source.ndim == 2 and source.width == self.array_width
+            positions: Any = fitted
+            return source.select("X", positions) if is_whole else source
         if not (source.is_table and source.names and fitted):
             return source
         self._check_vector(source, len(fitted))
         if fitted in ((None,), ("",)) and source.width == 1:
             return source
-        positions = positions_by_name(fitted, source.names, _DIFFER, self.spare)
+        positions = positions_by_name(fitted, source.names, _DIFFER, is_spare=lambda name: True)
         return source.select("X", positions)
 
     def order_in(self, source: Source) -> slice | Array:
         """Which coefficient each column of numbers has. An xarray may have them in any order."""
         self._check_vector(source, self.width)
         order: slice | Array = slice(None)
-        if source.names and not source.is_table:
+        if source.names and not (source.is_table or self.array_width):
             names = expanded_names(self.layout) if self.layout else self.names
             if names:
                 order = np.argsort(positions_by_name(names, source.names, _DIFFER))
@@ -84,7 +88,8 @@ class FittedColumns(NamedTuple):
         found = Columns.of(rows)[0].factors
         for j, (name, levels, _) in enumerate(self.layout):
             known = labels_of(levels or ()) + (self.left_out[j] if self.left_out else ())
-            if unknown := set(found[j].fitted if j in found else ()).difference(known):
+            given = found[j].fitted if j in found else ()
+            if unknown := union(column_subject(name), known, given)[0][len(known) :]:
                 shown = ", ".join(sorted(map(repr, unknown))[:5])
                 raise ValueError(
                     f"X column {factor_name(name, j)!r} has levels that the fit has not seen: "

@@ -7,19 +7,26 @@ its arrays are copies wherever a column has nulls, booleans or several chunks.
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from .. import _arrow
 from .._rows.arrays import Dense
+from .._rows.labels import LabelError
 from .._rows.layout import Names
 from .._rows.matrix import Matrix
 from .._rows.table import Chunk, Column, Table
+from .._runtime.threads import slices
 from .._types import Array
 from . import levels
 from .levels import Factor
 from .source import Reading, Source, are_real
+
+Converter: TypeAlias = Callable[[Any], Callable[[slice], Array]]
+
+_SHORT_CHUNK = 4096  # rows
+_PIECE = 1 << 18  # rows
 
 
 class Frame(Source):
@@ -49,12 +56,12 @@ class Frame(Source):
     @staticmethod
     @abstractmethod
     def schema_of(table: Any) -> Any:
-        """Equal for tables that `joined` leaves as they are."""
+        """Equal for tables whose dtypes `joined` may reconcile."""
 
     @staticmethod
     @abstractmethod
     def joined(tables: list[Any]) -> Any:
-        """A table of all their rows, in one chunk."""
+        """A table of all their rows. None if that could round an integer."""
 
     @staticmethod
     @abstractmethod
@@ -70,6 +77,9 @@ class Frame(Source):
 
     @abstractmethod
     def _dtype(self, series: Any) -> Any: ...
+
+    @abstractmethod
+    def _is_all_missing(self, series: Any) -> bool: ...
 
     @abstractmethod
     def _numbers(self, series: Any) -> list[Chunk] | None:
@@ -101,11 +111,19 @@ class Frame(Source):
         view = _as_one_array(columns)
         return Table(columns, self.shape[0]) if view is None else Dense(view)
 
-    def factor(self) -> Column:
-        return Column(self._names[0], *self._as_factor(self._names[0], self._series[0]))
+    def factors(self) -> list[Column]:
+        pairs = zip(self._names, self._series, strict=True)
+        return [Column(name, *self._as_factor(name, series)) for name, series in pairs]
 
     def is_categorical(self, position: int) -> bool:
-        return self._has_categories(self._series[position])
+        series = self._series[position]
+        if not self._has_categories(series):
+            return False
+        return not self.is_blank(position) or bool(self._categories(series).levels)
+
+    def is_blank(self, position: int) -> bool:
+        """Whether that column has rows, all of them missing. Its dtype then means nothing."""
+        return self.shape[0] > 0 and self._is_all_missing(self._series[position])
 
     def columns(self, reading: Reading) -> list[Column]:
         return [self._column(position, reading) for position in range(self.width)]
@@ -115,13 +133,15 @@ class Frame(Source):
         series = self._series[position]
         if position in reading.categorical:
             return Column(name, *levels.in_sorted_order(self._as_factor(name, series)))
-        if not self._has_categories(series):
-            if (chunks := self._numbers(series)) is not None:
-                return Column(name, chunks)
-        elif reading.factors:
-            return Column(name, *self._categories(series), self.is_ordered(position))
-        elif are_real(self._categories(series).levels):
-            return Column(name, self._converted(series))
+        if self.is_categorical(position):
+            if reading.factors:
+                return Column(name, *self._categories(series), self.is_ordered(position))
+            if are_real(self._categories(series).levels):
+                return Column(name, self._converted(series))
+        elif not self._has_categories(series) and (chunks := self._numbers(series)) is not None:
+            return Column(name, chunks)
+        if self.is_blank(position):
+            return Column(name, [Chunk(self.shape[0], np.full(self.shape[0], np.nan))])
         advice = "Convert it to numbers, or drop it"
         if reading.factors and self.names:
             advice = (
@@ -137,6 +157,8 @@ class Frame(Source):
             if self._has_categories(series):
                 return self._categories(series)
             return levels.of_small_integers(self._numbers(series)) or self._encoded(series)
+        except LabelError:
+            raise
         except (TypeError, NotImplementedError) as error:
             raise TypeError(
                 f"{self._describe(name)} has dtype {self._dtype(series)}, and its values cannot "
@@ -148,6 +170,17 @@ class Frame(Source):
 
     def _describe(self, name: Hashable) -> str:
         return f"{self.argument} column {name!r}" if self.names else self.argument
+
+
+def is_fragmented(rows: int, chunks: int) -> bool:
+    """Whether the Python around each chunk would cost more than a copy of its rows."""
+    return chunks > 1 and rows < _SHORT_CHUNK * (chunks - 1)
+
+
+def converted_pieces(series: Any, converter: Converter, was_float32: bool) -> list[Chunk]:
+    """In pieces, as a slice takes longer the more chunks come before it."""
+    pieces = (series[span] for span in slices(len(series), _PIECE))
+    return [Chunk(len(piece), converter(piece), was_float32=was_float32) for piece in pieces]
 
 
 def arrow_chunks(series: Any, library: str, oldest: str) -> list[Chunk] | None:

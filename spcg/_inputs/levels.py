@@ -1,43 +1,20 @@
-"""The levels of factors. A level's label is the same Python value in every library."""
+"""From a library's codes and labels to the chunks and levels of a factor."""
 
-import datetime
 import importlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import CORRUPT, MISSING
-from .._rows.layout import Labels
+from .._rows.labels import Labels, sorting_order, taken, widened
 from .._rows.table import Chunk, renumbered
 from .._types import Array
-
-_PLAIN_TYPES = {int, str, bool, bytes}
 
 
 class Factor(NamedTuple):
     chunks: list[Chunk]  # each with its `level_of_code`
     levels: Labels
-
-
-def labels_of(values: Sequence[Any]) -> Labels:
-    """Values that can be hashed, and are equal only if they are the same. None is missing."""
-    if _PLAIN_TYPES.issuperset(map(type, values)):
-        return tuple(values)
-    return tuple(map(_label_of, values))
-
-
-def _label_of(value: Any) -> Hashable:
-    if isinstance(value, datetime.datetime) and value != value:  # pandas' NaT
-        return None
-    if isinstance(value, datetime.datetime) and (offset := value.utcoffset()) is not None:
-        # Within a time zone, Python compares clock times, which repeat when clocks go back.
-        return value.astimezone(datetime.timezone(offset))
-    if isinstance(value, dict):
-        return tuple(map(_label_of, value.values()))
-    if isinstance(value, list):
-        return tuple(map(_label_of, value))
-    return None if isinstance(value, float | np.floating) and value != value else value
 
 
 def with_nanoseconds(nanoseconds: list[int], kind: str, **options: Any) -> list[Any]:
@@ -94,44 +71,27 @@ def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
     return Factor(chunks, tuple(number)[1:])
 
 
-def in_sorted_order(factor: Factor) -> Factor:
-    levels = factor.levels
-    order = sorting_order(levels)
-    if order == list(range(len(levels))):
+def with_one_type(subject: str, factor: Factor) -> Factor:
+    """For Python objects, which may be of any type. Levels that prove the same become one."""
+    (labels,) = widened(subject, factor.levels)
+    if labels is factor.levels:
         return factor
-    chunks = renumbered(factor.chunks, np.argsort(order))
-    return Factor(chunks, tuple(map(levels.__getitem__, order)))
+    number: dict[Hashable, int] = {None: MISSING}
+    numbers = np.array([number.setdefault(label, len(number) - 1) for label in labels], int)
+    return Factor(renumbered(factor.chunks, numbers), tuple(number)[1:])
 
 
-def union(first: Labels, second: Labels) -> tuple[Labels, Array]:
-    """The first's labels and then the new ones; and where each of the second is among those."""
-    if first == second and list(map(type, first[:1])) == list(map(type, second[:1])):
-        return first, np.arange(len(first))
-    number = dict(zip(first, range(len(first)), strict=True))
-    places = np.array([number.setdefault(label, len(number)) for label in second], int)
-    labels = tuple(number)
-    # As in a column of integers in which some chunk has a NaN.
-    if any(isinstance(label, float) for label in (*first[:1], *second[:1])):
-        labels = tuple(float(label) if type(label) is int else label for label in labels)
-    return labels, places
-
-
-def sorted_union(lists: Iterable[Labels]) -> Labels:
-    levels = tuple(dict.fromkeys(label for labels in lists for label in labels))
-    return tuple(map(levels.__getitem__, sorting_order(levels)))
-
-
-def sorting_order(levels: Sequence[Any]) -> list[int]:
-    positions = range(len(levels))
-    try:
-        return sorted(positions, key=levels.__getitem__)
-    except TypeError:  # such as numbers beside text
-        return sorted(positions, key=lambda i: (type(levels[i]).__name__, str(levels[i])))
+def in_sorted_order(factor: Factor) -> Factor:
+    order = sorting_order(factor.levels)
+    if (np.diff(order) > 0).all():
+        return factor
+    return Factor(renumbered(factor.chunks, np.argsort(order)), taken(factor.levels, order))
 
 
 def _largest_code(chunks: list[Chunk]) -> int:
     """Up to here, a table with an entry for each code costs no more than new codes would."""
-    return max(sum(chunk.length for chunk in chunks), 4096)
+    rows = sum(chunk.length for chunk in chunks)
+    return max(rows, min(16 * rows, 1 << 22), 4096)
 
 
 def _with_lookup(chunks: list[Chunk], level_of_code: Array) -> list[Chunk]:

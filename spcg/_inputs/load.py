@@ -1,54 +1,74 @@
 """Turns what users pass as X, y, weights and clusters into checked rows."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Generator
+from typing import Any
 
+from .._rows.local import LocalRows
 from .._rows.matrix import Matrix
 from .._rows.rows import Rows
+from .._rows.streamed import StreamRows
 from .._runtime.threads import Workers
-from .assemble import Assembly
+from .batches import even_chunks
 from .choice import adapt
-from .roles import Roles
+from .reader import Reader
+from .roles import Arguments
 from .source import Reading, Source, check_same_index
-
-
-class Arguments(NamedTuple):
-    X: Any
-    y: Any
-    weights: Any = None
-    clusters: Any = None
-    categorical: Any = None
-    omit: bool = False
-    as_arrays: bool = False  # match the rows by position, and read categories as numbers
-
-    @property
-    def partners(self) -> dict[str, Any]:
-        """What has an entry for each row of X."""
-        optional = {"weights": self.weights, "clusters": self.clusters}
-        return {"y": self.y} | {name: v for name, v in optional.items() if v is not None}
+from .stream import Stream
 
 
 def load(x: Source, arguments: Arguments, workers: Workers) -> Rows:
-    """``x`` is the adapter of ``arguments.X``."""
+    if x.ndim not in (1, 2):
+        raise ValueError(f"X must be 1-D or 2-D; its shape is {x.shape}")
+    x, arguments = arguments.projection(x, x.names if x.is_lazy and x.is_table else None)
+    named = arguments.named(x)
     partners = arguments.partners
-    roles = Roles.of(x, partners, arguments.categorical)
-    apart = {name: adapt(name, partners[name]) for name in partners if name not in roles.named}
+    apart = {name: adapt(name, partners[name]) for name in partners if name not in named}
     if not x.is_lazy and any(source.is_lazy for source in apart.values()):
         from .pairing import in_memory
 
-        apart = in_memory(x, apart)
-    sources = roles.split(x) | apart
-    _check_shapes(sources)
+        apart = in_memory(x, apart, arguments.warn)
+    reader = Reader(x, named, apart, arguments)
     for name, source in apart.items():
         _check_pairing(name, source, x, by_label=not arguments.as_arrays)
-
-    reading = Reading(not arguments.as_arrays, roles.categorical, arguments.omit)
-    assembly = Assembly(roles, reading, arguments.omit, sources["y"].ndim == 1)
     if x.is_lazy:
         from .partitions import dask_rows
 
-        return dask_rows(x, apart, assembly, workers, not arguments.as_arrays)  # type: ignore[arg-type]
-    return assembly.rows(sources, workers)
+        return dask_rows(x, apart, reader, arguments, workers)  # type: ignore[arg-type]
+    return reader.rows(reader.split(x, 0) | apart, workers)
+
+
+def load_stream(stream: Stream, arguments: Arguments, workers: Workers, errstate: Any) -> Rows:
+    """The source runs under the user's ``errstate``."""
+    named = arguments.named(stream)
+    for name in sorted(arguments.partners.keys() - named.keys(), reverse=True):
+        raise TypeError(f"X is a stream, so {name} must be the name of one of its columns")
+    names = None if arguments.features is None else stream.column_names()
+    source: Any
+    source, arguments = arguments.projection(stream, names)
+    reader = None
+
+    def chunks() -> Generator[LocalRows, None, None]:
+        nonlocal reader
+        first_row = 0
+        for chunk in even_chunks(source, lambda: rows.value_entries, errstate):
+            reader = reader or Reader(chunk, named, {}, arguments)
+            yield _rows_of_chunk(reader, chunk, workers, first_row)
+            first_row += chunk.shape[0]
+        if reader is None:
+            spent = "" if stream.can_repeat else ". It can be read only once: is it spent?"
+            raise ValueError(f"X is a stream that gave no rows{spent}")
+
+    rows = StreamRows(chunks, workers, stream.can_repeat)
+    return rows
+
+
+def _rows_of_chunk(reader: Reader, chunk: Source, workers: Workers, first_row: int) -> LocalRows:
+    sources: dict[str, Any] = reader.split(chunk, first_row)
+    reader.learn_types(sources["X"])
+    try:
+        return reader.rows(sources, workers, first_row)
+    except TypeError as error:
+        raise type(error)(f"{reader.locate_text(sources, first_row)}, {error}") from None
 
 
 def local_matrix(argument: str, value: Any) -> Matrix:
@@ -62,22 +82,6 @@ def local_matrix(argument: str, value: Any) -> Matrix:
     if 0 in matrix.shape:
         raise ValueError(f"{argument} is empty: its shape is {matrix.shape}")
     return matrix
-
-
-def _check_shapes(sources: Mapping[str, Source]) -> None:
-    for name, source in sources.items():
-        if source.ndim not in (1, 2):
-            raise ValueError(f"{name} must be 1-D or 2-D; its shape is {source.shape}")
-        if source.is_sparse and name != "X":
-            raise TypeError(f"{name} is sparse, but must be dense; use {name}.toarray()")
-    x = sources["X"]
-    if not (x.shape[0] and x.width):
-        raise ValueError(f"X is empty: its shape is {(x.shape[0], x.width)}")
-    if not sources["y"].width:
-        raise ValueError("y is empty: it has no columns")
-    for name in ("weights", "clusters"):
-        if name in sources and (width := sources[name].width) != 1:
-            raise ValueError(f"{name} must be 1-D or one column; it has {width} columns")
 
 
 def _check_pairing(name: str, partner: Source, x: Source, by_label: bool) -> None:

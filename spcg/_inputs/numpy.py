@@ -1,11 +1,13 @@
 """NumPy's arrays, lists, and arrays on disk that are sliced like NumPy's."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._rows.arrays import Dense, Disk, is_on_disk
+from .._rows.arrays import Dense, Disk, Picked, is_on_disk
+from .._rows.labels import LabelError, labels_of
 from .._rows.matrix import Matrix
 from .._rows.table import Chunk, Column
 from .._types import Array
@@ -37,12 +39,25 @@ class ArraySource(Source):
             _refuse_masked(self.argument, self._array)
         return Disk(self._array) if self._is_on_disk else Dense(self._array)
 
-    def factor(self) -> Column:
+    def select(self, argument: str, positions: int | Sequence[int]) -> Source:
+        assert not isinstance(positions, int)
+        array = self._array if self.ndim == 2 else self._array[:][:, None]
+        is_plain = array.dtype != object and not isinstance(array, np.ma.MaskedArray)
+        picked = ArraySource(
+            argument, Picked(array, positions) if is_plain else array[:, positions]
+        )
+        picked._is_on_disk = self._is_on_disk
+        return picked.labelled_like(self, positions)
+
+    def factors(self) -> list[Column]:
         values = self._array[:]
         if isinstance(self._value, list | tuple):  # NumPy would make text of 1 beside "1"
             values = np.array(self._value, object)
         try:
-            return Column(None, *_labelled(np.ma.ravel(values)))
+            found = map(_labelled, values.reshape(len(values), -1).T)
+            return [Column(None, *levels.with_one_type(self.argument, own)) for own in found]
+        except LabelError:
+            raise
         except TypeError as error:
             raise TypeError(
                 f"the values of {self.argument} cannot serve as labels: {error}"
@@ -57,10 +72,10 @@ def _labelled(values: Any) -> Factor:
         return factor
     if values.dtype.kind in "OT":
         codes = np.arange(len(values))
-        labels = levels.labels_of(missing_as_nan(values.astype(object)).tolist())
+        labels = labels_of(missing_as_nan(values.astype(object)).tolist())
     else:
         distinct, codes = np.unique(values, return_inverse=True)
-        labels = levels.labels_of(distinct.tolist())
+        labels = labels_of(distinct.tolist())
     return levels.of_dictionaries([([Chunk(len(values), codes, missing=is_missing)], labels)])
 
 

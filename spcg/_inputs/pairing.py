@@ -1,20 +1,23 @@
-"""Keeps the rows of lazy X, y and weights paired, or refuses them.
+"""Keeps the rows of lazy X, y and weights paired.
 
-After a merge, a sort or a shuffle, Dask may give the rows in another order each time. So:
+Dask may give a frame's rows in another order each time. The pairing is sure for:
 
-- Frames with a common past are computed as one, and share each such reordering.
-- Wherever both have an index, each chunk's lengths and labels are compared.
-- After a reordering that is not shared, the labels must also tell the rows apart. With no labels
-  to compare, it is refused.
+- columns of one frame, which are computed as one;
+- frames whose chunks have the same index, if that tells the rows apart;
+- arrays with no frame in their past, or with the very same.
+
+Anything else gets a warning. It is refused if the indexes differ, or if only one side has been
+shuffled and no index shows which row is which.
 """
 
 import operator
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import dask
 import numpy as np
+from dask.task_spec import Task
 
 from .._rows.graph import new_key
 from .choice import adapt
@@ -26,6 +29,7 @@ from .source import Source, check_same_index
 _REORDERING = re.compile(
     r"(task|simple|disk|p2p)shuffle|hashjoin|broadcastjoin|sort_index|sort_?values"
 )
+_ARRAY_OF_A_FRAME = re.compile(r"(^|-)(values|to_records)-")
 
 
 class Past(NamedTuple):
@@ -33,12 +37,19 @@ class Past(NamedTuple):
 
     reorderings: frozenset[str] = frozenset()
     persisted: frozenset[str] = frozenset()  # frames, whose earlier past is lost
+    frames: frozenset[str] = frozenset()  # that an array has been made from
 
     @classmethod
     def of(cls, tasks: Mapping[Hashable, Any], is_frame: bool) -> "Past":
         held = (key for key, task in tasks.items() if is_frame and _is_data(task))
-        reorderings = filter(_REORDERING.search, set(map(_name_of, tasks)))
-        return cls(frozenset(reorderings), frozenset(map(_name_of, held)))
+        examples = {_name_of(key): task for key, task in tasks.items()}
+        frames = (
+            name
+            for name, task in examples.items()
+            if not is_frame and (_ARRAY_OF_A_FRAME.search(name) or _works_on_frames(task))
+        )
+        reorderings = filter(_REORDERING.search, examples)
+        return cls(frozenset(reorderings), frozenset(map(_name_of, held)), frozenset(frames))
 
 
 class LabelCheck(NamedTuple):
@@ -51,7 +62,7 @@ class LabelCheck(NamedTuple):
         if self.must_be_unique and not index_of_x.is_unique:
             raise unpaired(name)
         may_be_reset = self.must_not_count or (self.must_be_unique and start > 0)
-        if may_be_reset and np.array_equal(index_of_x, np.arange(len(index_of_x))):
+        if may_be_reset and _counts(index_of_x):
             raise unpaired(name)
         check_same_index(name, index, index_of_x)
 
@@ -112,7 +123,39 @@ def check_same_order(name: str, past: Past, past_of_x: Past) -> None:
         raise unpaired(name)
 
 
-def in_memory(x: Source, partners: Mapping[str, Source]) -> dict[str, Source]:
+def tells_apart(chunk: Any, may_count: bool) -> bool:
+    """Whether its index does. One that counts from zero may have been reset."""
+    index = chunk.index
+    return index.is_unique and (may_count or not len(index) or not _counts(index))
+
+
+def has_same_order(partner: Source, past: Past, x: Source, past_of_x: Past) -> bool:
+    """Whether that is sure without an index."""
+    frames: list[Any] = [own for own in (partner, x) if own.is_lazy and own.is_table]
+    if not frames:
+        return past.frames == past_of_x.frames
+    return len(frames) == 2 and len(_origins(own.collection.expr for own in frames)) == 1
+
+
+def _origins(expressions: Iterable[Any]) -> set[str]:
+    """The frames that they have been made from, row by row."""
+    from dask.dataframe.dask_expr import _expr
+
+    row_by_row = _expr.Elemwise, _expr.UFuncElemwise
+    waiting = list(expressions)
+    is_origin = {}
+    while waiting:
+        expression = waiting.pop()
+        if expression._name not in is_origin:
+            is_origin[expression._name] = not isinstance(expression, row_by_row)
+            if not is_origin[expression._name]:
+                waiting += [own for own in expression.dependencies() if own.ndim]
+    return set(filter(is_origin.get, is_origin))
+
+
+def in_memory(
+    x: Source, partners: Mapping[str, Source], warn: Callable[[str], None]
+) -> dict[str, Source]:
     """Computes the lazy partners of an X that is in memory."""
     lazy = {name: source for name, source in partners.items() if isinstance(source, LazySource)}
     values = dask.compute(*(source.collection for source in lazy.values()))
@@ -121,19 +164,50 @@ def in_memory(x: Source, partners: Mapping[str, Source]) -> dict[str, Source]:
         found[name] = own = adapt(name, value)
         if source.index is not None:  # xarray's
             own.index = source.index
-        if Past.of(source.collection.__dask_graph__(), source.is_table).reorderings:
-            if own.index is None or x.index is None:
+        past = Past.of(source.collection.__dask_graph__(), source.is_table)
+        has_labels = own.index is not None and x.index is not None
+        if past.reorderings:
+            if not has_labels:
                 raise unpaired(name)
             LabelCheck(True, False).run(name, own.index, x.index, 0)
+        may_count = source.is_table and source.collection.known_divisions
+        is_by_label = has_labels and tells_apart(own, may_count)
+        if not (is_by_label or has_same_order(source, past, x, Past())):
+            warn(doubt(name))
     return found
+
+
+def doubt(name: str) -> str:
+    return (
+        f"the rows of {name} are paired with those of X by position, but Dask may give a frame's "
+        f"rows in another order each time, and no unique index shows that it has not. {_safe(name)}"
+    )
 
 
 def unpaired(name: str) -> ValueError:
     return ValueError(
         f"the rows of {name} cannot be paired with those of X: after a merge, set_index, sort or "
         "shuffle they can come in another order each time, and no unique index shows which is "
-        f"which. Pass one Dask DataFrame as X, and the name of one of its columns as {name}"
+        f"which. {_safe(name)}"
     )
+
+
+def _safe(name: str) -> str:
+    return f"Pass one Dask DataFrame as X, and the name of one of its columns as {name}"
+
+
+def _counts(index: Any) -> bool:
+    return np.array_equal(index, np.arange(len(index)))
+
+
+def _works_on_frames(task: Any) -> bool:
+    """It may be several tasks that Dask has fused."""
+    if isinstance(task, dict):
+        return any(map(_works_on_frames, task.values()))
+    if not isinstance(task, Task):
+        return False
+    module = getattr(task.func, "__module__", None) or ""
+    return module.startswith(("dask.dataframe", "pandas")) or any(map(_works_on_frames, task.args))
 
 
 def _count_shuffles(past: Past) -> int:

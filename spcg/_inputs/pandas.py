@@ -1,12 +1,13 @@
 """pandas' frames, series, indexes and extension arrays."""
 
 import sys
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .. import _core
+from .._rows.labels import EXACT_INTEGERS, labels_of
 from .._rows.matrix import Matrix
 from .._rows.table import Chunk
 from .._types import Array
@@ -39,13 +40,20 @@ class PandasFrame(Frame):
 
     @staticmethod
     def schema_of(table: Any) -> Any:
-        # Unordered categories are equal in any order, which would change the reference level.
-        orders = (getattr(dtype, "categories", np.empty(0)).tolist() for dtype in table.dtypes)
-        return list(zip(table.columns, table.dtypes, orders, strict=True))
+        return table.columns.tolist(), list(map(_kind_of, table.dtypes))
 
     @staticmethod
     def joined(tables: list[Any]) -> Any:
-        return sys.modules["pandas"].concat(tables, ignore_index=True)
+        pandas = sys.modules["pandas"]
+        whole = pandas.concat(tables, ignore_index=True)
+        for j, (dtype, before) in enumerate(zip(whole.dtypes, tables[0].dtypes, strict=True)):
+            if is_a(before, "pandas", "CategoricalDtype") and dtype != before:
+                whole.isetitem(j, _joined_categories([table.iloc[:, j].array for table in tables]))
+            elif isinstance(dtype, np.dtype) and dtype.kind == "f":
+                is_long = (np.abs(whole.iloc[:, j].to_numpy()) >= EXACT_INTEGERS).any()
+                if is_long and any(table.dtypes.iloc[j] != before for table in tables):
+                    return None
+        return whole
 
     @staticmethod
     def sliced(table: Any, span: slice) -> Any:
@@ -76,6 +84,10 @@ class PandasFrame(Frame):
 
     def _dtype(self, series: Any) -> Any:
         return series.dtype
+
+    def _is_all_missing(self, series: Any) -> bool:
+        values = series.array
+        return bool(values[:1].isna().all() and values.isna().all())
 
     def _numbers(self, series: Any) -> list[Chunk] | None:
         dtype = series.dtype
@@ -115,17 +127,45 @@ class PandasFrame(Frame):
         dtype = series.dtype
         if is_a(dtype, "pandas", "ArrowDtype"):
             return arrow.categories(series.array.__arrow_array__())
-        return _factor(series.array.codes, dtype.categories)
+        return self._factor(series.name, series.array.codes, dtype.categories)
 
     def _encoded(self, series: Any) -> Factor:
         codes, values = series.factorize()
-        return _factor(codes.astype(np.int32), values)
+        return self._factor(series.name, codes.astype(np.int32), values)
+
+    def _factor(self, name: Hashable, codes: Array, values: Any) -> Factor:
+        listed = values.tolist()
+        labels = tuple(listed) if values.dtype.kind in "iub" else labels_of(listed)
+        factor = levels.of_listed([Chunk(len(codes), codes)], labels, minus_one=_core.MISSING)
+        is_mixed = values.dtype == object
+        return levels.with_one_type(self._describe(name), factor) if is_mixed else factor
 
 
-def _factor(codes: Array, values: Any) -> Factor:
-    labels = values.tolist()
-    labels = tuple(labels) if values.dtype.kind in "iub" else levels.labels_of(labels)
-    return levels.of_listed([Chunk(len(codes), codes)], labels, minus_one=_core.MISSING)
+class _Listed(NamedTuple):
+    """pandas takes unordered categories for equal in any order, but that sets the reference."""
+
+    categories: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Listed) and self.categories.equals(other.categories)
+
+
+def _kind_of(dtype: Any) -> Any:
+    """What stays the same, where a reader infers the dtype of each chunk."""
+    if isinstance(dtype, np.dtype):
+        return "numbers" if dtype.kind in "iuf" else "objects" if dtype.kind in "bO" else dtype.str
+    if not is_a(dtype, "pandas", "CategoricalDtype"):
+        return [dtype]
+    categories = dtype.categories
+    is_sorted = categories.dtype != object and categories.is_monotonic_increasing
+    return dtype.ordered, str(categories.dtype), None if is_sorted else _Listed(categories)
+
+
+def _joined_categories(parts: list[Any]) -> Any:
+    """Each has sorted ones of its own."""
+    union = sys.modules["pandas"].api.types.union_categoricals
+    whole = union(parts, sort_categories=True, ignore_order=True)
+    return whole.as_ordered() if parts[0].ordered else whole
 
 
 def _is_mostly_zero(series: Any) -> bool:

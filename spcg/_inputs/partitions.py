@@ -3,7 +3,7 @@
 import bisect
 import functools
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -11,16 +11,16 @@ import numpy as np
 
 from .._rows.cluster import DaskRows, LazyChunk
 from .._rows.graph import Graph
-from .._rows.layout import Names
 from .._rows.local import LocalRows
-from .._rows.matrix import Matrix
-from .._rows.table import Table
+from .._rows.matrix import readable
+from .._rows.table import Column, Table
 from .._runtime.threads import Workers
 from .._types import Array
 from . import pairing
-from .assemble import Assembly
 from .dask import Declared, LazySource, Partitions
 from .pairing import LabelCheck, Past
+from .reader import Reader
+from .roles import Arguments
 from .source import Reading, Source
 
 
@@ -28,10 +28,8 @@ class _Recipe(NamedTuple):
     """How a worker makes rows of a chunk's values."""
 
     declared: dict[str, Declared]  # for X, and each argument that is no column of it
-    assembly: Assembly
+    reader: Reader
     checks: dict[str, LabelCheck]
-    factors: set[Hashable]  # the names of those that X declares
-    names: tuple[Names | None, Names | None]  # of the features and the targets, which arrays lack
 
     def rows(
         self, start: int, height: int, spans: Mapping[str, list[slice]], values: Mapping[str, Any]
@@ -46,16 +44,7 @@ class _Recipe(NamedTuple):
                 )
         for name, check in self.checks.items():
             check.run(name, sources[name].index, sources["X"].index, start)
-        sources |= self.assembly.roles.split(sources["X"])
-        rows = self.assembly.rows(sources, Workers(1), start)
-        rows.names, rows.target_names = self.names
-        if differing := _factor_names(rows.x) ^ self.factors:
-            raise TypeError(
-                f"X column {differing.pop()!r} is categorical in a partition but not in the Dask "
-                "frame's dtypes, or the reverse. Correct the frame's `meta`, or name the column "
-                "in `categorical`"
-            )
-        return rows
+        return self.reader.rows(sources | self.reader.split(sources["X"], start), Workers(1), start)
 
 
 class _Piece(NamedTuple):
@@ -68,13 +57,11 @@ class _Piece(NamedTuple):
 def dask_rows(
     x: LazySource,
     apart: Mapping[str, Source],
-    assembly: Assembly,
+    reader: Reader,
+    arguments: Arguments,
     workers: Workers,
-    by_label: bool,
 ) -> DaskRows:
     """``apart`` has the partners that are no columns of X."""
-    roles = assembly.roles
-    reading = assembly.reading
     sources = {"X": x, **apart}
     lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
     graph = Graph()
@@ -84,18 +71,18 @@ def dask_rows(
         graph.add(own.tasks, lazy[name].collection)
         partitions[name] = own
         pasts[name] = past
-    checks = _checks(sources, pasts, len(partitions["X"].keys), by_label)
+    checks = _checks(sources, pasts, len(partitions["X"].keys), not arguments.as_arrays)
 
-    declared = {name: _declared(source) for name, source in sources.items()}
-    samples = {**roles.split(x.sample), **apart}
-    sample = samples["X"].matrix(reading)
-    # A chunk's masked entries are reported as the missing values that they are.
-    for_chunks = assembly._replace(reading=reading._replace(omit=True))
-    names = samples["X"].names, samples["y"].names
-    recipe = _Recipe(declared, for_chunks, checks, _factor_names(sample), names)
+    recipe = _Recipe({name: _declared(source) for name, source in sources.items()}, reader, checks)
+    samples = reader.split(x.sample, 0) | dict(apart)
+    sample = samples["X"].matrix(reader.reading(samples["X"]))
     for name in lazy.keys() & {"y", "weights"}:
         lazy[name].matrix(Reading())  # refuses what is not numbers
-    heights = _measure(graph, lazy, partitions)
+    heights, labels_tell = _measure(graph, lazy, partitions, bool(checks))
+    for name, source in apart.items():
+        is_by_label = name in checks and labels_tell
+        if not (is_by_label or pairing.has_same_order(source, pasts[name], x, pasts["X"])):
+            arguments.warn(pairing.doubt(name))
     edges = [0, *accumulate(heights["X"])]
     if not edges[-1] or not x.width:
         raise ValueError(f"X is empty: its shape is {(edges[-1], x.width)}")
@@ -109,14 +96,14 @@ def dask_rows(
         if name in lazy:
             pieces[name] = _cut(partitions[name].keys, heights[name], spans)
         else:
-            pieces[name] = _sent(graph, source, spans, reading.omit, name in checks)
+            pieces[name] = _sent(graph, source, spans, arguments.omit, name in checks)
     chunks = [
         _chunk(recipe, span, {name: own[i] for name, own in pieces.items()})
         for i, span in enumerate(spans)
     ]
 
-    rows = DaskRows(graph, chunks, sample, samples["y"].width, workers, reading.omit)
-    assembly.name(rows, samples)
+    rows = DaskRows(graph, chunks, sample, samples["y"].width, workers, arguments.omit)
+    reader.name(rows)
     rows.counter.add(0 if x.heights else rows.n)
     return rows
 
@@ -142,22 +129,28 @@ def _checks(
 
 
 def _measure(
-    graph: Graph, lazy: Mapping[str, LazySource], partitions: Mapping[str, Partitions]
-) -> dict[str, list[int]]:
-    """The heights of each argument's chunks. Those that Dask does not know are computed at once."""
+    graph: Graph,
+    lazy: Mapping[str, LazySource],
+    partitions: Mapping[str, Partitions],
+    looks_at_index: bool,
+) -> tuple[dict[str, list[int]], bool]:
+    """The heights of each argument's chunks, and whether the index of X tells its rows apart."""
     unknown = [name for name, source in lazy.items() if source.heights is None]
-    tasks = [(_height, keys[0]) for name in unknown for keys in partitions[name].keys]
+    tasks: list[Any] = [(_height, keys[0]) for name in unknown for keys in partitions[name].keys]
+    if looks_at_index:
+        is_known = lazy["X"].collection.known_divisions
+        tasks += [
+            (pairing.tells_apart, keys[0], is_known or (i == 0 and len(partitions["X"].keys) > 1))
+            for i, keys in enumerate(partitions["X"].keys)
+        ]
     results = iter(graph.compute_each(tasks) if tasks else ())
     heights = {name: source.heights or [] for name, source in lazy.items()}
-    return heights | {name: [next(results) for _ in partitions[name].keys] for name in unknown}
+    heights |= {name: [next(results) for _ in partitions[name].keys] for name in unknown}
+    return heights, all(results)
 
 
 def _height(chunk: Any) -> int:
     return chunk.shape[0]
-
-
-def _factor_names(x: Matrix) -> set[Hashable]:
-    return {name for name, levels, _ in x.layout or () if levels is not None}
 
 
 def _cut(keys: Sequence[Any], heights: list[int], spans: list[slice]) -> list[list[_Piece]]:
@@ -191,12 +184,15 @@ def _sent(
 
 
 def _numbered(labels: Source, spans: list[slice]) -> list[Array]:
-    """A number for each row's label, or NaN."""
-    column = labels.factor()
-    count = len(column.levels or ())
-    table = Table([column._replace(levels=column.levels or (None,))], labels.shape[0])
-    codes = (table.codes(span)[:, None] for span in spans)
-    return [np.where(own < count, own, np.nan) for own in codes]
+    """For each of its columns, a number for each row's label, or NaN."""
+
+    def numbers(column: Column, span: slice) -> Array:
+        table = Table([column._replace(levels=column.levels or (None,))], labels.shape[0])
+        codes = table.codes(span)
+        return np.where(codes < len(column.levels or ()), codes, np.nan)
+
+    columns = labels.factors()
+    return [np.column_stack([numbers(column, span) for column in columns]) for span in spans]
 
 
 def _chunk(recipe: _Recipe, span: slice, pieces: Mapping[str, list[_Piece]]) -> LazyChunk:
@@ -216,4 +212,6 @@ def _joined(name: str, pieces: list[list[Any]], spans: list[slice]) -> Any:
         raise TypeError(f"{name} is a Dask array of sparse chunks; only dense ones are supported")
     wide = [groups[0] if len(groups) == 1 else np.ma.hstack(groups) for groups in pieces]
     parts = [part[span] for part, span in zip(wide, spans, strict=True)]
-    return parts[0] if len(parts) == 1 else np.ma.concatenate(parts)
+    whole = parts[0] if len(parts) == 1 else np.ma.concatenate(parts)
+    is_missing = np.ma.is_masked(whole) and whole.dtype.kind in "biuf" and name != "clusters"
+    return readable(whole) if is_missing else whole  # so that a fault gives the row's own number

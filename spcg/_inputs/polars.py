@@ -4,11 +4,12 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+from .._rows.labels import EXACT_INTEGERS, Labels, labels_of
 from .._rows.table import Chunk
 from .._types import Array
 from . import levels
-from .frame import Frame, arrow_chunks
-from .levels import Factor, Labels
+from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
+from .levels import Factor
 from .source import is_a
 from .stream import Stream
 
@@ -24,15 +25,23 @@ class PolarsFrame(Frame):
     @classmethod
     def of(cls, argument: str, value: Any) -> Self:
         series = value.get_columns() if is_a(value, "polars", "DataFrame") else [value]
-        return cls(argument, tuple(column.name for column in series), series, value.shape, None)
+        names = tuple(column.name for column in series)
+        # Its methods would take a name such as "^x.*$" for a pattern.
+        return cls(argument, names, [column.alias("") for column in series], value.shape, None)
 
     @staticmethod
     def schema_of(table: Any) -> Any:
-        return table.columns, table.dtypes
+        return table.columns, list(map(_kind_of, table.dtypes))
 
     @staticmethod
     def joined(tables: list[Any]) -> Any:
-        return sys.modules["polars"].concat(tables, rechunk=True)
+        whole = sys.modules["polars"].concat(tables, how="vertical_relaxed", rechunk=True)
+        for j, series in enumerate(whole.get_columns()):
+            ends = (series.min() or 0, series.max() or 0) if series.dtype.is_float() else ()
+            is_long = any(abs(end) >= EXACT_INTEGERS for end in ends)
+            if is_long and any(table.dtypes[j] != series.dtype for table in tables):
+                return None
+        return whole
 
     @staticmethod
     def sliced(table: Any, span: slice) -> Any:
@@ -48,14 +57,19 @@ class PolarsFrame(Frame):
     def _dtype(self, series: Any) -> Any:
         return series.dtype
 
+    def _is_all_missing(self, series: Any) -> bool:
+        return series.null_count() == len(series)
+
     def _numbers(self, series: Any) -> list[Chunk] | None:
         polars = sys.modules["polars"]
         if not (series.dtype.is_numeric() or series.dtype in (polars.Boolean, polars.Null)):
             return None
+        if _is_fragmented(series):
+            return converted_pieces(series, self._converter, series.dtype == polars.Float32)
         return _chunks(series) or self._converted(series)
 
     def _converter(self, series: Any) -> Callable[[slice], Array]:
-        return lambda span: series[span].cast(float).to_numpy()
+        return lambda span: series[span].rechunk().cast(float).to_numpy()
 
     def _has_categories(self, series: Any) -> bool:
         return is_a(series.dtype, "polars", "Enum", "Categorical")
@@ -96,16 +110,33 @@ class PolarsStream(Stream):
     def takes(value: Any) -> bool:
         return is_a(value, "polars", "LazyFrame")
 
+    def column_names(self) -> list[str]:
+        return self._value.collect_schema().names()
+
     def batches(self) -> Iterator[Any]:
         if not hasattr(type(self._value), "collect_batches"):
             found = sys.modules["polars"].__version__
             raise ImportError(
                 f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
             )
-        return iter(self._value.collect_batches())
+        query = self._value
+        if self._wanted:
+            positions = map(self.column_names().index, self._wanted)  # a name could be a pattern
+            query = query.select(sys.modules["polars"].nth(*positions))
+        return iter(query.collect_batches())
+
+
+def _kind_of(dtype: Any) -> Any:
+    """What stays the same, where a reader infers the dtype of each chunk."""
+    return "numbers" if dtype.is_integer() or dtype.is_float() else [dtype]
+
+
+def _is_fragmented(series: Any) -> bool:
+    return is_fragmented(len(series), series.n_chunks())
 
 
 def _chunks(series: Any) -> list[Chunk]:
+    series = series.rechunk() if _is_fragmented(series) else series
     return arrow_chunks(series, "polars", OLDEST) or []
 
 
@@ -114,10 +145,8 @@ def _labels(values: Any) -> Labels:
     dtype = values.dtype
     counts_nanoseconds = dtype == polars.Time or getattr(dtype, "time_unit", None) == "ns"
     if not (counts_nanoseconds and (values.to_physical() % 1000 != 0).any()):
-        return levels.labels_of(values.to_list())
+        return labels_of(values.to_list())
     nanoseconds = values.to_physical().to_list()
     if dtype == polars.Datetime:
-        return levels.labels_of(
-            levels.with_nanoseconds(nanoseconds, "Timestamp", tz=dtype.time_zone)
-        )
+        return labels_of(levels.with_nanoseconds(nanoseconds, "Timestamp", tz=dtype.time_zone))
     return tuple(levels.with_nanoseconds(nanoseconds, "Timedelta"))

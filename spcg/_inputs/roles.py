@@ -1,101 +1,201 @@
-"""Which columns of a table are the features, and which have been named for other arguments."""
+"""Which columns of X are the features, and which have been named for other arguments."""
 
 import difflib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._rows.layout import Names
 from .source import Source
 
 _SHOWN = 8  # names in a message
+_SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+# What pandas, polars, pyarrow and DuckDB call the column at a position that has no header.
+_UNNAMED = r"|Unnamed: {0}(\.\d+)?|column0*{0}"
+
+
+class Arguments(NamedTuple):
+    """What the user has said of the columns."""
+
+    warn: Callable[[str], None]
+    y: Any
+    weights: Any = None
+    clusters: Any = None
+    features: Any = None
+    categorical: Any = None
+    omit: bool = False
+    as_arrays: bool = False  # match the rows by position, and read categories as numbers
+
+    @property
+    def partners(self) -> dict[str, Any]:
+        """What has an entry for each row of X."""
+        optional = {"weights": self.weights, "clusters": self.clusters}
+        return {"y": self.y} | {name: v for name, v in optional.items() if v is not None}
+
+    def named(self, x: Source) -> dict[str, Any]:
+        """The partners that are given as a name, or a list of names."""
+        return {
+            argument: value
+            for argument, value in self.partners.items()
+            if isinstance(value, str) or _lists_names(x, argument, value)
+        }
+
+    def projection(self, x: Source, names: Sequence[Hashable] | None) -> tuple[Source, "Arguments"]:
+        """X with only the columns in use, if it has all the ``names`` that are asked for."""
+        if self.features is None or not names:
+            return x, self
+        features = listed("features", self.features)
+        categorical = listed("categorical", self.categorical)
+        others = [name for value in self.named(x).values() for name in listed("y", value)]
+        if any(list(names).count(name) != 1 for name in (*features, *others, *categorical)):
+            return x, self
+        kept = [name for name in categorical if name in features]
+        projected = x.projected(list(dict.fromkeys(features + others)))
+        return projected, self._replace(features=features, categorical=kept)
+
+
+def _lists_names(x: Source, argument: str, value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if not (is_list and all(isinstance(entry, str) for entry in value)):
+        return False
+    if argument == "clusters":  # or else it has a label for each row
+        return x.is_stream or (x.is_table and len(value) <= _SHOWN and len(value) != x.shape[0])
+    return argument == "y" and (x.is_stream or x.is_table)
 
 
 class Roles(NamedTuple):
     """In positions among the columns of X."""
 
     named: dict[str, int | list[int]]  # for the arguments that were given as names
-    features: list[int] | None  # None for all
+    features: list[int]
+    are_all: bool  # whether those are X as it is
     categorical: frozenset[int]  # among the features
-    spare_names: Names  # named, and no features
 
     @classmethod
-    def of(cls, x: Source, partners: Mapping[str, Any], categorical: Any) -> "Roles":
+    def of(cls, x: Source, arguments: Arguments, names: dict[str, Any]) -> "Roles":
+        """``names`` are the `Arguments.named`."""
         named: dict[str, int | list[int]] = {}
-        for argument, value in partners.items():
-            if isinstance(value, str):
-                named[argument] = _position(x, argument, value)
-            elif argument == "y" and x.is_table and is_list_of_names(value):
-                named[argument] = [_position(x, argument, name) for name in value]
-        factors = {_position(x, "categorical", name) for name in _as_names(categorical)}
-        if not named:
-            return cls(named, None, frozenset(factors), ())
-
-        assert x.names is not None
-        spare = [j for name in ("y", "weights") for j in _as_list(named.get(name, []))]
-        if both := factors.intersection(spare):
-            name = x.names[min(both)]
-            raise ValueError(
-                f"categorical names {name!r}, which is y or the weights, not a feature"
-            )
-        for j in _as_list(named.get("clusters", [])):
-            if j not in factors and not x.is_categorical(j):
-                spare.append(j)
-        features = [j for j in range(x.width) if j not in spare]
-        if not features:
-            raise ValueError(f"X has no column left to fit, as {' and '.join(named)} took them all")
+        for argument, value in names.items():
+            positions = [_position(x, argument, name) for name in listed(argument, value)]
+            named[argument] = positions[0] if isinstance(value, str) else positions
+        categorical = listed("categorical", arguments.categorical)
+        factors = {_position(x, "categorical", name) for name in categorical}
+        taken = {j for argument in ("y", "weights") for j in _as_list(named.get(argument, []))}
+        if arguments.features is not None:
+            features = positions_of_features(arguments.features, x.names, x.width)
+        else:
+            features = _other_columns(x, arguments, named, factors, taken)
+        for argument, chosen in (("categorical", factors), ("features", features)):
+            if both := taken.intersection(chosen):
+                name = (x.names or ())[min(both)]
+                raise ValueError(
+                    f"{argument} names {name!r}, which is y or the weights, not a feature"
+                )
         among_features = frozenset(i for i, j in enumerate(features) if j in factors)
-        return cls(named, features, among_features, tuple(x.names[j] for j in spare))
+        return cls(named, features, features == list(range(x.width)), among_features)
 
     @property
-    def clustered_feature(self) -> int | None:
-        """Among the features, the factor that was named as the clusters."""
-        position = self.named.get("clusters")
-        if self.features and isinstance(position, int) and position in self.features:
-            return self.features.index(position)
-        return None
+    def clustered_features(self) -> list[int | None]:
+        """For each column that was named as clusters, its position among the features."""
+        clusters = _as_list(self.named.get("clusters", []))
+        return [self.features.index(j) if j in self.features else None for j in clusters]
 
-    def split(self, table: Source) -> dict[str, Source]:
-        """X, and the arguments that were named."""
-        features = table if self.features is None else table.select("X", self.features)
-        return {"X": features} | {name: table.select(name, at) for name, at in self.named.items()}
+    def in_use(self) -> list[int]:
+        named = (j for positions in self.named.values() for j in _as_list(positions))
+        return sorted({*self.features, *named})
+
+    def split(self, x: Source) -> dict[str, Source]:
+        """The features as X, and the arguments that were named."""
+        features = x if self.are_all else x.select("X", self.features)
+        return {"X": features} | {name: x.select(name, at) for name, at in self.named.items()}
+
+
+def _other_columns(
+    x: Source, arguments: Arguments, named: dict[str, Any], factors: set[int], taken: set[int]
+) -> list[int]:
+    """The features, unless the user has listed them."""
+    if arguments.as_arrays or not (x.is_table and x.names):
+        return list(range(x.width))
+    names = x.names
+    spare = taken | {j for j, name in enumerate(names) if is_saved_index(name)}
+    for j in set(_as_list(named.get("clusters", []))) - factors:
+        if not x.is_categorical(j):
+            spare.add(j)
+            continue
+        arguments.warn(
+            f"the clusters {names[j]!r} are also fitted as a factor, only because their dtype is "
+            "categorical, in which readers differ. List the features to say which you mean"
+        )
+    features = [j for j in range(x.width) if j not in spare]
+    if not features:
+        takers = " and ".join(named) or "the saved index"
+        raise ValueError(f"X has no column left to fit, as {takers} took them all")
+    first, second = (re.fullmatch(_UNNAMED.format(j), str(names[j % x.width])) for j in (0, 1))
+    if first and not second and features[0] == 0 and 0 not in factors:
+        arguments.warn(
+            f"X column {names[0]!r} is fitted as a feature, but looks like the row numbers that "
+            "were saved with a CSV file. Drop it, or list the features"
+        )
+    return features
+
+
+def is_saved_index(name: Hashable) -> bool:
+    return isinstance(name, str) and bool(_SAVED_INDEX.fullmatch(name))
+
+
+def positions_of_features(features: Any, names: Names | None, width: int) -> list[int]:
+    """They are positions already, if the columns have no names."""
+    wanted = listed("features", features)
+    if not wanted:
+        raise ValueError("features is empty")
+    if len(set(wanted)) < len(wanted):
+        repeated = next(name for name in wanted if wanted.count(name) > 1)
+        raise ValueError(f"features lists {repeated!r} more than once")
+    if names:
+        return [_position_among(names, "features", name) for name in wanted]
+    for entry in wanted:
+        if isinstance(entry, bool | np.bool_) or not isinstance(entry, int | np.integer):
+            raise TypeError(f"X has no column names, so features must be positions; got {entry!r}")
+        if not 0 <= entry < width:
+            raise ValueError(f"features has the position {entry}, but X has {width} columns")
+    return list(map(int, wanted))
 
 
 def positions_by_name(
-    wanted: Names, given: Names, subject: str, spare: Iterable[Hashable] = ()
+    wanted: Names,
+    given: Names,
+    subject: str,
+    is_spare: Callable[[Hashable], bool] = lambda name: False,
 ) -> list[int]:
-    """Where each wanted column is among the given ones, which may have ``spare`` ones too."""
-    ignored = set(spare).difference(wanted)
-    kept = [j for j, name in enumerate(given) if name not in ignored]
+    """Where each wanted column is among the given ones, which may have spare ones too."""
+    known = set(wanted)
+    kept = [j for j, name in enumerate(given) if name in known or not is_spare(name)]
     if tuple(given[j] for j in kept) == tuple(wanted):
         return kept
     position = {given[j]: j for j in kept}
     missing = [name for name in wanted if name not in position]
-    known = set(wanted)
-    unexpected = [name for name in position if name not in known]
-    if missing or unexpected:
+    if missing or len(position) > len(known):
+        unexpected = [name for name in given if name not in known]
         raise ValueError(f"{subject}: missing {_some(missing)}, unexpected {_some(unexpected)}")
     if not len(position) == len(wanted) == len(kept):
         raise ValueError(f"{subject}, and repeated names hide how")
     return [position[name] for name in wanted]
 
 
+def listed(argument: str, names: Any) -> list[Any]:
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    if not isinstance(names, Iterable):
+        raise TypeError(f"{argument} must be a list of column names; got {names!r}")
+    return list(names)
+
+
 def _as_list(positions: int | list[int]) -> list[int]:
     return [positions] if isinstance(positions, int) else positions
-
-
-def is_list_of_names(value: Any) -> bool:
-    is_list = isinstance(value, list | tuple) and len(value) > 0
-    return is_list and all(isinstance(entry, str) for entry in value)
-
-
-def _as_names(categorical: Any) -> list[Hashable]:
-    if categorical is None:
-        return []
-    if isinstance(categorical, str):
-        return [categorical]
-    if not isinstance(categorical, Iterable):
-        raise TypeError(f"categorical must be a list of column names; got {categorical!r}")
-    return list(categorical)
 
 
 def _position(x: Source, argument: str, name: Hashable) -> int:
@@ -104,14 +204,16 @@ def _position(x: Source, argument: str, name: Hashable) -> int:
             f"{argument} names the column {name!r}, but X is not a table with named columns, as "
             "of pandas, polars, Arrow or Dask"
         )
-    found = [j for j, own in enumerate(x.names) if own == name]
+    return _position_among(x.names, argument, name)
+
+
+def _position_among(names: Names, argument: str, name: Hashable) -> int:
+    found = [j for j, own in enumerate(names) if own == name]
     if len(found) > 1:
         raise ValueError(f"{argument} names the column {name!r}, of which X has {len(found)}")
     if not found:
-        similar = difflib.get_close_matches(
-            str(name), [n for n in x.names if isinstance(n, str)], 1
-        )
-        hint = f"Did you mean {similar[0]!r}?" if similar else f"It has {_some(x.names)}"
+        similar = difflib.get_close_matches(str(name), [n for n in names if isinstance(n, str)], 1)
+        hint = f"Did you mean {similar[0]!r}?" if similar else f"It has {_some(names)}"
         raise ValueError(f"{argument} names the column {name!r}, which X lacks. {hint}")
     return found[0]
 

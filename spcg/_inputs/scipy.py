@@ -1,6 +1,7 @@
 """SciPy's sparse matrices, in any format."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ class SparseSource(Source):
         indices = np.require(csr.indices, index, ["C", "A"])
         indptr = np.require(csr.indptr, index, ["C", "A"])
         return Csr(np.ascontiguousarray(readable(csr.data)), indices, indptr, csr.shape[1])
+
+    def select(self, argument: str, positions: int | Sequence[int]) -> Source:
+        assert not isinstance(positions, int)
+        picked = SparseSource(argument, self._as_csr()[:, list(positions)])
+        return picked.labelled_like(self, positions)
 
     def _as_csr(self) -> Any:
         matrix = self._value if self.ndim == 2 else self._value.reshape((self.shape[0], 1))

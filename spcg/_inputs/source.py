@@ -3,9 +3,9 @@
 import numbers
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -50,8 +50,8 @@ class Source(ABC):
     def matrix(self, reading: Reading) -> Matrix:
         """Its numbers. For a lazy source, a matrix of the same columns and no rows."""
 
-    def factor(self) -> Column:
-        """Its one column as labels, of any type and in any order."""
+    def factors(self) -> list[Column]:
+        """Its columns as labels, of any type and in any order."""
         raise TypeError(f"{self.argument} must be a column's name, or have a label for each row")
 
     def is_categorical(self, position: int) -> bool:
@@ -59,8 +59,18 @@ class Source(ABC):
         return False
 
     def select(self, argument: str, positions: int | Sequence[int]) -> "Source":
-        """Some columns of a table, as the argument of that name. A single position gives 1-D."""
+        """Some of its columns, as the argument of that name. In a table, one position gives 1-D."""
         raise NotImplementedError
+
+    def labelled_like(self, whole: "Source", positions: Sequence[int]) -> Self:
+        """For those columns of an array. Without names, they are called by their positions."""
+        self.index = whole.index
+        self.names = tuple(whole.names[j] if whole.names else j for j in positions)
+        return self
+
+    def projected(self, names: Sequence[Hashable]) -> "Source":
+        """Such that no other columns are decoded, if the library can be told so."""
+        return self
 
 
 def is_a(value: object, module: str, *classes: str) -> bool:

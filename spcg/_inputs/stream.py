@@ -1,8 +1,9 @@
 """A source that gives a table in batches."""
 
+import copy
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, Self
 
 from .._rows.matrix import Matrix
 from .source import Reading, Source
@@ -16,10 +17,20 @@ class Stream(Source):
     def __init__(self, argument: str, value: Any) -> None:
         self.argument = argument
         self._value = value
+        self._wanted: list[Any] | None = None  # of its columns. None for all
 
     @abstractmethod
     def batches(self) -> Iterator[Any]:
         """Tables in memory."""
+
+    def column_names(self) -> list[str] | None:
+        """If it can leave some of them out."""
+        return None
+
+    def projected(self, names: Sequence[Hashable]) -> Self:
+        view = copy.copy(self)
+        view._wanted = list(names)
+        return view
 
     def count_rows(self) -> int | None:
         """If that can be done without reading them."""
@@ -44,3 +55,13 @@ class IteratorStream(Stream):
 
     def batches(self) -> Iterator[Any]:
         return self._value
+
+
+class ListStream(Stream):
+    can_repeat = True
+
+    def batches(self) -> Iterator[Any]:
+        return iter(self._value)
+
+    def count_rows(self) -> int:
+        return sum(map(len, self._value))

@@ -1,6 +1,7 @@
 """Arrays: in memory, on disk, and sparse."""
 
 import mmap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,20 @@ class Dense(Matrix):
     def __getitem__(self, span: slice) -> Array:
         rows = readable(self._array[span])
         return rows if rows.ndim == 2 else rows[:, None]
+
+
+class Picked:
+    """Some columns of an array, which are copied only as its rows are sliced."""
+
+    def __init__(self, array: Any, columns: Sequence[int]) -> None:
+        self._array = array
+        self._columns = list(columns)
+        self.shape = array.shape[0], len(columns)
+        self.dtype = array.dtype
+        self.chunks = getattr(array, "chunks", None)
+
+    def __getitem__(self, span: slice) -> Array:
+        return np.asarray(self._array[span])[:, self._columns]
 
 
 def is_on_disk(value: Any) -> bool:

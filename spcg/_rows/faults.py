@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .block import Block, Centring
-from .layout import expanded_names
+from .layout import column_subject, expanded_names
 from .local import LocalRows
 
 OVERFLOW = "X has entries so large that their sums overflow, or y or the weights do; rescale them"
@@ -45,7 +45,7 @@ def _fault_in(block: Block, rows: LocalRows) -> ValueError | None:
     advice = rows.advice_on_missing
     is_in_x = column < rows.d or not np.isfinite(marks[bad_rows[0], 0])
     if is_in_x and (null := rows.x.null_at(row - rows.first_row)) and not np.isinf(entries[column]):
-        where = "X" if null[0] in (None, "") else f"X column {null[0]!r}"
+        where = column_subject(null[0])
         return ValueError(f"{where} has a missing value (NaN or null) at row {row}; {advice}")
     argument = "X" if is_in_x else "y"
     where = f"row {row}{_column(rows, argument, column if is_in_x else column - rows.d)}"

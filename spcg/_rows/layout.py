@@ -3,8 +3,9 @@
 from collections.abc import Container, Hashable
 from typing import NamedTuple, TypeAlias
 
+from .labels import Labels
+
 Names: TypeAlias = tuple[Hashable, ...]
-Labels: TypeAlias = tuple[Hashable, ...]  # of levels
 
 
 class Variable(NamedTuple):
@@ -41,3 +42,8 @@ def expanded_names(layout: Layout, skipped: Container[int] = ()) -> Names:
 
 def factor_name(name: Hashable, position: int) -> str:
     return f"x{position}" if name in (None, "") else str(name)
+
+
+def column_subject(name: Hashable) -> str:
+    """For messages."""
+    return "X" if name in (None, "") else f"X column {name!r}"

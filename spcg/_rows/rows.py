@@ -56,7 +56,7 @@ class Rows(ABC):
     names: Names | None = None
     target_names: Names | None = None
     is_single_target: bool = False  # y is 1-D
-    spare_names: Names = ()  # of columns that were named for other arguments
+    array_width: int | None = None  # if the names are positions in an array of that width
     advice_on_missing: str = "drop or fill such rows"
 
     @abstractmethod

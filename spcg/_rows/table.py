@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable, Hashable
-from itertools import accumulate, chain, pairwise, repeat
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from .. import _core
 from .._types import Array
 from .block import Block
-from .layout import Labels, Layout, Variable, column_widths
+from .labels import Labels, union
+from .layout import Layout, Variable, column_subject, column_widths
 from .matrix import Matrix, TableOperand, is_float32_dtype, readable
 
 
@@ -24,6 +25,7 @@ class Chunk(NamedTuple):
     first_bit: int = 0
     missing: Array | None = None  # pandas' mask
     level_of_code: Array = np.empty(0, np.int32)  # from code -1 on; or else MISSING or CORRUPT
+    was_float32: bool = False  # before it is converted
 
     @property
     def is_plain_float(self) -> bool:
@@ -47,8 +49,10 @@ class Column(NamedTuple):
 
     @property
     def is_float32(self) -> bool:
-        values = self.chunks[0].values if self.chunks else None
-        return isinstance(values, np.ndarray) and is_float32_dtype(values.dtype)
+        if not self.chunks:
+            return False
+        first = self.chunks[0]
+        return first.was_float32 if callable(first.values) else is_float32_dtype(first.values.dtype)
 
 
 class TableRows:
@@ -206,7 +210,6 @@ def with_levels(column: Column, levels: Labels | None) -> Column:
     if levels is column.levels or not column.chunks or levels == column.levels:
         return column._replace(levels=levels)
     assert levels is not None
-    number = dict(zip(levels, range(len(levels)), strict=True))
-    numbers = map(number.get, column.levels or (), repeat(_core.MISSING))
-    chunks = renumbered(column.chunks, np.fromiter(numbers, int))
+    _, numbers = union(column_subject(column.name), levels, column.levels or ())
+    chunks = renumbered(column.chunks, np.where(numbers < len(levels), numbers, _core.MISSING))
     return column._replace(chunks=chunks, levels=levels)

@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .. import _core
-from .._inputs.levels import union
 from .._qr import matrices
 from .._qr.compress import root_of
 from .._qr.groups import GroupSums
 from .._qr.matrices import AnyMatrix
 from .._rows.block import Block
-from .._rows.layout import Labels
+from .._rows.labels import Labels, look_alikes, union
+from .._rows.layout import column_subject
 from .._rows.local import LocalRows
 from .._rows.table import Table
 from .._runtime.machine import require_memory
@@ -29,6 +29,7 @@ Nests = dict[tuple[int, int], Array]
 class Cells(NamedTuple):
     """Sums of scores by cell: by cluster, or by pair of clusters if there are two ways."""
 
+    subjects: list[str]  # what each way is called in messages
     labels: list[Labels]  # of each way
     keys: Array  # a row for each way, with the number of each cell's label
     is_used: Array  # by a row with weight
@@ -38,13 +39,13 @@ class Cells(NamedTuple):
 
     def merged(self, other: "Cells") -> "Cells":
         """Of two chunks, whose clusters are matched by label."""
-        labels, places = zip(*map(union, self.labels, other.labels), strict=True)
+        labels, places = zip(*map(union, self.subjects, self.labels, other.labels), strict=True)
         renumbered = [own[keys] for own, keys in zip(places, other.keys, strict=True)]
         keys, cells = _distinct(np.hstack([self.keys, renumbered]), labels)
         first = self._summed(keys, cells[: len(self.is_used)])
         second = other._summed(keys, cells[len(self.is_used) :])
         nests = {key: np.append(places[key[1]], -1)[own] for key, own in other.nests.items()}
-        return Cells(
+        return self._replace(
             labels=list(labels),
             keys=keys,
             is_used=first.is_used | second.is_used,
@@ -70,6 +71,10 @@ class Cells(NamedTuple):
             return [self]
         pairs = zip(self.labels, self.keys, strict=True)
         return [self._summed(np.arange(len(labels))[None], keys) for labels, keys in pairs]
+
+    def doubts(self) -> tuple[str, ...]:
+        """Of the labels."""
+        return tuple(filter(None, map(look_alikes, self.subjects, self.labels)))
 
     def scores(self, target: int, sign: float, workers: Workers) -> Scores:
         sums = self.sums[target]
@@ -113,7 +118,10 @@ def cells_of(residuals: Residuals, has_intercept: bool, chunk: LocalRows) -> Cel
     if labelled.are_groups_cells and residuals.effects is not None:
         by_level = [matrices.diagonal(own.of_numbers[:-1, 0].copy()) for own in found.sums]
     sums = [own.in_columns(columns) for own in found.sums]
-    return Cells(labelled.labels, labelled.keys, found.is_used[:-1], sums, by_level, found.nests)
+    names = [way.columns[0].name for way in chunk.clusters]
+    subjects = ["clusters" if name in (None, "") else column_subject(name) for name in names]
+    is_used = found.is_used[:-1]
+    return Cells(subjects, labelled.labels, labelled.keys, is_used, sums, by_level, found.nests)
 
 
 class _Labelled:

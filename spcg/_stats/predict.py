@@ -32,6 +32,7 @@ class Predictor(NamedTuple):
         if source.is_table:
             self._in_memory(source.sample)  # so that wrong columns are refused at once
             return source.map_rows(self._in_memory, self.coef.shape[1:])
+        source = self.columns.features(source)
         coef = self.coef[self.columns.order_in(source)]
         return source.times(coef, self.columns.dummy_check(source)) + self.intercept
 

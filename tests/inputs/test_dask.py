@@ -79,7 +79,8 @@ def test_unknown_lengths_from_a_data_frame():
     frame = frame[frame.a > 0]
     kept = X[:, 0] > 0
     lazy = frame[list("abc")].to_dask_array()
-    fit = spcg.solve(lazy, frame.y.to_dask_array(), tol=0, plan=sketched(), rng=0)
+    with pytest.warns(UserWarning, match="by position"):
+        fit = spcg.solve(lazy, frame.y.to_dask_array(), tol=0, plan=sketched(), rng=0)
     assert_allclose(fit.coef, lapack(X[kept], y[kept]), rtol=1e-12)
     assert np.isnan(lazy.shape[0])
     named = spcg.solve(frame[list("abc")], frame.y)
@@ -209,7 +210,6 @@ def test_separate_frames_are_paired_by_their_index():
     X = dd.from_pandas(rows[COLUMNS], npartitions=4)
     for y in (
         rows.y,
-        rows.y.to_numpy(),
         dd.from_pandas(rows.y, npartitions=4).persist(),
         dd.from_pandas(rows.y, npartitions=7),
     ):
@@ -295,7 +295,7 @@ def test_partitions_are_read_by_name_and_checked():
     assert_allclose(fit.predict(backwards).compute(), rows.y, atol=1e-12)
     with pytest.raises(ValueError, match=r"other columns.*unexpected \['z'\]"):
         spcg.solve(lazy(lambda part: part.assign(z=1.0)), "y")
-    with pytest.raises(TypeError, match="'b' is categorical in a partition"):
+    with pytest.raises(TypeError, match=r"'b' is categorical.*as Dask declares"):
         spcg.solve(lazy(lambda part: part.assign(b=(part.b > 0).astype("category"))), "y")
 
 
@@ -334,3 +334,26 @@ def test_predictions_can_be_assigned_to_a_frame_with_empty_partitions():
     recent = frame[frame.day >= 20_000]
     recent["fitted"] = fit.predict(recent[COLUMNS])
     assert_allclose(recent.compute().fitted, rows.y[20_000:], atol=1e-12)
+
+
+def test_a_pairing_that_cannot_be_proved_gets_a_warning(tmp_path):
+    rows = table()
+    for part in range(3):  # each file counts its rows from zero
+        rows[part * 10_000 :][:10_000].to_parquet(tmp_path / f"{part}.parquet", index=False)
+    frame, again = dd.read_parquet(tmp_path), dd.read_parquet(tmp_path, columns=["y", "w"])
+    lookup = dd.from_pandas(pd.DataFrame({"k": range(500), "z": 1.0}), npartitions=1)
+    for X, y in [
+        (frame[COLUMNS].values, frame.y.values),
+        (frame[COLUMNS].values.compute_chunk_sizes() * 1, rows.y.to_numpy()),
+        (frame.map_partitions(lambda part: part[COLUMNS].to_numpy()), rows.y.to_numpy()),
+        dask.persist(frame[COLUMNS].values, frame.y.values),
+        dask.persist(frame[COLUMNS], frame.y),
+        (frame[COLUMNS], again.y),
+        (frame[COLUMNS], rows.y.to_numpy()),
+        (rows[COLUMNS].to_numpy(), frame.y),
+        (lookup.merge(frame, on="k")[COLUMNS], frame.y),
+    ]:
+        with pytest.warns(UserWarning, match=r"by position.*one Dask DataFrame as X"):
+            spcg.solve(X, y)
+    whole = frame.persist()
+    assert_allclose(spcg.solve(np.negative(whole[COLUMNS]), -whole.y).coef, [1, 2, 3])

@@ -290,7 +290,7 @@ def with_stray_word(batch):
         (with_stray_word, TypeError, r"'n/a' at row 3456.*'miles'"),
         (lambda b: b.astype({"fare": str}), TypeError, r"row 3000.*y column 'fare'"),
         (lambda b: b.astype({"miles": "category"}), TypeError, r"'miles'.*row 3000"),
-        (lambda b: b.assign(zone=1), TypeError, r"'zone' has numbers from row 3000"),
+        (lambda b: b.assign(zone=1), TypeError, r"'zone' has both 'b' and 1 "),
         (lambda b: b.assign(time=b.time.mask(b.index == 3456)), ValueError, r"3456.*'time'.*omit"),
         (lambda b: b.assign(zone=b.zone.mask(b.index == 3456)), ValueError, r"'zone'.*row 3456"),
         (lambda b: b.assign(fare=np.inf), ValueError, r"y contains infinity at row 3000"),

@@ -101,7 +101,8 @@ def test_clustered_errors(either_storage, by, is_deficient, ridge):
     table = with_dependence(table) if is_deficient else table
     labels = table.firm.to_numpy() if by == "firm" else np.arange(len(y)) % 41
     options = {"fit_intercept": True, "ridge": ridge, "cov": "cluster"}
-    fit = spcg.solve(table, y, clusters="firm" if by == "firm" else labels, **options)
+    clusters = "firm" if by == "firm" else labels
+    fit = spcg.solve(table, y, features=table.columns, clusters=clusters, **options)
     expected = spcg.solve(as_dummies(table, fit), y, clusters=labels, **options)
     nested = ("firm",) if by == "firm" else ()
     kept = np.array([not name.startswith(nested) for name in fit.feature_names])

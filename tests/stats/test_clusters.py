@@ -77,7 +77,7 @@ def test_every_storage(storage, workers, tmp_path):
 LABELS = {
     "list of text": lambda c, m: [None if gap else f"c{k}" for k, gap in zip(c, m, strict=True)],
     "1 beside '1'": lambda c, m: [
-        np.nan if gap else [k // 2, str(k // 2)][k % 2] for k, gap in zip(c, m, strict=True)
+        np.nan if gap else [k, f"no. {k}"][k % 2] for k, gap in zip(c, m, strict=True)
     ],
     "floats": lambda c, m: np.where(m, np.nan, c / 7),
     "masked, huge": lambda c, m: np.ma.masked_array(c + 2**62, m),
@@ -165,7 +165,7 @@ def test_refusals(monkeypatch):
             spcg.solve(X, y, **options)
     for clusters, error, message in [
         (labels[1:], ValueError, "clusters has 5999 rows"),
-        (X, ValueError, "clusters must be 1-D"),
+        (X, ValueError, "clusters must be one column or two"),
         (labels * 0, ValueError, "at least two"),
         ("firm", TypeError, "not a table"),
         ([{1}] * len(y), TypeError, "cannot serve as labels"),

@@ -1,0 +1,63 @@
+"""DuckDB's relations."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from .arrow import has_categories
+from .arrow_streams import exported_batches
+from .source import is_a
+from .stream import Stream
+
+
+class RelationStream(Stream):
+    can_repeat = True
+
+    @staticmethod
+    def takes(value: Any) -> bool:
+        return is_a(value, "duckdb", "DuckDBPyRelation")
+
+    def column_names(self) -> list[str]:
+        return self._value.columns
+
+    def batches(self) -> Iterator[Any]:
+        relation = self._value
+        if self._wanted:
+            quoted = ('"' + name.replace('"', '""') + '"' for name in self._wanted)
+            relation = relation.project(", ".join(quoted))
+        may_end_early = sys.modules["duckdb"].__version__.startswith(("0.", "1."))
+        batches = _to_the_end(relation) if may_end_early else exported_batches(relation)
+        yield from map(_with_ordered_enums, batches)
+
+
+def _to_the_end(relation: Any) -> Iterator[Any]:
+    """DuckDB 1 ends a stream silently when its connection runs another query.
+
+    So one more row follows the relation's, and is marked in one more column.
+    """
+    width = len(relation.columns)
+    last_row = relation.limit(0).aggregate("NULL, " * width + "count(*) = 0")
+    has_ended = False
+    for batch in exported_batches(relation.project("*, false").union(last_row)):
+        is_last = batch.column(width)
+        rows = batch.select(range(width))
+        if is_last.true_count:
+            has_ended = True
+            rows = rows.filter(~is_last.to_numpy(zero_copy_only=False))
+        yield rows
+    if not has_ended:
+        raise ValueError(
+            "X ended early, as another query has run on its DuckDB connection. Give that query "
+            "a cursor of its own, or use DuckDB 2"
+        )
+
+
+def _with_ordered_enums(batch: Any) -> Any:
+    """An ENUM comes as a dictionary in its declared order, but is not marked as ordered."""
+    pyarrow = sys.modules["pyarrow"]
+    ordered = pyarrow.DictionaryArray.from_arrays
+    columns = [
+        ordered(own.indices, own.dictionary, ordered=True) if has_categories(own.type) else own
+        for own in batch.columns
+    ]
+    return pyarrow.RecordBatch.from_arrays(columns, batch.schema.names)
