@@ -22,7 +22,7 @@ from ._runtime.threads import Workers
 from ._stats import sandwich
 from ._stats.clusters import Cells, cells_of
 from ._stats.covariance import Covariance
-from ._triangle import Triangle, of_features
+from ._part import Triangle, of_features
 from ._types import Array
 
 _CHECKSUM_ROUNDING = 1e-11  # of its own sums

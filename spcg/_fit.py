@@ -25,7 +25,7 @@ from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._rows.streamed import StreamRows
 from ._runtime.machine import require_memory
-from ._triangle import Triangle, triangle_of
+from ._part import Triangle, triangle_of
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]

@@ -9,7 +9,7 @@ from ._inputs.columns import Columns
 from ._qr.compressed import Compressed
 from ._qr.factored import Factored
 from ._result import Result
-from ._triangle import Triangle, merged, of_target
+from ._part import Triangle, merged, of_target
 
 
 class KeptRows(NamedTuple):

@@ -15,7 +15,7 @@ from ._options import Caller, Options
 from ._result import Result
 from ._runtime.machine import default_workers, worker_count
 from ._stats.predict import Predictor
-from ._triangle import triangle_of
+from ._part import triangle_of
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")

@@ -346,7 +346,7 @@ def test_refusals():
 
 
 def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_come):
-    is_fetching, compress = threading.Event(), spcg._triangle.compress
+    is_fetching, compress = threading.Event(), spcg._part.compress
 
     def waiting_for_the_fetch(*arguments, **options):
         assert is_fetching.wait(30)
@@ -356,7 +356,7 @@ def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_c
         yield trips()
         is_fetching.set()
 
-    monkeypatch.setattr(spcg._triangle, "compress", waiting_for_the_fetch)
+    monkeypatch.setattr(spcg._part, "compress", waiting_for_the_fetch)
     assert spcg.solve(stream(), "fare", **OPTIONS).n_obs == 12_000
 
 
