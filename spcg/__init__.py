@@ -18,14 +18,17 @@ from ._result import Result
 from ._runtime import config as _config
 from ._runtime.config import __version__, show_config
 from ._solve import solve
+from ._triangle import Triangle, compress
 
 __all__ = [
     "ConvergenceWarning",
     "Plan",
     "RankWarning",
     "Result",
+    "Triangle",
     "__version__",
     "baselines",
+    "compress",
     "cost",
     "datasets",
     "kernels",

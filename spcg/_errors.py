@@ -7,6 +7,7 @@ import numpy as np
 
 from ._inputs.columns import Columns
 from ._options import Options
+from ._part import Part, of_features
 from ._qr import rank
 from ._qr.absorb import merged_each
 from ._qr.compressed import Compressed
@@ -22,20 +23,19 @@ from ._runtime.threads import Workers
 from ._stats import sandwich
 from ._stats.clusters import Cells, cells_of
 from ._stats.covariance import Covariance
-from ._part import Triangle, of_features
 from ._types import Array
 
 _CHECKSUM_ROUNDING = 1e-11  # of its own sums
 
 
 def errors_of(
-    fit: Fit, options: Options, rows: Rows | None, triangle: Triangle, chosen: Array
+    fit: Fit, options: Options, rows: Rows | None, triangle: Part, chosen: Array
 ) -> Errors:
     """``chosen`` are the triangle's columns that the fit has."""
     if options.cov not in ("HC1", "cluster"):
         return classical_errors(fit, fit.rows)
     assert rows is not None
-    columns = triangle._columns
+    columns = triangle.columns
     residuals = sandwich.Residuals.of(fit.estimate, columns, chosen)
     work: Work[Any] = functools.partial(sandwich.weighted_by_squares, residuals)
     combine: Combine[Any] = merged_each
@@ -58,11 +58,11 @@ def errors_of(
     return errors._replace(singletons=int(np.count_nonzero(np.rint(counts) == 1)))
 
 
-def _weights_by_level(triangle: Triangle) -> Array:
-    rows = triangle._rows
-    if not triangle._columns.factors:
+def _weights_by_level(triangle: Part) -> Array:
+    rows = triangle.rows
+    if not triangle.columns.factors:
         return np.empty(0)
-    return np.append(rows.weights, (rows.weights @ rows.means)[triangle._columns.numbers :])
+    return np.append(rows.weights, (rows.weights @ rows.means)[triangle.columns.numbers :])
 
 
 def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) -> Errors:
@@ -74,7 +74,7 @@ def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) 
 
 
 def _clustered(
-    fit: Fit, cells: Cells, residuals: sandwich.Residuals, triangle: Triangle, workers: Workers
+    fit: Fit, cells: Cells, residuals: sandwich.Residuals, triangle: Part, workers: Workers
 ) -> Errors:
     """The correction is fixest's."""
     estimate = fit.estimate
@@ -90,17 +90,17 @@ def _clustered(
     parameters = estimate.rank - (_joint_rank(triangle, nested) - 1 if nested else 0)
     of_rows = (fit.rows.rows - 1) * per_freedom(fit.rows.rows, parameters)
     sigma = (clusters / (clusters - 1) * of_rows) ** 0.5 / residuals.scales
-    unknown = _of_factors(triangle._columns, nested, estimate.model.intercept) if nested else None
+    unknown = _of_factors(triangle.columns, nested, estimate.model.intercept) if nested else None
     covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown)
     errors = Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
-    return errors._replace(doubts=cells.doubts())
+    return errors._replace(ways=len(ways), doubts=cells.doubts())
 
 
-def _joint_rank(triangle: Triangle, factors: list[int]) -> int:
+def _joint_rank(triangle: Part, factors: list[int]) -> int:
     """Of all their dummies."""
     if len(factors) == 1:
-        return len(triangle._columns.factors[factors[0]].fitted)
-    rows = of_features(triangle, factors)._rows.of_targets(slice(0))
+        return len(triangle.columns.factors[factors[0]].fitted)
+    rows = of_features(triangle, factors).rows.of_targets(slice(0))
     return Estimate(rows, Model(has_reference=False)).rank
 
 

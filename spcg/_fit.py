@@ -14,6 +14,7 @@ from ._options import Caller, Options
 from ._paper import algorithm, flop_model, planner
 from ._paper.monitor import Monitor
 from ._paper.sketch import PoorSketchError, Problem, Solution, check_start
+from ._part import Part, part_of
 from ._plan import Plan, plan_of
 from ._qr.estimate import Estimate
 from ._qr.sweeps import Aim
@@ -25,7 +26,6 @@ from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._rows.streamed import StreamRows
 from ._runtime.machine import require_memory
-from ._part import Triangle, triangle_of
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]
@@ -78,14 +78,14 @@ def rows_of(X: Any, y: Any, call: Call) -> Rows:
 
 def fit_rows(
     rows: Rows, call: Call, method: Method = algorithm.spcg, choose_plan: PlanChoice = default_plan
-) -> tuple[Result, Triangle | None]:
+) -> tuple[Result, Part | None]:
     """Also returns the exact triangle, if that has been formed."""
     options = call.options
     triangle = None
     as_dummies = rows
     if rows.is_stream or rows.layout:  # only a read shows their length, or their levels
         triangle = _first_read(rows, call, may_iterate=choose_plan is not default_plan)
-        columns = triangle._columns
+        columns = triangle.columns
         if columns.factors:
             as_dummies = rows.arranged(columns.layout(options.fit_intercept))
     else:
@@ -108,26 +108,26 @@ def fit_rows(
     hessians = int(plan.sketch is not None) + (iterates and found is None)
     if found is None or errors is None or triangle or options.cov != "sketch":
         triangle = triangle or _triangle_for(rows, plan, call)
-        columns = triangle._columns
+        columns = triangle.columns
         exact, errors = _by_triangle(triangle, rows, call, monitor)
         found = found or _as_a_step(exact, plan, x0, rows.n, monitor, call)
     work_done = Work(plan, monitor, -(-rows.counter.rows // rows.n), hessians)
     return result_of(found, errors, columns, work_done, call), triangle
 
 
-def fit_triangle(triangle: Triangle, call: Call, passes: int = 0) -> Result:
+def fit_triangle(triangle: Part, call: Call, passes: int = 0) -> Result:
     """With no rows to read."""
-    monitor = call.monitor(Plan.direct(), triangle._columns.is_single_target)
+    monitor = call.monitor(Plan.direct(), triangle.columns.is_single_target)
     found, errors = _by_triangle(triangle, None, call, monitor)
     work = planner.Workload(
         max(triangle.n_obs, 1 << 16), len(found.coef) + call.options.fit_intercept
     )
     plan = plan_of(planner.fastest_exact(work))
     found = _as_a_step(found, plan, None, triangle.n_obs, monitor, call)
-    return result_of(found, errors, triangle._columns, Work(plan, monitor, passes, 1), call)
+    return result_of(found, errors, triangle.columns, Work(plan, monitor, passes, 1), call)
 
 
-def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Triangle:
+def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
     options = call.options
     needs_residuals = options.cov in ("HC1", "cluster")
     reads_again = (
@@ -140,16 +140,16 @@ def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Triangle:
             "read again: a polars LazyFrame, a pyarrow Dataset or a DuckDB relation"
         )
     call.progress.expect(1 + needs_residuals)
-    triangle = with_rows(triangle_of(rows))
+    triangle = with_rows(part_of(rows))
     call.progress.start(rows.n)
     if isinstance(rows, StreamRows) and reads_again:
-        rows.checksum = checksum_of(triangle._columns, triangle._rows)
+        rows.checksum = checksum_of(triangle.columns, triangle.rows)
     return triangle
 
 
-def with_rows(triangle: Triangle) -> Triangle:
+def with_rows(triangle: Part) -> Part:
     if not triangle.n_obs:
-        raise triangle._columns.no_rows_error()
+        raise triangle.columns.no_rows_error()
     return triangle
 
 
@@ -195,22 +195,22 @@ def _by_sketch(method: Method, problem: Problem, call: Call) -> tuple[Fit | None
     return iterated_fit(solution)
 
 
-def _triangle_for(rows: Rows, plan: Plan, call: Call) -> Triangle:
+def _triangle_for(rows: Rows, plan: Plan, call: Call) -> Part:
     aim = None
     if isinstance(rows, LocalRows) and not call.caller.keeps_triangle:
         aim = Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
-    return with_rows(triangle_of(rows, aim, absorbs=plan.sketch is None))
+    return with_rows(part_of(rows, aim, absorbs=plan.sketch is None))
 
 
 def _by_triangle(
-    triangle: Triangle, rows: Rows | None, call: Call, monitor: Monitor
+    triangle: Part, rows: Rows | None, call: Call, monitor: Monitor
 ) -> tuple[Fit, Errors]:
-    columns = triangle._columns
+    columns = triangle.columns
     model = call.options.model(columns.is_float32, call.caller)
     layout = columns.layout(model.intercept) if columns.factors else ()
     model, chosen = columns.model(layout, model)
     with call.workers.lent_to_blas(len(chosen)):
-        compressed = triangle._rows.in_columns(chosen)
+        compressed = triangle.rows.in_columns(chosen)
         found = exact_fit(Estimate(compressed, model), compressed)
     monitor.flops.setup += flop_model.qr(triangle.n_obs, len(chosen) + model.intercept)
     return found, errors_of(found, call.options, rows, triangle, chosen)

@@ -6,36 +6,36 @@ import numpy as np
 
 from ._call import shaped
 from ._inputs.columns import Columns
+from ._part import Part, merged, of_target
 from ._qr.compressed import Compressed
 from ._qr.factored import Factored
 from ._result import Result
-from ._part import Triangle, merged, of_target
 
 
 class KeptRows(NamedTuple):
-    """It is one `Triangle`, unless it has come from a pickle of format 4.
+    """It is one `Part`, unless it has come from a pickle of format 4.
 
     That may have one for each target. Without an intercept it also lacks the means of X, and so the
     ``targets`` are kept apart, for their sums of squares about the mean.
     """
 
-    triangles: list[Triangle]
+    triangles: list[Part]
     targets: list[Compressed] | None = None
 
-    def extended(self, batch: Triangle) -> "KeptRows":
+    def extended(self, batch: Part) -> "KeptRows":
         count = len(self.triangles)
         parts = [batch] if count == 1 else [of_target(batch, j) for j in range(count)]
         triangles = list(map(_followed_by, self.triangles, parts))
         if self.targets is None:
             return KeptRows(triangles)
-        more = (part._rows.in_columns(np.arange(0)) for part in parts)
+        more = (part.rows.in_columns(np.arange(0)) for part in parts)
         return KeptRows(triangles, list(map(Compressed.merged, self.targets, more)))
 
-    def for_each_fit(self, by_target: bool) -> list[Triangle]:
+    def for_each_fit(self, by_target: bool) -> list[Part]:
         if len(self.triangles) > 1 or not by_target:
             return self.triangles
         (triangle,) = self.triangles
-        return [of_target(triangle, j) for j in range(len(triangle._rows.target_shift))]
+        return [of_target(triangle, j) for j in range(len(triangle.rows.target_shift))]
 
     def with_total_squares(self, fits: list[Result]) -> list[Result]:
         if self.targets:
@@ -46,25 +46,25 @@ class KeptRows(NamedTuple):
 
     def to_plain(self) -> dict[str, Any]:
         targets = [own.to_plain() for own in self.targets] if self.targets else None
-        return {"triangles": self.triangles, "targets": targets}
+        return {"triangles": [own.to_plain() for own in self.triangles], "targets": targets}
 
     @classmethod
     def from_plain(cls, stored: Any) -> "KeptRows":
         if isinstance(stored, dict):
             targets = stored["targets"] and list(map(Compressed.from_plain, stored["targets"]))
-            return cls(stored["triangles"], targets)
+            return cls(list(map(Part.from_plain, stored["triangles"])), targets)
         has_intercept = stored[0]["centring"]["intercept"]
         targets = None if has_intercept else [_targets_of_format4(own) for own in stored]
         return cls(list(map(_of_format4, stored)), targets)
 
 
-def _followed_by(before: Triangle, batch: Triangle) -> Triangle:
+def _followed_by(before: Part, batch: Part) -> Part:
     """Columns go by position, and the batch says what they are called and how y is shaped."""
-    columns = batch._columns._replace(is_float32=before._columns.is_float32, missing=None)
-    return merged(Triangle(columns, before._rows), batch)
+    columns = batch.columns._replace(is_float32=before.columns.is_float32, missing=None)
+    return merged(Part(columns, before.rows), batch)
 
 
-def _of_format4(stored: dict[str, Any]) -> Triangle:
+def _of_format4(stored: dict[str, Any]) -> Part:
     """Its triangle is of ``[1, X - x_shift]`` and ``(y - y_shift)·y_scale``."""
     centring = stored["centring"]
     factored = Factored(
@@ -79,7 +79,7 @@ def _of_format4(stored: dict[str, Any]) -> Triangle:
         target_shift=centring["y_shift"],
         rows=stored["moments"]["rows"],
     )
-    return Triangle(Columns(None, {}, stored["is_float32"], None, False, None, False), rows)
+    return Part(Columns(None, {}, stored["is_float32"], None, False, None, False), rows)
 
 
 def _targets_of_format4(stored: dict[str, Any]) -> Compressed:

@@ -44,7 +44,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
 
     - ``rcond`` applies after the columns are scaled to unit norm, and its default is 1e-13
       rather than ``eps·max(M, N)``. Badly scaled columns are therefore kept.
-    - Complex input is a TypeError; float16 and long double are accepted.
+    - float16 and long double are accepted.
+    - Complex input goes to LAPACK as a copy, and so has NumPy's speed and its ``rcond``.
     - NaN or infinity, in ``b`` too, is a ValueError. Its message calls ``a`` X and ``b`` y.
     - The results are plain arrays, also for `numpy.matrix` input.
 
@@ -66,6 +67,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     left = adapt("a", a)
     right = adapt("b", b)
     _check_shapes(left.shape, right.shape)
+    if left.is_complex or right.is_complex:
+        return np.linalg.lstsq(_finite("a", a), _finite("b", b), rcond=rcond)
     is_float32 = left.is_float32 and right.is_float32
     if 0 in left.shape:
         return _as_numpy_does(_of_empty(left.shape, as_array("b", b)), is_float32)
@@ -85,6 +88,14 @@ def _check_shapes(of_a: tuple[Any, ...], of_b: tuple[Any, ...]) -> None:
         )
     if of_a[0] != of_b[0] and not np.isnan(of_a[0] + of_b[0]):  # Dask may not know yet
         raise np.linalg.LinAlgError(f"Incompatible dimensions: a has {of_a[0]} rows, b {of_b[0]}")
+
+
+def _finite(name: str, value: Any) -> Array:
+    """LAPACK may never return from NaN."""
+    array = np.asarray(value)
+    if np.ma.is_masked(value) or not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN, infinity or a masked entry")
+    return array
 
 
 def _of_empty(shape: tuple[int, ...], b: Array) -> tuple[Array, Array, int, Array]:

@@ -1,60 +1,57 @@
-"""`Triangle`. Users pickle it, so this module and the keys of its state keep their names."""
+"""Some rows as their triangle, with the names and levels of its columns. Two parts merge.
+
+Threads, streams, Dask, `partial_fit` and `spcg.Triangle` all use this one value.
+"""
 
 import functools
 from collections.abc import Sequence, Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._inputs.columns import Columns
+from ._inputs.fitted import unseen_levels
 from ._inputs.roles import positions_by_name
 from ._qr.compress import compress
 from ._qr.compressed import Compressed
 from ._qr.factored import Factored
 from ._qr.sweeps import Aim
 from ._rows.faults import OVERFLOW, fault_or_overflow, find_fault
-from ._rows.layout import Names
+from ._rows.labels import union
+from ._rows.layout import Layout, Names, Variable, column_widths
 from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._types import Array
 
 
-class Triangle:
-    """All that least squares needs of some rows, with the accuracy of QR."""
-
-    def __init__(self, columns: Columns, rows: Compressed) -> None:
-        self._columns = columns
-        self._rows = rows
+class Part(NamedTuple):
+    columns: Columns
+    rows: Compressed
 
     @property
     def n_obs(self) -> int:
-        """The rows with positive weight and no missing value."""
-        return self._rows.rows
+        return self.rows.rows
 
     @property
-    def n_omitted(self) -> int:
-        """The rows that ``nan_policy="omit"`` left out."""
-        return self._rows.omitted
-
-    @property
-    def _entries(self) -> int:
+    def entries(self) -> int:
         """What merging costs, by which a stream sizes its chunks."""
-        return self._rows.within.triangle.size + self._rows.means.size + 4 * len(self._rows.weights)
+        return self.rows.within.triangle.size + self.rows.means.size + 4 * len(self.rows.weights)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"columns": self._columns.to_plain(), "rows": self._rows.to_plain()}
+    def to_plain(self) -> dict[str, Any]:
+        """For pickles. The keys stay."""
+        return {"columns": self.columns.to_plain(), "rows": self.rows.to_plain()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._columns = Columns.from_plain(state["columns"])
-        self._rows = Compressed.from_plain(state["rows"])
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> "Part":
+        return cls(Columns.from_plain(stored["columns"]), Compressed.from_plain(stored["rows"]))
 
 
-def triangle_of(rows: Rows, aim: Aim | None = None, *, absorbs: bool = False) -> Triangle:
+def part_of(rows: Rows, aim: Aim | None = None, *, absorbs: bool = False) -> Part:
     """It may have no rows. ``aim`` is for a triangle that serves one fit of rows in one piece."""
     return rows.map_chunks(functools.partial(_of_chunk, aim=aim, absorbs=absorbs), merged)
 
 
-def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Triangle:
+def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Part:
     columns, factors = Columns.of(rows)
     columns.check_width()
     if all(factor.levels for factor in factors):
@@ -63,7 +60,7 @@ def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Triangle:
             raise fault_or_overflow(rows)
     else:
         found = _without_rows(rows)
-    return Triangle(columns if found.rows else columns.with_missing_of(rows), found)
+    return Part(columns if found.rows else columns.with_missing_of(rows), found)
 
 
 def _without_rows(rows: LocalRows) -> Compressed:
@@ -79,11 +76,11 @@ def _without_rows(rows: LocalRows) -> Compressed:
     return empty._replace(omitted=int(np.count_nonzero(given)))
 
 
-def merged(first: Triangle, second: Triangle) -> Triangle:
+def merged(first: Part, second: Part) -> Part:
     """Columns are matched by name if they have names, and levels by label."""
-    second = _matched(second, first._columns, len(first._rows.target_shift))
-    mine = first._columns if first.n_obs else first._columns.typed_like(second._columns)
-    theirs = second._columns if second.n_obs else second._columns.typed_like(mine)
+    second = _matched(second, first.columns, len(first.rows.target_shift))
+    mine = first.columns if first.n_obs else first.columns.typed_like(second.columns)
+    theirs = second.columns if second.n_obs else second.columns.typed_like(mine)
     if differing := mine.factors.keys() ^ theirs.factors.keys():
         subject = mine.subject_of(min(differing))
         raise TypeError(f"{subject} is a factor in one part, and numbers in the other")
@@ -92,6 +89,9 @@ def merged(first: Triangle, second: Triangle) -> Triangle:
     }
     has_no_rows = mine.missing is not None and theirs.missing is not None
     columns = mine._replace(
+        names=mine.names or theirs.names,
+        array_width=mine.array_width if mine.names else theirs.array_width,
+        target_names=mine.target_names or theirs.target_names,
         factors={j: own[0] for j, own in levels.items()},
         is_float32=mine.is_float32 & theirs.is_float32,
         omit=mine.omit or theirs.omit,
@@ -103,20 +103,22 @@ def merged(first: Triangle, second: Triangle) -> Triangle:
         for side, part in enumerate((first, second))
         if part.n_obs
     ]
-    rows = functools.reduce(Compressed.merged, parts) if parts else first._rows
+    rows = functools.reduce(Compressed.merged, parts) if parts else first.rows
     if not rows.is_finite:
         raise ValueError(OVERFLOW)
-    return Triangle(columns, rows._replace(omitted=first.n_omitted + second.n_omitted))
+    return Part(columns, rows._replace(omitted=first.rows.omitted + second.rows.omitted))
 
 
-def _matched(triangle: Triangle, wanted: Columns, targets: int) -> Triangle:
+def _matched(part: Part, wanted: Columns, targets: int) -> Part:
     """With its features and targets in that order."""
-    own = triangle._columns
+    own = part.columns
     features = _order_of(wanted.names, own.names, "columns", wanted.is_float32, own.is_float32)
-    triangle = of_features(triangle, features)
-    given = triangle._rows.target_shift
+    part = of_features(part, features)
+    given = part.rows.target_shift
     order = _order_of(wanted.target_names, own.target_names, "targets", range(targets), given)
-    return Triangle(triangle._columns, triangle._rows.of_targets(np.array(order, int)))
+    names = own.target_names and tuple(own.target_names[j] for j in order)
+    columns = part.columns._replace(target_names=names)
+    return Part(columns, part.rows.of_targets(np.array(order, int)))
 
 
 def _order_of(wanted: Names | None, own: Names | None, kind: str, *both: Sized) -> list[int]:
@@ -129,37 +131,66 @@ def _order_of(wanted: Names | None, own: Names | None, kind: str, *both: Sized) 
     return list(range(first))
 
 
-def _placed(triangle: Triangle, columns: Columns, levels: dict[int, Array]) -> Compressed:
+def _placed(part: Part, columns: Columns, levels: dict[int, Array]) -> Compressed:
     """Its rows among more levels, given where each factor's own have gone."""
     groups = columns.largest_factor
     if groups is None:
-        return triangle._rows
-    rows = _rearranged(triangle, range(len(columns.is_float32)), groups)
+        return part.rows
+    rows = _rearranged(part, range(len(columns.is_float32)), groups)
     moved = [own[levels[j]] if j in levels else own for j, own in columns.places(groups).items()]
     shape = len(columns.factors[groups].fitted), columns.width
     return rows.placed(levels[groups], _joined(moved), shape)
 
 
-def of_features(triangle: Triangle, positions: Sequence[int]) -> Triangle:
+def of_features(part: Part, positions: Sequence[int]) -> Part:
     """Some of them, in that order."""
-    if list(positions) == list(range(len(triangle._columns.is_float32))):
-        return triangle
-    columns = triangle._columns.of_features(positions)
-    if not triangle.n_obs:
-        return Triangle(columns, triangle._rows)
+    if list(positions) == list(range(len(part.columns.is_float32))):
+        return part
+    columns = part.columns.of_features(positions)
+    if not part.n_obs:
+        return Part(columns, part.rows)
     groups = None if columns.largest_factor is None else positions[columns.largest_factor]
-    return Triangle(columns, _rearranged(triangle, positions, groups))
+    return Part(columns, _rearranged(part, positions, groups))
 
 
-def of_target(triangle: Triangle, target: int) -> Triangle:
-    columns = triangle._columns._replace(target_names=None, is_single_target=True)
-    return Triangle(columns, triangle._rows.of_targets(slice(target, target + 1)))
+def of_target(part: Part, target: int) -> Part:
+    columns = part.columns._replace(target_names=None, is_single_target=True)
+    return Part(columns, part.rows.of_targets(slice(target, target + 1)))
 
 
-def _rearranged(triangle: Triangle, positions: Sequence[int], groups: int | None) -> Compressed:
+def residual_norms(part: Part, layout: Layout, coef: Array, intercept: Array) -> Array:
+    """Of a fit that has the part's features, and all its levels."""
+    columns = part.columns
+    rows = part.rows
+    if not part.n_obs:
+        return np.zeros(len(intercept))
+    slopes = coef
+    effects = np.zeros((len(rows.weights), len(intercept)))
+    if layout:
+        slopes = np.empty((columns.width, len(intercept)))
+        places = columns.places(columns.largest_factor)
+        by_feature = np.split(coef, np.cumsum(column_widths(layout)))
+        for j, (variable, own) in enumerate(zip(layout, by_feature, strict=False)):
+            own = own if variable.levels is None else _of_levels(columns, j, variable, own)
+            (slopes if j in places else effects)[places.get(j, slice(None))] = own
+    at_shifts = intercept + (rows.shift @ slopes - rows.target_shift)
+    return rows.residual_norms_at(slopes, effects, at_shifts)
+
+
+def _of_levels(columns: Columns, position: int, fitted: Variable, coef: Array) -> Array:
+    """A coefficient for each level that the rows have."""
+    known = fitted.levels or ()
+    subject = columns.subject_of(position)
+    labels, places = union(subject, known, columns.factors[position].fitted)
+    if len(labels) > len(known):
+        raise unseen_levels(subject, labels[len(known) :])
+    return np.pad(coef, [(int(fitted.has_reference), 0), (0, 0)])[places]
+
+
+def _rearranged(part: Part, positions: Sequence[int], groups: int | None) -> Compressed:
     """The rows of those features, with that one as their groups."""
-    columns = triangle._columns
-    rows = triangle._rows
+    columns = part.columns
+    rows = part.rows
     before = columns.largest_factor
     places = columns.places(before)
     if before is not None and before != groups:

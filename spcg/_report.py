@@ -48,6 +48,7 @@ class Errors(NamedTuple):
     kind: str = "exact"
     accuracy: float | Callable[[], float] = 0.0  # `Result.stderr_error`, or how to find it
     clusters: int | None = None
+    ways: int = 1  # of clustering
     nested: tuple[int, ...] = ()
     singletons: int = 0
     doubts: tuple[str, ...] = ()  # of the clusters' labels
@@ -143,6 +144,8 @@ def result_of(fit: Fit, errors: Errors, columns: Columns, work: Work, call: Call
         feature_names=None if layout else columns.names,
         target_names=None if is_single else columns.target_names,
         cov_type=errors.kind,
+        _target_name=columns.target_names if is_single else None,
+        _ways=errors.ways,
         n_clusters=errors.clusters,
         _factors=errors.covariance,
         _layout=layout and tuple(map(tuple, layout)),

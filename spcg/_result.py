@@ -20,6 +20,7 @@ from ._rows.labels import Labels
 from ._rows.layout import Layout, Variable, column_widths, expanded_names
 from ._runtime import blas
 from ._runtime.threads import THREADED_WIDTH
+from ._stats import inference
 from ._stats import summary as _summary
 from ._stats.covariance import Covariance
 from ._stats.legacy import LegacyCovariance
@@ -100,7 +101,7 @@ class Result:
         ``"sketch"``, ``"exact"``, ``"HC1"`` or ``"cluster"``. It is ``"exact"`` whenever that came
         free.
     n_clusters : int or None
-        With ``cov="cluster"``, how many the fitted rows are in.
+        With ``cov="cluster"``, how many the fitted rows are in. Of two ways, the fewer.
     stderr_error : float
         The typical relative error of `stderr`. Each of them is within five times this.
     """
@@ -134,6 +135,8 @@ class Result:
     n_clusters: int | None = None
     _nested: tuple[int, ...] = ()  # the positions of the factors that are nested in the clusters
     _singletons: int = 0  # levels with one row, if the errors are robust or clustered
+    _ways: int = 1  # of clustering
+    _target_name: tuple[Hashable, ...] | None = None  # of a single target
 
     def _find_stderr_error(self) -> float:
         """Put off, as it can cost more than the solve."""
@@ -215,6 +218,36 @@ class Result:
         with np.errstate(all="ignore"):
             return 1 - np.divide(self.rss, np.where(self.tss, self.tss, np.nan))
 
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom, ``n_obs - rank``."""
+        return self.n_obs - self.rank
+
+    @property
+    def sigma(self) -> float | Array:
+        """The residual standard error, ``√(rss/df_resid)``. NaN if there is no freedom."""
+        return np.sqrt(self.rss / (self.df_resid if self.df_resid > 0 else np.nan))
+
+    @property
+    def _df_of_tests(self) -> int:
+        return self.n_clusters - 1 if self.n_clusters else self.df_resid
+
+    @property
+    def _columns(self) -> FittedColumns:
+        return FittedColumns(
+            width=len(self.coef),
+            names=None if self._layout else self.feature_names,
+            layout=self._variables or None,
+            array_width=self._array_width,
+            left_out=self._left_out,
+            omit=self._omits,
+        )
+
+    @property
+    def _predictor(self) -> Predictor:
+        advice = "after a fit with nan_policy='omit', such rows get NaN"
+        return Predictor(self.coef, self.intercept, self._columns, advice)
+
     def predict(self, X: Any) -> Any:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
 
@@ -223,16 +256,51 @@ class Result:
         After ``nan_policy="omit"``, an incomplete row gets NaN. So does a row with a level that
         only the rows left out of the fit had.
         """
-        columns = FittedColumns(
-            width=len(self.coef),
-            names=None if self._layout else self.feature_names,
-            layout=self._variables or None,
-            array_width=self._array_width,
-            left_out=self._left_out,
-            omit=self._omits,
-        )
-        advice = "after a fit with nan_policy='omit', such rows get NaN"
-        return Predictor(self.coef, self.intercept, columns, advice).predict(X)
+        return self._predictor.predict(X)
+
+    def interval(
+        self, X: Any, level: float = 0.95, *, observation: bool = False
+    ) -> tuple[Array, Array]:
+        """The confidence interval ``(low, high)`` for the mean of ``y`` in each row of ``X``.
+
+        With ``observation``, it is the prediction interval for a new observation of weight 1.
+        ``X`` is as for `predict`, but in memory. The covariance and the degrees of freedom are
+        those of `summary`.
+        """
+        level = _checks.real("level", level, below=1.0)
+        noise = self.sigma if _checks.flag("observation", observation) else 0.0
+        covariance = self._covariance_for("interval")
+        with self._after_the_solve():
+            centres, errors = inference.predictions_with_errors(self._predictor, covariance, X)
+            reach = inference.t_quantile(level, self._df_of_tests) * np.hypot(errors, noise)
+        return centres - reach, centres + reach
+
+    def wald(self, restrictions: Any, value: Any = 0) -> inference.WaldTest:
+        """The F test of linear restrictions, with the fit's covariance.
+
+        Parameters
+        ----------
+        restrictions : list of names, or array_like of shape (r, p)
+            Names of coefficients, as in `table`, or of factors, which stand for all their dummies.
+            A matrix has a column for each row of `table`, and so the intercept first.
+        value : float or array_like of shape (r,)
+            What each coefficient, or each row's combination, is under the hypothesis.
+
+        Returns
+        -------
+        statistic, p, df, df_denom : named tuple
+            ``df`` counts the independent restrictions. Several targets are each tested alone.
+        """
+        covariance = self._covariance_for("wald")
+        with self._after_the_solve():
+            return inference.wald(self, covariance, restrictions, value)
+
+    def _covariance_for(self, method: str) -> Covariance:
+        if not isinstance(self._covariance, Covariance):
+            raise ValueError(
+                f"this fit was stored by an older release, and has no {method}; fit it again"
+            )
+        return self._covariance
 
     def table(self, level: float = 0.95) -> dict[str, Any]:
         """The `summary` as a dict of columns, which pandas, polars and Arrow all take.
@@ -267,6 +335,8 @@ class Result:
             eliminated=self._eliminated,
             nested=self._nested,
             singletons=self._singletons,
+            ways=self._ways,
+            freedom=self._df_of_tests,
         )
 
     def __repr__(self) -> str:

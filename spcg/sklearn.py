@@ -1,5 +1,6 @@
-"""A scikit-learn regressor. Needs the ``sklearn`` extra."""
+"""Regressors for scikit-learn. Needs the ``sklearn`` extra."""
 
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -8,34 +9,126 @@ from . import _checks
 from ._call import Call
 from ._exceptions import ConvergenceWarning, import_extra
 from ._fit import fit_rows, fit_triangle, rows_of, with_rows
+from ._folds import Split, mean_scores, parts_of_splits
 from ._inputs import as_array, frame_type, missing_as_nan
 from ._inputs.fitted import FittedColumns
 from ._kept import KeptRows
 from ._options import Caller, Options
+from ._part import Part, merged, part_of
+from ._qr.preconditioner import Model
 from ._result import Result
 from ._runtime.machine import default_workers, worker_count
+from ._runtime.threads import slices
 from ._stats.predict import Predictor
-from ._part import triangle_of
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")
 
 from sklearn import exceptions  # noqa: E402
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+from sklearn.model_selection import check_cv  # noqa: E402
+from sklearn.utils import check_array, check_consistent_length  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["SPCGRegressor"]
+__all__ = ["SPCGRegressor", "SPCGRidgeCV"]
 
 _SOLVERS = ("auto", "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 _FLOAT32_RCOND = 1e-6  # LinearRegression's cut-off
 _FITTED = ("result_", "coef_", "intercept_", "rank_", "n_iter_", "solver_", "_stored_rows")
+_CHUNK_ENTRIES = 1 << 21  # of scattered rows that are gathered at a time
 
 
 class _ConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
     """Caught by a filter for spcg's class, and by one for scikit-learn's."""
 
 
-class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """What the two estimators share."""
+
+    fit_intercept: bool
+    n_jobs: int | None
+    result_: Any
+    coef_: Array
+    intercept_: float | Array
+
+    def _call(self, alpha: float, weights: Array | None, **options: Any) -> Call:
+        jobs = self.n_jobs
+        if isinstance(jobs, int | np.integer) and jobs < -default_workers():
+            jobs = 1  # as in joblib
+        workers = None if jobs is None else worker_count(jobs, "n_jobs")
+        options |= {"fit_intercept": self.fit_intercept, "ridge": alpha, "workers": workers}
+        caller = Caller(
+            as_arrays=True,
+            float32_rcond=None if alpha else _FLOAT32_RCOND,
+            keeps_triangle=True,
+            convergence_warning=_ConvergenceWarning,
+        )
+        return Call(Options(weights=weights, **options), caller)
+
+    def _fits_of(
+        self, kept: KeptRows, alphas: list[float], passes: int, call: Call
+    ) -> list[Result]:
+        """One for all the targets, or for each. Their warnings go to the ``call``."""
+        fits = []
+        for alpha, triangle in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
+            own = self._call(alpha, None)
+            fits.append(fit_triangle(triangle, own, passes))
+            call.warnings += own.warnings
+        return kept.with_total_squares(fits)
+
+    def _coefficients_of(self, fits: list[Result]) -> dict[str, Any]:
+        first = fits[0]
+        is_one = len(fits) == 1
+        intercept = first.intercept if is_one else np.array([fit.intercept for fit in fits])
+        return {
+            "result_": first if is_one else tuple(fits),
+            "coef_": first.coef.T.copy() if is_one else np.array([fit.coef for fit in fits]),
+            "intercept_": intercept if self.fit_intercept else 0.0,
+        }
+
+    def _checked_data(
+        self, X: Any, y: Any, sample_weight: Any, reset: bool
+    ) -> tuple[Any, Array, Array | None]:
+        if y is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None")
+        X = self._validated(X, reset)
+        y = _vector(y, "y")
+        if isinstance(sample_weight, int | float | np.number):
+            sample_weight = np.broadcast_to(float(sample_weight), X.shape[0])
+        weights = None if sample_weight is None else _vector(sample_weight, "sample_weight")
+        if weights is not None and weights.ndim != 1:
+            raise ValueError(f"sample_weight must be 1-D; its shape is {weights.shape}")
+        return X, y, weights
+
+    def _forget_fit(self) -> None:
+        """So that a fit which fails leaves none behind."""
+        for name in (*_FITTED, "alpha_", "best_score_"):
+            self.__dict__.pop(name, None)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def predict(self, X: Any) -> Array:
+        """``X @ coef_.T + intercept_``."""
+        check_is_fitted(self)
+        predictor = Predictor(self.coef_.T, self.intercept_, FittedColumns(self.coef_.shape[-1]))
+        return predictor.predict(self._validated(X, reset=False))
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        # check_array would copy a mixed frame, and spend a pass on what the solve shows anyway.
+        if frame_type(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = _with_missing_checked(X, "X")
+        return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class SPCGRegressor(_Regressor):
     """Least squares or ridge regression by `spcg.solve`.
 
     It stands in for ``LinearRegression``, and with ``alpha`` for ``Ridge``.
@@ -94,10 +187,6 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     positive: bool = False
     _stored_rows: Any = None  # for `partial_fit`; see `KeptRows`
 
-    result_: Any
-    coef_: Array
-    intercept_: float | Array
-
     def __init__(
         self,
         alpha: Any = 0.0,
@@ -136,7 +225,7 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 fits = [result]
                 kept = KeptRows([triangle]) if triangle else None
             else:
-                kept = KeptRows([with_rows(triangle_of(rows))])
+                kept = KeptRows([with_rows(part_of(rows))])
                 fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
         call.warn(stacklevel=2)
         self._adopt(fits, kept)
@@ -153,37 +242,12 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         call = self._call(alphas[0], weights)
         with call.under_way():
             rows = rows_of(X, y, call)
-            batch = triangle_of(rows)
+            batch = part_of(rows)
             kept = before.extended(batch) if before else KeptRows([with_rows(batch)])
             fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
         call.warn(stacklevel=2)
         self._adopt(fits, kept)
         return self
-
-    def _fits_of(
-        self, kept: KeptRows, alphas: list[float], passes: int, call: Call
-    ) -> list[Result]:
-        """One for all the targets, or for each. Their warnings go to the ``call``."""
-        fits = []
-        for alpha, triangle in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
-            own = self._call(alpha, None)
-            fits.append(fit_triangle(triangle, own, passes))
-            call.warnings += own.warnings
-        return kept.with_total_squares(fits)
-
-    def _checked_data(
-        self, X: Any, y: Any, sample_weight: Any, reset: bool
-    ) -> tuple[Any, Array, Array | None]:
-        if y is None:
-            raise ValueError("SPCGRegressor requires y to be passed, but the target y is None")
-        X = self._validated(X, reset)
-        y = _vector(y, "y")
-        if isinstance(sample_weight, int | float | np.number):
-            sample_weight = np.broadcast_to(float(sample_weight), X.shape[0])
-        weights = None if sample_weight is None else _vector(sample_weight, "sample_weight")
-        if weights is not None and weights.ndim != 1:
-            raise ValueError(f"sample_weight must be 1-D; its shape is {weights.shape}")
-        return X, y, weights
 
     def _alphas(self, y: Array) -> list[float]:
         """One for each target."""
@@ -214,53 +278,29 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, fits: list[Result], kept: KeptRows | None) -> None:
         first = fits[0]
-        is_one = len(fits) == 1
-        intercept = first.intercept if is_one else np.array([fit.intercept for fit in fits])
         # In one step, which Ctrl-C cannot cut in two.
         self.__dict__.update(
-            result_=first if is_one else tuple(fits),
-            coef_=first.coef.T.copy() if is_one else np.array([fit.coef for fit in fits]),
-            intercept_=intercept if self.fit_intercept else 0.0,
+            self._coefficients_of(fits),
             rank_=first.rank - self.fit_intercept,
             n_iter_=first.passes,
             solver_=first.plan.method,
             _stored_rows=kept and kept.to_plain(),
         )
 
-    def _forget_fit(self) -> None:
-        """So that a fit which fails leaves none behind."""
-        for name in _FITTED:
-            self.__dict__.pop(name, None)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
-
-    def _call(self, alpha: float, weights: Array | None) -> Call:
+    def _call(self, alpha: float, weights: Array | None, **options: Any) -> Call:
         _checks.flag("copy_X", self.copy_X)
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
             raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
-        jobs = self.n_jobs
-        if isinstance(jobs, int | np.integer) and jobs < -default_workers():
-            jobs = 1  # as in joblib
-        options = Options(
+        return super()._call(
+            alpha,
+            weights,
             tol=self.tol,
-            fit_intercept=self.fit_intercept,
-            weights=weights,
-            ridge=alpha,
             rcond=self.rcond,
             cov="sketch" if self.tol else "exact",
             max_iter=self.max_iter,
             rng=_checks.seed_from(self.random_state, "random_state"),
-            workers=None if jobs is None else worker_count(jobs, "n_jobs"),
         )
-        caller = Caller(
-            as_arrays=True,
-            float32_rcond=None if alpha else _FLOAT32_RCOND,
-            keeps_triangle=True,
-            convergence_warning=_ConvergenceWarning,
-        )
-        return Call(options, caller)
 
     @property
     def singular_(self) -> Array:
@@ -268,23 +308,120 @@ class SPCGRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return self._first_result._singular_values
 
-    def predict(self, X: Any) -> Array:
-        """``X @ coef_.T + intercept_``."""
-        check_is_fitted(self)
-        predictor = Predictor(self.coef_.T, self.intercept_, FittedColumns(self.coef_.shape[-1]))
-        return predictor.predict(self._validated(X, reset=False))
 
-    def _validated(self, X: Any, reset: bool) -> Any:
-        # check_array would copy a mixed frame, and spend a pass on what the solve shows anyway.
-        if frame_type(X):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        X = _with_missing_checked(X, "X")
-        return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
+class SPCGRidgeCV(_Regressor):
+    """Ridge regression whose penalty is chosen by cross-validation, as by ``RidgeCV(cv=…)``.
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+    If the folds partition the rows, one read of X serves all the folds, alphas and targets.
+
+    Parameters
+    ----------
+    alphas : array_like of shape (n_alphas,)
+    cv : int, splitter, or iterable of (train, test)
+        A number gives that many consecutive folds.
+    fit_intercept : bool
+    alpha_per_target : bool
+        Choose a penalty for each target, rather than by their mean score.
+    n_jobs : int, optional
+        Threads. None and -1 both mean every CPU allowed.
+
+    Attributes
+    ----------
+    alpha_ : float or ndarray of shape (n_targets,)
+    best_score_ : float or ndarray of shape (n_targets,)
+        The mean R² on the test folds, with any sample weights.
+    coef_, intercept_, result_
+        Of the fit of all the rows, as in `SPCGRegressor`.
+    n_features_in_, feature_names_in_
+        As in any estimator.
+
+    Examples
+    --------
+    >>> from spcg.sklearn import SPCGRidgeCV
+    >>> X, y, _ = spcg.datasets.make_problem(1000, 5, rng=0)
+    >>> SPCGRidgeCV(alphas=[1e-3, 1e3]).fit(X, y).alpha_
+    0.001
+    """
+
+    alpha_: float | Array
+    best_score_: float | Array
+
+    def __init__(
+        self,
+        alphas: Any = (0.1, 1.0, 10.0),
+        *,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        alpha_per_target: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.alphas = alphas
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.alpha_per_target = alpha_per_target
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the penalty, and fit all the rows with it. ``groups`` goes to the splitter."""
+        self._forget_fit()
+        X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
+        X = X.tocsr() if hasattr(X, "tocsr") else X
+        y = y[:, 0] if y.shape[1:] == (1,) else y  # as Ridge does
+        alphas = [_checks.real("alphas", alpha) for alpha in np.ravel(self.alphas).tolist()]
+        if not alphas:
+            raise ValueError("alphas is empty")
+        is_by_target = _checks.flag("alpha_per_target", self.alpha_per_target) and y.ndim == 2
+        check_consistent_length(X, y, weights)
+        splits = self._splits(X, y, groups)
+        call = self._call(0.0, None)
+        with call.under_way():
+            part_at = functools.partial(self._part_at, X, y, weights)
+            whole, sides = parts_of_splits(splits, len(y), part_at)
+            with_rows(whole)
+            scores = mean_scores(sides, Model(self.fit_intercept), alphas)
+            scores = scores if is_by_target else scores.mean(axis=1)
+            chosen = np.take(alphas, scores.argmax(axis=0))
+            fits = self._fits_of(KeptRows([whole]), chosen.ravel().tolist(), 1, call)
+        call.warn(stacklevel=2)
+        alpha = chosen if is_by_target else float(chosen)
+        self.__dict__.update(self._coefficients_of(fits), alpha_=alpha, best_score_=scores.max(0))
+        return self
+
+    def _splits(self, X: Any, y: Array, groups: Any) -> list[Split]:
+        if self.cv is None:
+            raise ValueError("cv must be a number or a splitter; for leave-one-out, use RidgeCV")
+        rows = np.arange(len(y))
+        splits = [
+            (rows[train], rows[test]) for train, test in check_cv(self.cv).split(X, y, groups)
+        ]
+        if any(len(test) == 1 for _, test in splits):
+            raise ValueError("cv has a test fold of 1 sample, for which R² is not defined")
+        return splits
+
+    def _part_at(self, X: Any, y: Array, weights: Array | None, rows: Array) -> Part:
+        """Consecutive rows of a dense X are read in place, and others a chunk at a time."""
+        rows = np.sort(rows)
+        chunks: list[Any] = [slice(rows[0], rows[-1] + 1)]
+        if hasattr(X, "nnz") or not (np.diff(rows) == 1).all():
+            entries = X.nnz / len(y) if hasattr(X, "nnz") else X.shape[1]
+            height = max(int(_CHUNK_ENTRIES // (entries + 1)), 4 * X.shape[1])
+            chunks = [rows[span] for span in slices(len(rows), height)]
+
+        def of_chunk(chunk: Any) -> Part:
+            call = self._call(0.0, None if weights is None else weights[chunk])
+            return part_of(rows_of(_rows_at(X, chunk), y[chunk], call))
+
+        try:
+            return functools.reduce(merged, map(of_chunk, chunks))
+        except ValueError:  # a read of the whole of X says in which of its rows
+            part_of(rows_of(X, y, self._call(0.0, weights)))
+            raise
+
+
+def _rows_at(X: Any, rows: Any) -> Any:
+    if hasattr(X, "iloc"):
+        return X.iloc[rows]
+    return X.take(rows) if hasattr(X, "num_rows") and not isinstance(rows, slice) else X[rows]
 
 
 def _vector(values: Any, name: str) -> Array:

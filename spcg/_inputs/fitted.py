@@ -27,6 +27,11 @@ from .source import Reading, Source, are_real
 _DIFFER = "the columns of X differ from the fit's"
 
 
+def unseen_levels(subject: str, labels: Labels) -> ValueError:
+    shown = ", ".join(sorted(map(repr, labels))[:5])
+    return ValueError(f"{subject} has levels that the fit has not seen: {shown}")
+
+
 class FittedColumns(NamedTuple):
     width: int  # the number of coefficients
     names: Names | None = None  # of the features, unless there is a layout
@@ -53,6 +58,22 @@ class FittedColumns(NamedTuple):
             return source
         positions = positions_by_name(fitted, source.names, _DIFFER, is_spare=lambda name: True)
         return source.select("X", positions)
+
+    def positions_in(self, columns: Columns) -> list[int]:
+        """Of the fit's features among those of a triangle, which may have others too."""
+        fitted = self._fitted_names()
+        width = len(columns.is_float32)
+        names = columns.names or (tuple(range(width)) if width == self.array_width else None)
+        positions = list(range(len(fitted) if fitted else self.width))
+        if fitted and names:
+            positions = positions_by_name(fitted, names, _DIFFER, is_spare=lambda name: True)
+        elif len(positions) != width:
+            raise ValueError(f"X has {width} columns, but the fit has {len(positions)}")
+        for i, j in enumerate(positions if columns.missing is None else ()):
+            if (j in columns.factors) != bool(self.layout and self.layout[i].levels):
+                subject = columns.subject_of(j)
+                raise TypeError(f"{subject} is a factor in only one of the fit and these rows")
+        return positions
 
     def order_in(self, source: Source) -> slice | Array:
         """Which coefficient each column of numbers has. An xarray may have them in any order."""
@@ -90,11 +111,7 @@ class FittedColumns(NamedTuple):
             known = labels_of(levels or ()) + (self.left_out[j] if self.left_out else ())
             given = found[j].fitted if j in found else ()
             if unknown := union(column_subject(name), known, given)[0][len(known) :]:
-                shown = ", ".join(sorted(map(repr, unknown))[:5])
-                raise ValueError(
-                    f"X column {factor_name(name, j)!r} has levels that the fit has not seen: "
-                    f"{shown}"
-                )
+                raise unseen_levels(column_subject(name), unknown)
 
     def dummy_check(self, source: Source) -> Callable[[Matrix], None] | None:
         """For an array that is as wide as the fitted table, and may so be that table's values."""

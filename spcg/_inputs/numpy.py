@@ -26,6 +26,7 @@ class ArraySource(Source):
         is_masked = isinstance(value, np.ma.MaskedArray) and value.dtype != object
         self._array = value if self._is_on_disk or is_masked else _rectangular(argument, value)
         self.shape = tuple(self._array.shape)
+        self.is_complex = self._array.dtype.kind == "c"
 
     @property
     def is_float32(self) -> bool:

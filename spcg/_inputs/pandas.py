@@ -63,6 +63,10 @@ class PandasFrame(Frame):
     def last_row(table: Any) -> Any:
         return table.iloc[-1].tolist()
 
+    @property
+    def is_complex(self) -> bool:  # type: ignore[override]
+        return any(series.dtype.kind == "c" for series in self._series)
+
     def is_ordered(self, position: int) -> bool:
         dtype = self._series[position].dtype
         return bool(getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False))

@@ -154,7 +154,7 @@ def positions_of_features(features: Any, names: Names | None, width: int) -> lis
         repeated = next(name for name in wanted if wanted.count(name) > 1)
         raise ValueError(f"features lists {repeated!r} more than once")
     if names:
-        return [_position_among(names, "features", name) for name in wanted]
+        return [position_among(names, "features", name) for name in wanted]
     for entry in wanted:
         if isinstance(entry, bool | np.bool_) or not isinstance(entry, int | np.integer):
             raise TypeError(f"X has no column names, so features must be positions; got {entry!r}")
@@ -204,17 +204,17 @@ def _position(x: Source, argument: str, name: Hashable) -> int:
             f"{argument} names the column {name!r}, but X is not a table with named columns, as "
             "of pandas, polars, Arrow or Dask"
         )
-    return _position_among(x.names, argument, name)
+    return position_among(x.names, argument, name)
 
 
-def _position_among(names: Names, argument: str, name: Hashable) -> int:
+def position_among(names: Names, argument: str, name: Hashable, owner: str = "X") -> int:
     found = [j for j, own in enumerate(names) if own == name]
     if len(found) > 1:
-        raise ValueError(f"{argument} names the column {name!r}, of which X has {len(found)}")
+        raise ValueError(f"{argument} names the column {name!r}, of which {owner} has {len(found)}")
     if not found:
         similar = difflib.get_close_matches(str(name), [n for n in names if isinstance(n, str)], 1)
         hint = f"Did you mean {similar[0]!r}?" if similar else f"It has {_some(names)}"
-        raise ValueError(f"{argument} names the column {name!r}, which X lacks. {hint}")
+        raise ValueError(f"{argument} names the column {name!r}, which {owner} lacks. {hint}")
     return found[0]
 
 

@@ -31,6 +31,7 @@ class Source(ABC):
     index: Any = None  # the labels of the rows, as a pandas index
     is_table: bool = False  # each column has a name and a dtype of its own
     is_sparse: bool = False
+    is_complex: bool = False  # and dense, and in memory
     is_lazy: bool = False
     is_stream: bool = False
 

@@ -75,7 +75,7 @@ class StreamRows(Rows):
                 self._describe(rows.x)
                 self.k = rows.k
             _add_to_runs(runs, work(rows.arranged(self._layout) if self._layout else rows), combine)
-            entries = (getattr(value, "_entries", 0) for _, value in runs)
+            entries = (getattr(value, "entries", 0) for _, value in runs)
             self.value_entries = max(self.value_entries, *entries)
             count += rows.n
             self.counter.add(rows.n)

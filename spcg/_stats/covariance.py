@@ -6,7 +6,7 @@ products with their root, and no matrix of levels × levels is needed. Nothing i
 last step, which keeps a quiet group's errors beside a noisy one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,9 +17,11 @@ from .._qr import matrices
 from .._qr.compress import root_of
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values
+from .._qr.factored import Factored
+from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values, solve_upper
 from .._qr.matrices import AnyMatrix
 from .._qr.preconditioner import Model
+from .._qr.rank import DEFAULT_RCOND
 from .._rows.layout import Layout, column_widths
 from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._runtime.threads import Workers
@@ -201,6 +203,14 @@ class Covariance:
 
     def combinations(self, matrix: AnyMatrix) -> Combinations:
         """The rows of that matrix, which has a column for each coefficient."""
+        of_unknowns, of_levels = self._split(matrix)
+        if of_levels is None:
+            return Combinations(of_unknowns)
+        means = of_levels @ matrices.diagonal(self.estimate.shrinkage) @ self._means_with_ones
+        return Combinations(matrices.plus_like(-means, of_unknowns), of_levels)
+
+    def _split(self, matrix: AnyMatrix) -> tuple[AnyMatrix, AnyMatrix]:
+        """Its columns for the unknowns; and for the groups, if they are levels."""
         estimate = self.estimate
         first = self._ones + estimate.model.levels_at
         places = np.arange(self.size)
@@ -211,11 +221,10 @@ class Covariance:
             moves = matrices.sparse(of_unknowns[:, [0]]) @ matrices.sparse(shift)
             of_unknowns = matrices.plus_like(of_unknowns, moves)
         if not estimate.levels:
-            return Combinations(of_unknowns)
+            return of_unknowns, None
         reference = np.zeros((matrix.shape[0], int(estimate.model.has_reference)))
         of_levels = matrices.side_by_side(reference, matrices.sparse(matrix[:, places[is_level]]))
-        means = of_levels @ matrices.diagonal(estimate.shrinkage) @ self._means_with_ones
-        return Combinations(matrices.plus_like(-means, of_unknowns), of_levels)
+        return of_unknowns, of_levels
 
     @cached_property
     def _means_with_ones(self) -> AnyMatrix:
@@ -273,11 +282,81 @@ class Covariance:
             variances += 2 * row_dots(*self._shared_parts(term, combinations))
         return np.sqrt(np.maximum(variances, 0.0))
 
+    @property
+    def dense_width(self) -> int:
+        """What each combination takes, beside its levels."""
+        return max(len(self.estimate.unknowns), 1)
+
+    def errors_of(self, blocks: Callable[[], Iterable[AnyMatrix]]) -> Array:
+        """Of the combinations in the rows of those matrices, with a column for each target."""
+
+        def of_target(terms: list[_Term]) -> Array:
+            parts = (
+                _combined(terms, [self._norms(term, own) for term in terms])
+                for own in map(self.combinations, blocks())
+            )
+            return np.concatenate(list(parts))
+
+        return self._for_each_target(of_target)
+
+    def is_estimable(self, matrix: AnyMatrix) -> bool:
+        """Whether no null vector changes the combinations in its rows."""
+        design = self.estimate.design
+        if not design.dependence:
+            return not (abs(matrix) @ self.aliased()).any()
+        vectors, noise = design.dependence.null_vectors()
+        doubt = np.abs(design.as_unknowns(noise + _NO_TERM * np.abs(vectors)))
+        if self._ones:
+            doubt[0] = np.abs(design.first_means) @ doubt[1:][design.rows.order]
+            doubt[0] += (
+                _NO_TERM * (design.norms @ np.abs(vectors)) / design.rows.weights.sum() ** 0.5
+            )
+        of_unknowns, of_levels = self._split(matrix)
+        changes = of_unknowns @ design.as_unknowns(vectors)
+        allowed = abs(of_unknowns) @ doubt
+        if of_levels is not None:  # which make up for the unknowns' move in their means
+            changes -= of_levels @ self._means_with_ones @ design.as_unknowns(vectors)
+            allowed += abs(of_levels) @ abs(self._means_with_ones) @ doubt
+        is_exempt = abs(matrix) @ self.aliased() == 0
+        return bool((np.abs(changes) <= allowed)[~is_exempt].all())
+
+    def squared_distances(self, matrix: AnyMatrix, gaps: Array) -> Array:
+        """``gᵀ(M V Mᵀ)⁻¹g`` for each target's column g of the gaps."""
+        combinations = self.combinations(matrix)
+        is_classical = self._stored["scores"] is None
+        found = []
+        for target in range(1 if is_classical else len(self._sigma)):
+            own = (gaps / self._sigma)[:, slice(None) if is_classical else [target]]
+            triangle = self._triangle_of(self._terms(target), combinations)
+            found.append(column_norms(solve_upper(triangle, own, transposed=True)) ** 2)
+        return np.concatenate(found)
+
+    def _triangle_of(self, terms: list[_Term], combinations: Combinations) -> Array:
+        """Of their covariance. Where that has one root, it is never squared."""
+        has_levels = combinations.of_levels is not None and combinations.of_levels.nnz
+        if len(terms) == 1 and not has_levels:
+            root = combinations.of_unknowns @ terms[0].root
+            triangle = Factored.of(root.T).square().triangle
+            least = DEFAULT_RCOND
+        else:
+            matrix = matrices.total([self._matrix(term, combinations, 1.0) for term in terms])
+            triangle, failure = scipy.linalg.lapack.dpotrf(matrix)
+            least = np.inf if failure else DEFAULT_RCOND**0.5
+        if not (np.abs(triangle.diagonal()) > least * column_norms(triangle)).all():
+            raise ValueError(
+                "the restrictions cannot be estimated: their covariance is singular, or with "
+                "two-way clusters not positive"
+            )
+        return triangle
+
     def matrices(self) -> Array:
         """One for each target."""
         if self.estimate.levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
         found = self.matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
+        diagonal = np.arange(self.size)
+        variances = found[:, diagonal, diagonal]
+        found[:, diagonal, diagonal] = np.where(variances < 0, np.nan, variances)
         found[:, self.unknown] = found[:, :, self.unknown] = np.nan
         return found
 

@@ -37,24 +37,29 @@ class Predictor(NamedTuple):
         return source.times(coef, self.columns.dummy_check(source)) + self.intercept
 
     def _in_memory(self, source: Source) -> Array:
+        return self.with_matrix(source)[0]
+
+    def with_matrix(self, source: Source) -> tuple[Array, Matrix, slice | Array]:
+        """Also returns the features, and which coefficient each of their columns has."""
         columns = self.columns
+        order: slice | Array = slice(None)
         source = columns.features(source)
         x: Matrix
         as_given: Matrix
         if columns.layout and source.is_table:
             as_given, x = columns.tables(source)
-            coef = self.coef
         else:
-            coef = self.coef[columns.order_in(source)]
+            order = columns.order_in(source)
             as_given = x = source.matrix(columns.reading)
             if check := columns.dummy_check(source):
                 check(x)
 
+        coef = self.coef[order]
         fits = _fits(x, coef.reshape(len(coef), -1))
         if not np.isfinite(fits).all():
             self._explain(as_given, source)
         fits += self.intercept
-        return fits if coef.ndim == 2 else fits[:, 0]
+        return fits if coef.ndim == 2 else fits[:, 0], x, order
 
     def _explain(self, x: Matrix, source: Source) -> None:
         """Raises, unless each NaN is for a row of a kind that the fit left out."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._rows.layout import Layout, column_widths, expanded_names, factor_name
 from .._types import Array
+from .inference import coefficient_names, estimates_of, t_quantile
 
 _MOST_LEVELS_SHOWN = 30
 
@@ -28,9 +29,11 @@ class Report(NamedTuple):
     eliminated: int | None  # in format 4, a factor whose clustered errors were left out
     nested: tuple[int, ...]  # the factors that are nested in the clusters
     singletons: int
+    ways: int  # of clustering
+    freedom: int  # of t
 
     def table(self) -> dict[str, Any]:
-        names = self._names(self.fit.feature_names)
+        names = coefficient_names(self.fit, self.fit.feature_names)
         statistics = self._statistics(slice(None))
         targets = self._targets()
         columns: dict[str, Any] = {"name": names * len(targets)}
@@ -42,10 +45,8 @@ class Report(NamedTuple):
 
     def summary(self, all_levels: bool) -> str:
         fit = self.fit
-        freedom = fit.n_obs - fit.rank
-        lines = [
-            f"{fit.n_obs} observations, rank {fit.rank}, {freedom} residual degrees of freedom"
-        ]
+        freedom = f"{fit.df_resid} residual degrees of freedom"
+        lines = [f"{fit.n_obs} observations, rank {fit.rank}, {freedom}"]
         lines += self._notes() + self._notes_on_factors()
 
         folded = {} if all_levels else self._long_factors()
@@ -55,16 +56,15 @@ class Report(NamedTuple):
         shown = np.flatnonzero(is_shown)
         statistics = self._statistics(shown)
         features = expanded_names(self.layout, skipped=folded) if folded else fit.feature_names
-        names = self._names(features)
+        names = coefficient_names(fit, features)
 
-        r2, rss = np.atleast_1d(fit.r2, fit.rss)
+        r2, sigma = np.atleast_1d(fit.r2, fit.sigma)
         kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
         for k, target in enumerate(self._targets()):
             lines.append("")
             if fit.coef.ndim == 2:
                 lines.append(f"Target {target}")
-            sigma = (rss[k] / freedom) ** 0.5 if freedom > 0 else np.nan
-            lines.append(f"R² = {r2[k]:.6f}{kind}, residual standard error = {sigma:.6g}")
+            lines.append(f"R² = {r2[k]:.6f}{kind}, residual standard error = {sigma[k]:.6g}")
             columns = [values[:, k] for values in statistics.values()]
             header, *body = _rows(names, columns, self.aliased[shown], self.level)
             for position, rows in reversed(folded.items()):
@@ -90,11 +90,6 @@ class Report(NamedTuple):
     def _name_of(self, position: int) -> str:
         return factor_name(self.layout[position].name, position)
 
-    def _names(self, features: Any) -> list[str]:
-        if features is None:
-            features = (f"x{j}" for j in range(len(self.fit.coef)))
-        return ["intercept"] * self.fit.fit_intercept + [str(name) for name in features]
-
     def _targets(self) -> Any:
         return self.fit.target_names or range(self.fit.coef[0].size)
 
@@ -103,20 +98,17 @@ class Report(NamedTuple):
         from scipy import special  # slow to import, and needed only here
 
         fit = self.fit
-        estimates = fit.coef.reshape(len(fit.coef), -1).copy()
-        errors = fit.stderr.reshape(estimates.shape)
+        estimates = estimates_of(fit)[rows]
+        errors = fit.stderr.reshape(len(fit.coef), -1)
         if fit.fit_intercept:
-            estimates = np.vstack([fit.intercept, estimates])
             errors = np.vstack([fit.intercept_stderr, errors])
-        estimates = estimates[rows]
         errors = np.where(self.aliased[:, None] & (errors == 0), np.nan, errors)[rows]
         tested = np.where(self.is_absorbed[rows, None], np.nan, errors)
 
-        freedom = fit.n_clusters - 1 if fit.n_clusters else fit.n_obs - fit.rank
         with np.errstate(all="ignore"):
             t = estimates / tested
-            p = 2 * special.stdtr(freedom, -np.abs(t))
-            reach = special.stdtrit(freedom, (1 + self.level) / 2) * tested
+            p = 2 * special.stdtr(self.freedom, -np.abs(t))
+            reach = t_quantile(self.level, self.freedom) * tested
         low = estimates - reach
         high = estimates + reach
         return {"estimate": estimates, "stderr": errors, "t": t, "p": p, "low": low, "high": high}
@@ -124,8 +116,8 @@ class Report(NamedTuple):
     def _kind_of_errors(self) -> str:
         fit = self.fit
         if fit.cov_type == "cluster":
-            count = fit.n_clusters
-            return f"clustered, in {count:,} clusters; t has {count - 1:,} degrees of freedom"
+            how = "clustered, in" if self.ways == 1 else "clustered two ways, the coarser in"
+            return f"{how} {fit.n_clusters:,} clusters; t has {self.freedom:,} degrees of freedom"
         if fit.cov_type == "HC1":
             return "robust to heteroscedasticity (HC1)"
         if fit.cov_type == "exact":
@@ -148,6 +140,8 @@ class Report(NamedTuple):
                 "residuals add up to zero in its one cluster, so the errors of those levels are "
                 "NaN, and that of an intercept leaves out the reference level's own noise"
             )
+        if self.ways > 1 and self._has_negative_variance():
+            notes.append("V₁ + V₂ - V₁₂ gives some negative variances, whose errors are NaN")
         if self.singletons:
             notes.append(
                 f"Singletons: {self.singletons:,} levels have only one row. They count as rows "
@@ -166,6 +160,12 @@ class Report(NamedTuple):
             error = fit.error_estimate
             notes.append(f"NOT CONVERGED: the estimated error is {error:.3g} of the noise")
         return notes
+
+    def _has_negative_variance(self) -> bool:
+        is_nested = np.isin(np.arange(len(self.layout)), self.nested)
+        rows = ~np.repeat(is_nested, column_widths(self.layout)) if self.layout else slice(None)
+        errors = np.append(self.fit.intercept_stderr, self.fit.stderr[rows])
+        return self.fit.df_resid > 0 and bool(np.isnan(errors).any())
 
     def _notes_on_factors(self) -> list[str]:
         references = []

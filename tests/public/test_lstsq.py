@@ -82,3 +82,19 @@ def test_a_column_of_mere_rounding_warns():
     t = np.arange(100)
     with pytest.warns(spcg.RankWarning, match="column 1 is kept"):
         spcg.lstsq(np.column_stack([np.ones(100), np.sin(np.pi * t), np.cos(t)]), t)
+
+
+@pytest.mark.parametrize("dtypes", [(complex, complex), (float, complex), (np.complex64, "f4")])
+def test_complex_input(dtypes):
+    parts = np.random.default_rng(0).standard_normal((2, 50, 4))
+    both = parts[0] + 1j * parts[1]
+    a, b = (
+        (own if np.dtype(dtype).kind == "c" else own.real).astype(dtype)
+        for own, dtype in zip((both[:, :3], both[:, 3]), dtypes, strict=True)
+    )
+    x, residuals, rank, _ = spcg.lstsq(a, b)
+    assert (x.dtype, rank) == (np.result_type(a, b), 3)
+    assert np.abs(a.conj().T @ (b - a @ x)).max() < 1e-4
+    assert np.isclose(residuals[0], np.linalg.norm(b - a @ x) ** 2)
+    with pytest.raises(ValueError, match="b contains NaN"):
+        spcg.lstsq(a.tolist(), b * np.nan)

@@ -1,0 +1,211 @@
+"""`Result.wald` and `Result.interval`: a few calls on the covariance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._inputs import adapt, as_array
+from .._inputs.roles import position_among
+from .._qr import matrices
+from .._qr.lapack import ratio, row_norms
+from .._qr.matrices import AnyMatrix
+from .._rows.arrays import Csr
+from .._rows.block import Block
+from .._rows.layout import Layout, column_widths, factor_name
+from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
+from .._rows.table import Table
+from .._types import MIB, Array
+from .covariance import Covariance
+from .predict import Predictor
+
+_REDUNDANT = 1e-12  # a unit restriction so near the span of the others adds nothing to them
+
+
+class WaldTest(NamedTuple):
+    statistic: float | Array
+    p: float | Array
+    df: int
+    df_denom: int
+
+
+def coefficient_names(fit: Any, features: Any) -> list[str]:
+    """As `Result.table` has them, for those ``features``."""
+    if features is None:
+        features = (f"x{j}" for j in range(len(fit.coef)))
+    return ["intercept"] * fit.fit_intercept + [str(name) for name in features]
+
+
+def estimates_of(fit: Any) -> Array:
+    """With any intercept first, and a column for each target."""
+    coef = fit.coef.reshape(len(fit.coef), -1)
+    return np.vstack([fit.intercept, coef]) if fit.fit_intercept else coef.copy()
+
+
+def t_quantile(level: float, freedom: int) -> float:
+    from scipy import special  # slow to import
+
+    return special.stdtrit(freedom, (1 + level) / 2)
+
+
+def wald(fit: Any, covariance: Covariance, restrictions: Any, value: Any) -> WaldTest:
+    from scipy import special
+
+    estimates = estimates_of(fit)
+    target: int | slice = slice(None) if fit.coef.ndim == 2 else 0
+    restrictions = [restrictions] if isinstance(restrictions, str) else restrictions
+    if np.ndim(restrictions) == 1 and any(isinstance(own, str) for own in restrictions):
+        matrix = _of_names(fit, restrictions)
+        values = _values(value, matrix.shape[0])
+    else:
+        matrix, target = _of_one_target(_checked(restrictions), estimates.shape, target)
+        matrix, values = _independent(matrix, _values(value, len(matrix)))
+    df = matrix.shape[0]
+    df_denom = fit._df_of_tests
+    _check_testable(matrix, covariance, fit.n_clusters)
+    gaps = matrix @ estimates - values[:, None]
+    statistic = covariance.squared_distances(matrix, gaps)[target] / df
+    return WaldTest(statistic, special.fdtrc(df, df_denom, statistic), df, df_denom)
+
+
+def _of_names(fit: Any, names: Any) -> AnyMatrix:
+    """Each name is of a factor, or of a coefficient."""
+    layout = fit._variables
+    ones = int(fit.fit_intercept)
+    edges = np.cumsum([ones, *column_widths(layout)])
+    factors = {factor_name(own.name, j): j for j, own in enumerate(layout) if own.levels}
+    known = tuple(coefficient_names(fit, fit.feature_names))
+    places: list[int] = []
+    for name in map(str, names):
+        if name in factors:
+            places += range(edges[factors[name]], edges[factors[name] + 1])
+        else:
+            places.append(position_among(known, "restrictions", name, "the fit"))
+    places = list(dict.fromkeys(places))
+    if not places:
+        raise ValueError(f"restrictions names only a factor with no coefficient: {list(names)}")
+    rows = np.arange(len(places))
+    shape = len(places), len(known)
+    return matrices.from_entries(np.ones(len(places)), rows, np.array(places), shape)
+
+
+def _checked(restrictions: Any) -> Array:
+    matrix = np.atleast_2d(as_array("restrictions", restrictions)).astype(float)
+    if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.any():
+        raise ValueError("restrictions must be names, or a finite matrix that is not all zero")
+    return matrix
+
+
+def _of_one_target(
+    matrix: Array, shape: tuple[int, ...], target: int | slice
+) -> tuple[Array, int | slice]:
+    """A matrix may have the columns of each target in turn, as the table has their rows."""
+    size, targets = shape
+    if matrix.shape[1] == size:
+        return matrix, target
+    if matrix.shape[1] != size * targets:
+        raise ValueError(
+            f"restrictions has {matrix.shape[1]} columns, but needs {size}: one for each row of "
+            "table(), with any intercept first"
+        )
+    by_target = matrix.reshape(len(matrix), targets, size)
+    first, *others = np.flatnonzero(by_target.any(axis=(0, 2))).tolist()
+    if others:
+        raise ValueError(
+            "restrictions across targets cannot be estimated, as a fit keeps no covariance between "
+            "them. Fit their difference as a target"
+        )
+    return by_target[:, first], first
+
+
+def _values(value: Any, count: int) -> Array:
+    values = as_array("value", value).astype(float)
+    if values.shape not in ((), (count,)) or not np.isfinite(values).all():
+        raise ValueError(f"value must be a finite number, or one for each of {count} restrictions")
+    return np.broadcast_to(values, count)
+
+
+def _independent(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """Without the restrictions that follow from the others."""
+    used = matrix[:, matrix.any(axis=0)]
+    used = used / np.abs(used).max(axis=0)
+    norms = row_norms(used)
+    triangle, order = scipy.linalg.qr(ratio(used, norms[:, None]).T, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > _REDUNDANT)
+    kept, others = order[:rank], order[rank:]
+    terms = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    implied = (values[kept] / norms[kept]) @ terms * norms[others]
+    if not np.allclose(implied, values[others], 0, 1e-9 * np.abs(values).max()):
+        raise ValueError("restrictions contradict each other, with those values")
+    return matrix[kept], values[kept]
+
+
+def _check_testable(matrix: AnyMatrix, covariance: Covariance, clusters: int | None) -> None:
+    count = matrix.shape[0]
+    if count > MAX_SPARSE_COLUMNS:
+        raise ValueError(
+            f"there are {count:,} restrictions, but the limit is {MAX_SPARSE_COLUMNS:,}. For so "
+            "large a factor, compare the rss of the fits with and without it"
+        )
+    if not covariance.is_estimable(matrix):
+        why = "the data do not determine them. table() marks the aliased coefficients"
+    elif (abs(matrix) @ covariance.unknown).any():
+        why = "levels that are nested in the clusters have no standard errors"
+    elif clusters and count >= clusters:
+        why = f"{clusters} clusters can test at most {clusters - 1} at once, and these are {count}"
+    else:
+        return
+    raise ValueError(f"the restrictions cannot be estimated: {why}")
+
+
+def predictions_with_errors(
+    predictor: Predictor, covariance: Covariance, X: Any
+) -> tuple[Array, Array]:
+    source = adapt("X", X)
+    if source.is_lazy or source.is_stream:
+        raise TypeError("interval needs X in memory. Call it on each batch or partition")
+    if covariance.unknown.any():
+        raise ValueError(
+            "the interval cannot be estimated: each row has a level that is nested in the "
+            "clusters, and those have no standard errors"
+        )
+    centres, x, order = predictor.with_matrix(source)
+    if not len(centres):
+        return centres, centres
+    ones = covariance.size - x.shape[1]
+    spans = x.cut(max(MIB // covariance.dense_width, 1024))
+    errors = covariance.errors_of(lambda: (_with_ones(x, span, order, ones) for span in spans))
+    return centres, errors.reshape(centres.shape)
+
+
+def _with_ones(x: Matrix, span: slice, order: slice | Array, ones: int) -> AnyMatrix:
+    """Those rows, with a column for each coefficient."""
+    if isinstance(x, Csr):
+        values, indices, indptr, width = x[span].operand
+        own = slice(indptr[0], indptr[-1])
+        parts = values[own].astype(float), indices[own], indptr - indptr[0]
+        rows = matrices.sparse(parts, shape=(len(indptr) - 1, width))
+    elif isinstance(x, Table) and x.layout:
+        rows = _with_dummies(x, x.layout, span)
+    else:
+        rows = x.numbers(span)
+    if not isinstance(order, slice):
+        rows = rows[:, np.argsort(order)]
+    return matrices.side_by_side(np.ones((rows.shape[0], ones)), rows)
+
+
+def _with_dummies(table: Table, layout: Layout, span: slice) -> AnyMatrix:
+    numbers = [column for column in table.columns if column.levels is None]
+    places = np.empty((len(layout), span.stop - span.start), np.int32)
+    values = np.ones(places.shape)
+    firsts = np.cumsum([0, *column_widths(layout)[:-1]])
+    if numbers:
+        places[: len(numbers)] = firsts[[own.levels is None for own in layout], None]
+        values[: len(numbers)] = Table(numbers, table.shape[0]).numbers(span).T
+    bound = Block.of(table[span]).bind()
+    for factor, out in enumerate(places[len(numbers) :]):
+        bound.read_codes(factor, out)
+    is_stored = places < table.shape[1]  # neither the reference nor missing
+    rows = np.nonzero(is_stored)[1]
+    shape = places.shape[1], table.shape[1]
+    return matrices.from_entries(values[is_stored], rows, places[is_stored], shape)
