@@ -16,7 +16,8 @@ import spcg
 Fit = tuple[np.ndarray, np.ndarray]  # the coefficients of the numeric columns, and their errors
 
 FORMULA = "y ~ x0 + x1 + x2 + x3 | firm + month"
-CLUSTERED = {"cov": "cluster", "clusters": "firm"}
+FEATURES = ["x0", "x1", "x2", "x3", "firm", "month"]
+CLUSTERED = {"cov": "cluster", "clusters": "firm", "features": FEATURES}
 ERRORS = [("classical", {}, "iid"), ("clustered", CLUSTERED, {"CRV1": "firm"})]
 
 

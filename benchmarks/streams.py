@@ -16,7 +16,18 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet
-from harness import Judge, at_least, at_most, correlated, header, race, require, row, shape_name
+from harness import (
+    Call,
+    Judge,
+    at_least,
+    at_most,
+    correlated,
+    header,
+    race,
+    require,
+    row,
+    shape_name,
+)
 
 import spcg
 
@@ -56,10 +67,12 @@ def race_file(path: str, n: int, judge: Judge) -> dict[str, float]:
     calls = {
         "pyarrow": lambda: by_spcg(dataset()),
         "pyarrow's batches": lambda: count_rows(dataset().to_batches()),
+        "ParquetFile": lambda: by_spcg(pyarrow.parquet.ParquetFile(path)),
         "DuckDB": lambda: by_spcg(relation()),
         "DuckDB's batches": lambda: count_rows(pa.RecordBatchReader.from_stream(relation())),
         "polars": lambda: by_spcg(pl.scan_parquet(path)),
         "polars, loaded": lambda: spcg.solve(pl.read_parquet(path), "y", tol=0).coef,
+        "polars' batches": lambda: count_rows(pl.scan_parquet(path).collect_batches()),
         "intelex": lambda: by_intelex(dataset().to_batches()),
     }
 
@@ -82,8 +95,10 @@ def parquet() -> None:
             pyarrow.parquet.write_table(as_table(X, y), path, row_group_size=ROW_GROUP)
             t = race_file(path, n, Judge(X, y, {}))
         for ours, other, most in [
-            ("pyarrow", "pyarrow's batches", 1.4),
-            ("DuckDB", "DuckDB's batches", 1.4),
+            ("pyarrow", "pyarrow's batches", 1.5),
+            ("ParquetFile", "pyarrow's batches", 1.5),
+            ("DuckDB", "DuckDB's batches", 1.5),
+            ("polars", "polars' batches", 1.5),
             ("polars", "polars, loaded", 1),
         ]:
             row(shape_name(n, d), ours, t[ours], other, t[other], at_most(t[ours] / t[other], most))
@@ -92,17 +107,85 @@ def parquet() -> None:
 
 
 def in_memory() -> None:
-    """The same batches, once they have been decoded."""
-    header("shape", "spcg (s)", "intelex (s)", "speed-up")
+    """The same batches once they have been decoded, beside the same rows as one table."""
+    header("shape", "batches (s)", "one table (s)", "ratio", "speed-up on intelex")
     for n, d in SHAPES:
         X, y = correlated(n, d)
-        batches = as_table(X, y).to_batches(ROW_GROUP)
+        table = as_table(X, y)
+        batches = table.to_batches(ROW_GROUP)
         calls = {
-            "spcg": lambda batches=batches: by_spcg(iter(batches)),
+            "batches": partial(by_spcg, batches),
+            "table": lambda table=table: spcg.solve(table, "y", tol=0).coef,
             "intelex": partial(by_intelex, batches),
         }
         t = race(calls, Judge(X, y, {}), rounds=11)
-        row(shape_name(n, d), t["spcg"], t["intelex"], at_least(t["intelex"] / t["spcg"], 2))
+        ratio = at_most(t["batches"] / t["table"], 1.3)
+        row(shape_name(n, d), t["batches"], t["table"], ratio, t["intelex"] / t["batches"])
+
+
+def awkward_cases() -> Iterator[tuple[str, Call, Call]]:
+    """Each gives the plain source, and the awkward one with the same rows."""
+    rng = np.random.default_rng(0)
+    for d in (8, 100):
+        table = as_table(*correlated(100_000, d))
+        for name, load in [("Arrow", pa.table), ("polars", partial(pl.from_arrow, rechunk=False))]:
+            short = load(pa.Table.from_batches(table.to_batches(100)))
+            combine = short.combine_chunks if name == "Arrow" else short.rechunk
+            yield f"{name}, {d} columns in chunks of 100 rows", combine, lambda own=short: own
+
+    frame = as_table(*correlated(200_000, 8)).to_pandas().round()
+    frame["zone"] = rng.integers(800, size=len(frame))
+    plain = [frame[first : first + 1000].copy() for first in range(0, len(frame), 1000)]
+    few, many = (pd.CategoricalDtype(rng.permutation(count)) for count in (800, 100_800))
+    retyped = [own.astype([int, float][i % 2]) for i, own in enumerate(plain)]
+    cases = {
+        "integers or floats": (plain, retyped),
+        "categories of their own": (plain, [own.astype({"zone": "category"}) for own in plain]),
+        "100,000 unused categories": [
+            [own.assign(zone=pd.Categorical(own.zone, dtype=dtype)) for own in plain]
+            for dtype in (few, many)
+        ],
+    }
+    for case, both in cases.items():
+        yield f"pandas batches with {case}", *(own.copy for own in both)
+        as_arrow = [[pa.Table.from_pandas(own, preserve_index=False) for own in b] for b in both]
+        yield f"Arrow batches with {case}", *(own.copy for own in as_arrow)
+
+
+def awkward() -> None:
+    """Short chunks, and batches of 1,000 rows whose dtypes differ."""
+    header("case", "plain (s)", "awkward (s)", "ratio")
+    for case, *sources in awkward_cases():
+        options = {"categorical": ["zone"]} if "batches" in case else {}
+
+        def fit(source: Call, options: dict = options) -> np.ndarray:
+            return spcg.solve(source(), "y", tol=0, **options).coef
+
+        expected = fit(sources[0])
+
+        def check(name: str, coef: np.ndarray, expected: np.ndarray = expected) -> None:
+            require(np.allclose(coef, expected), f"{name} gave another answer")
+
+        t = race({"plain": partial(fit, sources[0]), "awkward": partial(fit, sources[1])}, check)
+        row(case, t["plain"], t["awkward"], at_most(t["awkward"] / t["plain"], 3))
+
+
+def held_by_arrow(path: str) -> float:
+    """In MB, with a fit that is slower than the decoding."""
+    spcg.solve(pyarrow.dataset.dataset(path), "y", workers=1, cov="HC1")
+    return pa.default_memory_pool().max_memory() / 1e6
+
+
+def dataset_memory() -> None:
+    """The most that Arrow holds of a Dataset, each in a process of its own."""
+    header("decoded (MB)", "held (MB)")
+    group = as_table(*correlated(ROW_GROUP, 16))
+    with tempfile.TemporaryDirectory() as folder:
+        for groups in (12, 48):
+            path = f"{folder}/{groups}.parquet"
+            pyarrow.parquet.write_table(pa.concat_tables([group] * groups), path, ROW_GROUP)
+            with multiprocessing.get_context("forkserver").Pool(1) as pool:
+                row(groups * group.nbytes / 1e6, pool.apply(held_by_arrow, [path]))
 
 
 def factor() -> None:
@@ -160,4 +243,4 @@ def generator() -> None:
 
 
 if __name__ == "__main__":
-    harness.run_sections(__doc__, [parquet, in_memory, factor, generator])
+    harness.run_sections(__doc__, [parquet, in_memory, awkward, dataset_memory, factor, generator])

@@ -272,30 +272,47 @@ cdef bint is_regular(const int32_t *places, int64_t levels) noexcept:
     return is_even
 
 
+cdef class Places(Holder):
+    """The column of each of a factor's codes, from -1 on. They are checked once for all chunks."""
+
+    cdef const int32_t *places
+    cdef int64_t levels, highest
+    cdef bint is_regular
+
+    def __cinit__(self, places):
+        cdef spcg_matrix held = self.hold_contiguous(places, b"il")
+        require(held.single and held.rows > 0, "a factor's places must be int32")
+        require(places.min() >= SPCG_CORRUPT, "a level is out of place")
+        self.places = <const int32_t *>held.data
+        self.levels = held.rows - 1
+        self.highest = places.max()
+        self.is_regular = is_regular(self.places, self.levels)
+
+
 cdef class BoundTable(Holder):
     """Columns as the kernels see them; see `spcg_column`.
 
-    Each is ``(values, packed, valid, first_bit, missing, place)``. The place of a factor is an
-    array with an entry for each code from -1 on.
+    Each is ``(values, packed, valid, first_bit, missing, place)``. A factor has `Places`.
     """
 
     cdef spcg_column *columns
     cdef int64_t rows, cols, numbers, factors
+    cdef list given  # which keeps the places alive
 
     def __cinit__(self, int64_t rows, int64_t cols, list numbers, list factors):
         self.rows = rows
         self.cols = cols
         self.numbers = len(numbers)
         self.factors = len(factors)
+        self.given = [tuple(column) for column in factors]
         require(rows >= 0 and 0 <= cols < 2 ** 31 - 2, "bad table shape")
         self.columns = <spcg_column *>calloc(self.numbers + self.factors + 1, sizeof(spcg_column))
         check(SPCG_OK if self.columns else SPCG_NO_MEMORY)
-        for j, column in enumerate(numbers + factors):
+        for j, column in enumerate(numbers + self.given):
             self.bind(&self.columns[<int64_t>j], column, j >= self.numbers)
 
     cdef int bind(self, spcg_column *column, given, bint is_factor) except -1:
         cdef spcg_matrix held
-        cdef int64_t i
         values, packed, valid, column.first_bit, missing, place = given
         require(column.first_bit >= 0, "bad offset")
         cdef int64_t bitmap_length = (column.first_bit + self.rows + 7) // 8
@@ -313,15 +330,11 @@ cdef class BoundTable(Holder):
         if not is_factor:
             column.place = place
             return require(0 <= column.place < self.cols, "a column is out of place")
-        held = self.hold_contiguous(place, b"il")
-        require(held.single and held.rows > 0, "a factor's places must be int32")
-        column.places = <const int32_t *>held.data
-        column.levels = held.rows - 1
-        column.is_regular = is_regular(column.places, column.levels)
-        cdef bint is_in_range = True
-        for i in range(held.rows):
-            is_in_range &= SPCG_CORRUPT <= column.places[i] < self.cols
-        return require(is_in_range, "a level is out of place")
+        cdef Places places = <Places?>place
+        column.places = places.places
+        column.levels = places.levels
+        column.is_regular = places.is_regular
+        return require(places.highest < self.cols, "a level is out of place")
 
     def __dealloc__(self):
         free(self.columns)

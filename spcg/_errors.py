@@ -111,7 +111,7 @@ def _of_factors(columns: Columns, factors: list[int], intercept: bool) -> Array:
     return np.append(np.zeros(int(intercept), bool), marks)
 
 
-def checksum_of(columns: Columns, rows: Compressed) -> Checksum:
+def checksum_of(columns: Columns, rows: Compressed, is_float32: bool) -> Checksum:
     """For a stream's later passes: the norm of each target less a random mix of the columns."""
     layout = None
     model = Model(has_reference=not columns.factors)
@@ -130,7 +130,6 @@ def checksum_of(columns: Columns, rows: Compressed) -> Checksum:
     norms = rows.residual_norms_at(slopes, effects, np.zeros(len(target_spreads)))
 
     # The source may round each entry differently, as a parallel sum does.
-    is_float32 = bool(columns.is_float32.any())
     ulps = 4 * rank.rounding_of_entries(None, is_float32)
     sizes = np.hypot(spreads, rows.shift * weight**0.5) @ np.abs(slopes)
     sizes += np.hypot(target_spreads, rows.target_shift * weight**0.5)

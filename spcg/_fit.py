@@ -143,7 +143,7 @@ def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
     triangle = with_rows(part_of(rows))
     call.progress.start(rows.n)
     if isinstance(rows, StreamRows) and reads_again:
-        rows.checksum = checksum_of(triangle.columns, triangle.rows)
+        rows.checksum = checksum_of(triangle.columns, triangle.rows, rows.has_float32)
     return triangle
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._rows.labels import Labels, is_sorted, labels_of
-from .._rows.table import Chunk
+from .._rows.table import Chunk, Order
 from .._types import Array
 from . import levels
 from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
@@ -59,8 +59,8 @@ class ArrowFrame(Frame):
     def last_row(table: Any) -> Any:
         return table[-1:].to_pylist()
 
-    def is_ordered(self, position: int) -> bool:
-        return bool(getattr(self._series[position].type, "ordered", False))
+    def _order(self, series: Any) -> Order:
+        return order_of(series.type)
 
     def _dtype(self, series: Any) -> Any:
         return series.type
@@ -90,12 +90,14 @@ class ArrowFrame(Frame):
 
 
 def numbers(series: Any) -> list[Chunk] | None:
+    is_whole = not is_fragmented(len(series), series.num_chunks)
+    if is_whole and series.type.id in _plain_numbers():
+        return _chunks(series)
     types = sys.modules["pyarrow"].types
     plain = _decoded(series[:0]).type
     if not any(getattr(types, f"is_{kind}")(plain) for kind in _NUMERIC_KINDS):
         return None
-    is_in_place = plain == series.type and not is_fragmented(len(series), series.num_chunks)
-    in_place = _chunks(series) if is_in_place else []
+    in_place = _chunks(series) if is_whole and plain == series.type else []
     return in_place or converted_pieces(series, converter, types.is_float32(plain))
 
 
@@ -104,8 +106,8 @@ def converter(series: Any) -> Callable[[slice], Array]:
         rows = _decoded(series[span])
         if has_categories(rows.type):
             rows = rows.cast(rows.type.value_type)
-        rows = rows.combine_chunks()
-        return np.asarray(rows if rows.type == "double" else rows.cast("float64", safe=False))
+        rows = rows if rows.type.id in _plain_numbers() else rows.cast("float64", safe=False)
+        return np.asarray(rows.to_numpy(), float)
 
     return convert
 
@@ -125,19 +127,24 @@ def has_categories(arrow_type: Any) -> bool:
     return sys.modules["pyarrow"].types.is_dictionary(arrow_type)
 
 
+def order_of(dictionary_type: Any) -> Order:
+    return "ordered" if dictionary_type.ordered else "unsorted"
+
+
 def categories(series: Any) -> Factor:
     """Orders that differ between the chunks, but are each sorted, have been inferred."""
     factor = _of_dictionary(series)
     lists = (labels for labels, _ in _by_dictionary(series))
-    is_declared = series.type.ordered and not all(map(is_sorted, lists))
-    return factor if is_declared else levels.in_sorted_order(factor)
+    is_inferred = series.type.ordered and all(map(is_sorted, lists))
+    return levels.in_sorted_order(factor) if is_inferred else factor
 
 
 def _of_dictionary(series: Any) -> Factor:
     if is_fragmented(len(series), series.num_chunks):
         # It fails for dictionaries with nulls, or with too many labels for the codes.
-        with suppress(sys.modules["pyarrow"].ArrowException):
-            series = _chunked(series.combine_chunks())
+        pyarrow = sys.modules["pyarrow"]
+        with suppress(pyarrow.ArrowException):
+            series = pyarrow.table({"": series}).combine_chunks().column(0)
     parts = [
         ([own for chunk in chunks for own in _chunks(chunk.indices)], labels)
         for labels, chunks in _by_dictionary(series)

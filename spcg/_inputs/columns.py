@@ -274,11 +274,20 @@ def _level_flags(rows: LocalRows) -> Array:
 
 def _levels_of(column: Column, flags: Array) -> tuple[Levels, list[Any]]:
     """Also returns the column's chunks, with the fitted levels counted anew."""
-    declared = column.levels or ()
+    listed = column.levels or ()
     is_fitted = (flags & _core.LEVEL_IS_FITTED) > 0
-    if is_fitted.all():
-        return Levels(declared, (), declared, column.is_ordered), column.chunks
-    fitted = taken(declared, np.flatnonzero(is_fitted))
-    left_out = taken(declared, np.flatnonzero((flags > 0) & ~is_fitted))
-    numbers = np.where(is_fitted, np.cumsum(is_fitted) - 1, _core.MISSING)
-    return Levels(fitted, left_out, declared, column.is_ordered), renumbered(column.chunks, numbers)
+    used = np.flatnonzero(is_fitted)
+    fitted = listed if len(used) == len(listed) else taken(listed, used)
+    left_out = taken(listed, np.flatnonzero((flags > 0) & ~is_fitted))
+    declared: Labels | None = listed
+    if column.order == "unsorted" and listed:
+        order = sorting_order(fitted)
+        if (np.diff(order) < 0).any():
+            used, fitted = used[order], taken(fitted, order)
+        declared = None
+    levels = Levels(fitted, left_out, declared, column.order == "ordered")
+    if fitted is listed:
+        return levels, column.chunks
+    numbers = np.full(len(listed), _core.MISSING)
+    numbers[used] = np.arange(len(used))
+    return levels, renumbered(column.chunks, numbers)

@@ -16,7 +16,7 @@ from .._rows.arrays import Dense
 from .._rows.labels import LabelError
 from .._rows.layout import Names
 from .._rows.matrix import Matrix
-from .._rows.table import Chunk, Column, Table
+from .._rows.table import Chunk, Column, Order, Table
 from .._runtime.threads import slices
 from .._types import Array
 from . import levels
@@ -72,8 +72,8 @@ class Frame(Source):
     def last_row(table: Any) -> Any: ...
 
     @abstractmethod
-    def is_ordered(self, position: int) -> bool:
-        """Whether that column's dtype says that its levels have an order."""
+    def _order(self, series: Any) -> Order:
+        """Of the categories of a series that has them."""
 
     @abstractmethod
     def _dtype(self, series: Any) -> Any: ...
@@ -132,10 +132,10 @@ class Frame(Source):
         name = self._names[position]
         series = self._series[position]
         if position in reading.categorical:
-            return Column(name, *levels.in_sorted_order(self._as_factor(name, series)))
+            return Column(name, *self._as_factor(name, series), "unsorted")
         if self.is_categorical(position):
             if reading.factors:
-                return Column(name, *self._categories(series), self.is_ordered(position))
+                return Column(name, *self._categories(series), self._order(series))
             if are_real(self._categories(series).levels):
                 return Column(name, self._converted(series))
         elif not self._has_categories(series) and (chunks := self._numbers(series)) is not None:

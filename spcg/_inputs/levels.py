@@ -63,6 +63,8 @@ def of_small_integers(chunks: list[Chunk] | None) -> Factor | None:
 
 def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
     """For chunks with labels of their own, which may be missing or repeated."""
+    if len(parts) == 1 and len({None, *parts[0][1]}) > len(parts[0][1]):
+        return of_listed(*parts[0])
     number: dict[Hashable, int] = {None: MISSING}
     chunks = []
     for own_chunks, labels in parts:

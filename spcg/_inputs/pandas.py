@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._rows.labels import EXACT_INTEGERS, labels_of
 from .._rows.matrix import Matrix
-from .._rows.table import Chunk
+from .._rows.table import Chunk, Order
 from .._types import Array
 from . import arrow, levels
 from .frame import Frame
@@ -67,9 +67,10 @@ class PandasFrame(Frame):
     def is_complex(self) -> bool:  # type: ignore[override]
         return any(series.dtype.kind == "c" for series in self._series)
 
-    def is_ordered(self, position: int) -> bool:
-        dtype = self._series[position].dtype
-        return bool(getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False))
+    def _order(self, series: Any) -> Order:
+        if is_a(series.dtype, "pandas", "ArrowDtype"):
+            return arrow.order_of(series.dtype.pyarrow_dtype)
+        return "ordered" if series.dtype.ordered else "listed"
 
     def matrix(self, reading: Reading) -> Matrix:
         may_be_sparse = reading.factors and not reading.categorical and self.ndim == 2

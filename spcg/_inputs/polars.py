@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from .._rows.labels import EXACT_INTEGERS, Labels, labels_of
-from .._rows.table import Chunk
+from .._rows.table import Chunk, Order
 from .._types import Array
 from . import levels
 from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
@@ -51,8 +51,8 @@ class PolarsFrame(Frame):
     def last_row(table: Any) -> Any:
         return table.row(-1)
 
-    def is_ordered(self, position: int) -> bool:
-        return is_a(self._series[position].dtype, "polars", "Enum")
+    def _order(self, series: Any) -> Order:
+        return "ordered" if is_a(series.dtype, "polars", "Enum") else "unsorted"
 
     def _dtype(self, series: Any) -> Any:
         return series.dtype
@@ -69,7 +69,11 @@ class PolarsFrame(Frame):
         return _chunks(series) or self._converted(series)
 
     def _converter(self, series: Any) -> Callable[[slice], Array]:
-        return lambda span: series[span].rechunk().cast(float).to_numpy()
+        def convert(span: slice) -> Array:
+            rows = series.slice(span.start, span.stop - span.start)
+            return rows.cast(float).to_numpy()
+
+        return convert
 
     def _has_categories(self, series: Any) -> bool:
         return is_a(series.dtype, "polars", "Enum", "Categorical")
@@ -85,7 +89,7 @@ class PolarsFrame(Frame):
         order = examples.to_physical().arg_sort()
         present = examples.to_physical().gather(order).to_numpy()
         labels = tuple(examples.cast(polars.String).gather(order).to_list())
-        return levels.in_sorted_order(levels.of_scattered(_chunks(codes), present, labels))
+        return levels.of_scattered(_chunks(codes), present, labels)
 
     def _encoded(self, series: Any) -> Factor:
         polars = sys.modules["polars"]

@@ -116,30 +116,36 @@ class Compressed(NamedTuple):
         heavy, light = (other, self) if other.weights.sum() > self.weights.sum() else (self, other)
         if not (light.rows or light.weights.any()):
             return heavy._replace(**counts)
-        light = light.shifted_to(heavy.shift, heavy.target_shift)
         weights = heavy.weights + light.weights
         heavy_shares = ratio(heavy.weights, weights)
         light_shares = ratio(light.weights, weights)
-
-        def mixed(of_heavy: AnyMatrix, of_light: AnyMatrix) -> AnyMatrix:
-            of_heavy = matrices.times_rows(of_heavy, heavy_shares)
-            return matrices.plus(of_heavy, matrices.times_rows(of_light, light_shares))
-
         # A group that both have adds the row √(n₁n₂/(n₁ + n₂))·(mean₁ - mean₂).
         roots = np.sqrt(heavy.weights) * np.sqrt(light_shares)
-        shared = np.flatnonzero(roots)
-        gaps = matrices.plus(heavy.means[shared], -light.means[shared])
-        target_gaps = heavy.target_means[shared] - light.target_means[shared]
         in_order = light.within.triangle[:, np.argsort(light.order)[heavy.order]]
         within = heavy.within.stacked(light.within._replace(triangle=in_order))
-        within = heavy._replace(within=within)._absorbed(gaps, target_gaps, roots[shared])
+        is_sparse = matrices.is_sparse(heavy.means) or matrices.is_sparse(light.means)
+        means: AnyMatrix = np.empty((0, 0) if is_sparse else heavy.means.shape)
+        target_means = np.empty(heavy.target_means.shape)
+        in_cache = matrices.row_spans(len(weights), 4 * (means.shape[1] + target_means.shape[1]))
+        for span in [slice(None)] if is_sparse else in_cache:
+            first = heavy._of_groups(span)
+            second = light._of_groups(span).shifted_to(heavy.shift, heavy.target_shift)
+            shares = heavy_shares[span], light_shares[span]
+            target_means[span] = matrices.mixed(first.target_means, second.target_means, *shares)
+            if is_sparse:
+                means = matrices.mixed(first.means, second.means, *shares)
+            else:
+                means[span] = matrices.mixed(first.means, second.means, *shares)
+            shared = np.flatnonzero(roots[span])
+            gaps = matrices.plus(first.means[shared], -second.means[shared])
+            target_gaps = first.target_means[shared] - second.target_means[shared]
+            within = heavy._replace(within=within)._absorbed(gaps, target_gaps, roots[span][shared])
         return heavy._replace(
-            within=within,
-            weights=weights,
-            means=mixed(heavy.means, light.means),
-            target_means=mixed(heavy.target_means, light.target_means),
-            **counts,
+            within=within, weights=weights, means=means, target_means=target_means, **counts
         )._recentred()
+
+    def _of_groups(self, span: slice) -> "Compressed":
+        return self._replace(means=self.means[span], target_means=self.target_means[span])
 
     def _absorbed(self, x: AnyMatrix, y: Array, roots: Array) -> Factored:
         """`within`, with those rows times the roots of their weights."""
@@ -190,7 +196,7 @@ class Compressed(NamedTuple):
 
     def placed(self, groups: Array, columns: Array, shape: tuple[int, int]) -> "Compressed":
         """Among more groups and columns, which these rows lack."""
-        if np.array_equal(groups, range(shape[0])) and np.array_equal(columns, range(shape[1])):
+        if all(map(np.array_equal, (groups, columns), map(np.arange, shape))):
             return self
         new = np.setdiff1d(np.arange(shape[1]), columns, assume_unique=True)
         triangle = np.pad(self.within.triangle, [(0, 0), (0, len(new))])

@@ -104,6 +104,11 @@ def times_rows(matrix: AnyMatrix, multipliers: Array) -> AnyMatrix:
     return diagonal(multipliers) @ matrix if is_sparse(matrix) else matrix * multipliers[:, None]
 
 
+def mixed(first: AnyMatrix, second: AnyMatrix, of_first: Array, of_second: Array) -> AnyMatrix:
+    """With those shares in each row."""
+    return add_to(times_rows(first, of_first), times_rows(second, of_second))
+
+
 def in_columns(matrix: AnyMatrix, columns: Array) -> AnyMatrix:
     return matrix[:, columns] if is_sparse(matrix) else matrix.take(columns, axis=1)
 

@@ -26,9 +26,7 @@ _SAMPLE_PIECES = 16
 _LEAST_SAMPLES = 8  # that the rows must amount to
 
 # Whether the first sweep is enough.
-_GRAM_ROUNDING = (
-    16 * EPS
-)  # of unit columns. Equal terms round alike, and so by more than is typical
+_GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
 _AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
 _RSS_ACCURACY = 1e-9
 _LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
@@ -77,7 +75,8 @@ def may_pay(rows: LocalRows) -> bool:
 
 def _pays_with(rows: LocalRows, weak: int, sweeps: int) -> bool:
     """A Gram matrix saves d² of the 2d² operations in a row. Each vector costs 4d more."""
-    return rows.d > _NARROW[sweeps - 1] + 8 * weak + 2 * max(rows.k - 1, 0) * (sweeps - 1)
+    narrow = _NARROW[sweeps - 1] * (1 if rows.x.in_place else sweeps)  # each converts them anew
+    return rows.d > narrow + 8 * weak + 2 * max(rows.k - 1, 0) * (sweeps - 1)
 
 
 def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bool:

@@ -121,6 +121,10 @@ class LocalRows(Rows):
         return not (self.omit or self._changes)
 
     @property
+    def has_float32(self) -> bool:
+        return any(np.any(own.is_float32) for own in (self.x, self.y, self.w) if own)
+
+    @property
     def has_weights(self) -> bool:
         return bool(self.w or self._changes)
 

@@ -14,6 +14,9 @@ from .layout import Layout, column_widths
 from .local import LocalRows
 from .rows import Combine, ReadCounter, Rows, Value, Work
 
+LANES = 4  # chunks that may be worked on at once. More would only wait for the GIL
+
+_THREAD_WORK = 1 << 30  # multiplications, or some 30 ms
 _RADIX = 8  # values are merged in runs of so many, so that none is rounded or copied often
 
 
@@ -38,6 +41,7 @@ class StreamRows(Rows):
 
     storage = "disk"
     is_stream = True
+    has_float32 = False
     checksum: Checksum | None = None  # which the first read must be followed by, if another is
 
     def __init__(
@@ -65,23 +69,28 @@ class StreamRows(Rows):
         count = 0
         squares: Any = 0.0
 
-        def visit(rows: LocalRows) -> None:
-            nonlocal count, squares
-            if self.checksum:
-                squares = squares + self.checksum.squares_of(rows)
-                if not np.isfinite(squares).all():
-                    raise _changed("other values when it was read again")
-            else:
-                self._describe(rows.x)
-                self.k = rows.k
-            _add_to_runs(runs, work(rows.arranged(self._layout) if self._layout else rows), combine)
-            entries = (getattr(value, "entries", 0) for _, value in runs)
-            self.value_entries = max(self.value_entries, *entries)
-            count += rows.n
-            self.counter.add(rows.n)
+        def visit(rows: LocalRows) -> tuple[LocalRows, Any, Value]:
+            rows.workers = self.workers.limited(self._threads_for(rows))
+            own = self.checksum.squares_of(rows) if self.checksum else 0.0
+            if not np.isfinite(own).all():
+                raise _changed("other values when it was read again")
+            return rows, own, work(rows.arranged(self._layout) if self._layout else rows)
 
-        with closing(self._chunks()) as chunks:
-            overlap(chunks, visit)
+        with (
+            closing(self._chunks()) as chunks,
+            closing(overlap(chunks, visit, self._threads_for, self.workers.count)) as visited,
+        ):
+            for rows, own, value in visited:
+                if not self.checksum:
+                    self._describe(rows.x)
+                    self.k = rows.k
+                    self.has_float32 |= rows.has_float32
+                squares = squares + own
+                _add_to_runs(runs, value, combine)
+                entries = (getattr(value, "entries", 0) for _, value in runs)
+                self.value_entries = max(self.value_entries, *entries)
+                count += rows.n
+                self.counter.add(rows.n)
         if self.checksum and count != self.n:
             raise _changed(f"{count:,} rows when it was read again, and {self.n:,} at first")
         if (
@@ -94,6 +103,14 @@ class StreamRows(Rows):
         while runs:
             value = combine(runs.pop()[1], value)
         return value
+
+    def _threads_for(self, rows: LocalRows) -> int:
+        """Threads that share a small chunk would mostly wait for each other."""
+        if not rows.first_row:  # it may be the only one, and its value sets the size of the next
+            return self.workers.count
+        width = (len(rows.layout) if rows.layout else rows.d) + rows.k
+        wanted = -(-rows.n * width * (width + 40) // _THREAD_WORK)
+        return min(max(wanted, -(-self.workers.count // LANES)), self.workers.count)
 
     def on_a_chunk(self, work: Work[Value]) -> Value:
         with closing(self._chunks()) as chunks:

@@ -3,16 +3,22 @@
 import bisect
 from collections.abc import Callable, Hashable
 from itertools import accumulate, chain, pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .. import _core
-from .._types import Array
+from .._types import MIB, Array
 from .block import Block
 from .labels import Labels, union
 from .layout import Layout, Variable, column_subject, column_widths
 from .matrix import Matrix, TableOperand, is_float32_dtype, readable
+
+# Of a factor's levels: they are yet to be sorted; or listed by its dtype; or that even says that
+# their order has a meaning.
+Order: TypeAlias = Literal["unsorted", "listed", "ordered"]
+
+_CONVERTED_ROWS = 8192  # at a time, which repay a call to the library for each column
 
 
 class Chunk(NamedTuple):
@@ -44,8 +50,8 @@ class Chunk(NamedTuple):
 class Column(NamedTuple):
     name: Hashable
     chunks: list[Chunk]
-    levels: Labels | None = None  # of a factor, in their order
-    is_ordered: bool = False  # whether its dtype says that this order means something
+    levels: Labels | None = None  # of a factor
+    order: Order = "listed"
 
     @property
     def is_float32(self) -> bool:
@@ -87,7 +93,7 @@ class Table(Matrix):
         self._firsts = [0, *accumulate(widths)]
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
         self._all_edges = sorted({0, rows, *chain.from_iterable(self._edges)})
-        self._places: dict[tuple[int, int], Array] = {}
+        self._places: dict[tuple[int, int], _core.Places] = {}
         self._bound: tuple[slice, TableRows] | None = None  # the segment last read
 
         held = (chunk.values for column in columns for chunk in column.chunks)
@@ -104,6 +110,10 @@ class Table(Matrix):
 
     def segments(self) -> list[slice]:
         return [slice(*pair) for pair in pairwise(self._all_edges)]
+
+    def blocks(self, row_bytes: float, least_bytes: float) -> list[slice]:
+        wanted = min(_CONVERTED_ROWS * row_bytes, 16 * MIB)
+        return super().blocks(row_bytes, max(least_bytes, wanted))
 
     def __getitem__(self, span: slice) -> TableRows:
         if not self.in_place:
@@ -142,7 +152,7 @@ class Table(Matrix):
         first = edges[index]
         return self.columns[j].chunks[index], slice(span.start - first, span.stop - first)
 
-    def _places_of(self, j: int, chunk: Chunk) -> Array:
+    def _places_of(self, j: int, chunk: Chunk) -> _core.Places:
         """The dummy of each code. The negative markers stay as they are."""
         key = j, id(chunk.level_of_code)
         if key not in self._places:
@@ -151,7 +161,7 @@ class Table(Matrix):
             places = np.where(level < references, level, level + (self._firsts[j] - references))
             if references:
                 places[level == 0] = _core.REFERENCE
-            self._places[key] = places
+            self._places[key] = _core.Places(places)
         return self._places[key]
 
     def numbers(self, span: slice) -> Array:

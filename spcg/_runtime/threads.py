@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -33,6 +34,9 @@ class Workers:
     @classmethod
     def of(cls, workers: Any, name: str = "workers") -> "Workers":
         return cls(machine.worker_count(workers, name), is_asked_for=workers is not None)
+
+    def limited(self, count: int) -> "Workers":
+        return Workers(min(count, self.count), is_asked_for=self.is_asked_for)
 
     def lent_to_blas(self, width: int) -> AbstractContextManager[None]:
         """For LAPACK's work on a matrix of that width."""
@@ -140,23 +144,31 @@ def slices(stop: int, step: int, start: int = 0) -> list[slice]:
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
-def overlap(items: Iterator[Item], task: Callable[[Item], object]) -> None:
-    """Works on each item, in order, while the next one is fetched.
+def overlap(
+    items: Iterator[Item], task: Callable[[Item], Value], threads: Callable[[Item], int], most: int
+) -> Generator[Value, None, None]:
+    """Works on the items while the next ones are fetched, and gives their values in order.
 
-    The fetching stays on this thread, as a database's connection may insist.
+    Each takes some ``threads``, of which there are so many at ``most``. The fetching stays on this
+    thread, as a database's connection may insist.
     """
-    running: _Background | None = None
+    running: deque[tuple[int, _Background]] = deque()
     try:
         for item in items:
-            if running:
-                running.finish()
-            running = _Background(functools.partial(task, item))
-            running.start()
-        if running:
-            running.finish()
+            needed = threads(item)
+            finished = []
+            while running and needed + sum(taken for taken, _ in running) > most:
+                finished.append(running[0][1].result())
+                running.popleft()
+            running.append((needed, _Background(functools.partial(task, item))))
+            running[-1][1].start()
+            yield from finished
+        while running:
+            yield running[0][1].result()
+            running.popleft()
     finally:
-        if running:
-            running.wait()
+        for _, background in running:
+            background.wait()
 
 
 class _Background:
@@ -177,7 +189,7 @@ class _Background:
         try:
             blas.limit_this_thread(1)
             with np.errstate(**self._error_state):
-                self._task()
+                self._value = self._task()
         except BaseException as failure:
             self._failure = failure
         finally:
@@ -188,7 +200,8 @@ class _Background:
             self._has_ended.wait()  # a join that Ctrl-C has cut short could not be repeated
             self._thread.join()
 
-    def finish(self) -> None:
+    def result(self) -> Any:
         self.wait()
         if self._failure:
             raise self._failure
+        return self._value

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import spcg
 
-pytestmark = pytest.mark.filterwarnings("ignore::spcg.RankWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::spcg.RankWarning", "ignore:The inplace keyword")
 
 
 def panel(seed, n=900):
@@ -27,6 +27,7 @@ def panel(seed, n=900):
     return table.assign(y=table.x + table.plant % 4 + noise, w=rng.random(n) + 0.1, v=noise**2)
 
 
+TIGHT = pyfixest.MapDemeaner(fixef_tol=1e-13)
 FACTORS = [["worker"], ["worker", "year"], ["worker", "plant"], ["plant", "year", "worker"], []]
 ERRORS = {
     "classical": ({}, "iid"),
@@ -60,7 +61,7 @@ def test_slopes_beside_factors_against_pyfixest(seed, errors):
 
     formula = "y ~ x + z" + " | " * bool(factors) + " + ".join(factors)
     ssc = pyfixest.ssc(k_adj=False, G_adj=errors != "HC1")
-    given = {"vcov": vcov, "weights": weights, "fixef_rm": "none", "fixef_tol": 1e-13}
+    given = {"vcov": vcov, "weights": weights, "fixef_rm": "none", "demeaner": TIGHT}
     peer = pyfixest.feols(formula, table, ssc=ssc, **given)
     parameters = 2 + rank(factors) - rank(list(filter(is_nested, factors))) + 1
     correction = (len(table) - (errors != "HC1")) / (len(table) - parameters)
