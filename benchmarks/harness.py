@@ -70,6 +70,10 @@ def race_peers(
     return {name: min(t[name], t.get(name + suffix, np.inf)) for name in (*ours, *peers)}
 
 
+def coef_of(X: object, y: object, **options: object) -> Call:
+    return lambda: spcg.solve(X, y, **options).coef
+
+
 def regression(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     """The paper's X, with noise as large as the signal: the slowest case for ``tol=0``."""
     return spcg.datasets.make_problem(n, d, noise=1e4, rng=0)[:2]

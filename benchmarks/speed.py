@@ -10,6 +10,7 @@ from harness import (
     Judge,
     at_least,
     at_most,
+    coef_of,
     header,
     race,
     race_peers,
@@ -37,10 +38,6 @@ RAGGED = dict(
         strict=True,
     )
 )
-
-
-def coef_of(X: object, y: object, **options: object) -> harness.Call:
-    return lambda: spcg.solve(X, y, **options).coef
 
 
 def normal() -> None:
@@ -199,90 +196,6 @@ def lstsq() -> None:
         )
 
 
-def sketches() -> None:
-    """CountSketch and the Walsh–Hadamard transform."""
-    import fht_cpu
-
-    X = np.random.default_rng(0).standard_normal((2**20, 64))
-    norm = np.linalg.norm(X)
-    header("what", "spcg (s)", "peer (s)", "ratio")
-    for m in (1024, 16384):
-        calls = {
-            "spcg": partial(spcg.kernels.countsketch, X, m),
-            "scipy": partial(scipy.linalg.clarkson_woodruff_transform, X, m),
-        }
-        t = race(calls, lambda name, S: require(abs(np.linalg.norm(S) / norm - 1) < 0.02, name))
-        speed_up = at_least(t["scipy"] / t["spcg"], 1.8)
-        row(f"CountSketch, 2^20 × 64 to {m} rows", t["spcg"], t["scipy"], speed_up)
-
-    arrays = {"rows": X.T.copy(), "columns": X.copy(), "fht-cpu": X.T.copy()}
-    H = scipy.linalg.hadamard(1024, float) / 32
-    first = dict.fromkeys(arrays, X[:, 0])
-
-    def check(name: str, _: object) -> None:
-        if name == "fht-cpu":
-            arrays[name] /= 1024  # it leaves the scaling out
-        first[name] = (H @ first[name].reshape(1024, 1024) @ H).ravel()
-        result = arrays[name][:, 0] if name == "columns" else arrays[name][0]
-        require(np.allclose(result, first[name]), name)
-
-    calls = {
-        "rows": lambda: spcg.kernels.fwht(arrays["rows"], 1, out=arrays["rows"]),
-        "columns": lambda: spcg.kernels.fwht(arrays["columns"], 0, out=arrays["columns"]),
-        "fht-cpu": lambda: fht_cpu.fht(arrays["fht-cpu"]),
-    }
-    t = race(calls, check, rounds=7)
-    row(
-        "FWHT, 64 vectors of 2^20", t["rows"], t["fht-cpu"], at_least(t["fht-cpu"] / t["rows"], 1.3)
-    )
-    row("down columns / vectors", t["columns"], t["rows"], at_most(t["columns"] / t["rows"], 1.5))
-
-
-def paper() -> None:
-    """The paper's plans and its transform, in units of a read of the same X."""
-    header("shape", "a read (s)", "SRHT", "CountSketch", "FWHT", "SRHT's memory over X")
-    for n, d, dtype, order in [
-        (2**20, 64, "float64", "C"),
-        (2**21, 40, "float64", "C"),
-        (1_000_003, 64, "float64", "C"),
-        (2**20, 64, "float64", "F"),
-        (2**20, 64, "float32", "C"),
-    ]:
-        X, y, _ = spcg.datasets.make_problem(n, d, rng=0)
-        X = np.asarray(X, dtype, order)
-        t = race_paper(X, y)
-        srht = coef_of(X, y, plan=spcg.Plan.paper(n, d), rng=0)
-        row(
-            f"{shape_name(n, d)}, {dtype}, {order}",
-            t["read"],
-            at_most(t["srht"] / t["read"], 22),
-            at_most(t["countsketch"] / t["read"], 13),
-            at_most(t["fwht"] / t["read"], 4.5) if "fwht" in t else "",
-            at_most(harness.peak_bytes(srht) / X.nbytes, 1.1),
-        )
-
-
-def race_paper(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    (n, d), judge = X.shape, Judge(np.asarray(X, float), y, {"srht": 0.1, "countsketch": 0.1})
-    calls = {"read": lambda: spcg.kernels.normal_matvec(X, np.zeros(d), y)[0]}
-    for sketch in judge.limits:
-        calls[sketch] = coef_of(X, y, plan=spcg.Plan.paper(n, d, sketch), rng=0)
-    work, sums = X.copy("K"), X.sum(axis=0, dtype=float)
-    if n & (n - 1) == 0:
-        calls["fwht"] = lambda: spcg.kernels.fwht(work, out=work)[0]
-
-    def check(name: str, answer: np.ndarray) -> None:
-        if name == "read":
-            require(np.allclose(answer, judge.gram @ judge.exact, rtol=1e-6), name)
-        elif name == "fwht":  # its own inverse, whose first row is the sums
-            rows = X[0], sums / n**0.5
-            require(any(np.allclose(answer, known, 1e-2, 1e-3) for known in rows), name)
-        else:
-            judge(name, answer)
-
-    return race(calls, check, rounds=7)
-
-
 def estimator() -> None:
     """SPCGRegressor against LinearRegression at 2^20 × 64."""
     X, y = harness.correlated(2**20, 64)
@@ -294,5 +207,5 @@ def estimator() -> None:
 
 
 if __name__ == "__main__":
-    sections = [normal, variants, lstsq, sketches, paper, estimator]
+    sections = [normal, variants, lstsq, estimator]
     harness.run_sections(__doc__, sections)

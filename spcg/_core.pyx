@@ -6,10 +6,12 @@ import sys
 import numpy as np
 
 from cpython.buffer cimport (
-    PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer)
+    PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBUF_WRITABLE, PyBuffer_IsContiguous, PyBuffer_Release,
+    PyObject_GetBuffer)
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memset
+from libc.string cimport memset, strcmp
 
 
 cdef extern from "spcg.h" nogil:
@@ -175,6 +177,7 @@ GRAM = SPCG_GRAM
 # In the order of spcg_type.
 COLUMN_TYPES = ("f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
 
+cdef object ndarray = np.ndarray
 cdef bytes NATIVE_ORDER = b"@=<" if sys.byteorder == "little" else b"@=>"
 
 cdef spcg_instruction_set available[SPCG_MAX_INSTRUCTION_SETS]
@@ -763,3 +766,35 @@ def fwht_stage(flat, length, width, strip, double scale, int64_t begin, int64_t 
             active.kernels.fwht_float(&stage, begin, end)
         else:
             active.kernels.fwht_double(&stage, begin, end)
+
+
+def fwht_at_once(array, axis, int64_t most_bytes):
+    """Transforms a contiguous array of floats in place. False if it is too large, or amiss."""
+    cdef Py_buffer buffer
+    if type(array) is not ndarray or type(axis) is not int or not -64 <= axis < 64:
+        return False
+    try:
+        PyObject_GetBuffer(array, &buffer, PyBUF_RECORDS)
+    except (ValueError, BufferError):
+        return False
+    cdef int along = axis if axis >= 0 else buffer.ndim + axis
+    cdef bint is_single = strcmp(buffer.format, "f") == 0
+    cdef bint is_fit = (
+        (is_single or strcmp(buffer.format, "d") == 0)
+        and 0 <= along < buffer.ndim and 0 < buffer.len <= most_bytes
+        and buffer.shape[along] > 1 and buffer.shape[along] & (buffer.shape[along] - 1) == 0
+        and <uintptr_t>buffer.buf % buffer.itemsize == 0 and PyBuffer_IsContiguous(&buffer, b"A"))
+    cdef spcg_fwht_stage stage
+    if is_fit:
+        stage.data = buffer.buf
+        stage.length = buffer.shape[along]
+        stage.width = stage.strip = buffer.strides[along] // buffer.itemsize
+        stage.slabs = buffer.len // (stage.length * buffer.strides[along])
+        stage.scale = 1 / sqrt(stage.length)
+        with nogil:
+            if is_single:
+                active.kernels.fwht_float(&stage, 0, stage.slabs)
+            else:
+                active.kernels.fwht_double(&stage, 0, stage.slabs)
+    PyBuffer_Release(&buffer)
+    return is_fit

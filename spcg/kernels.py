@@ -1,22 +1,40 @@
 """The threaded C kernels, for use on their own."""
 
+import hashlib
 import math
 from typing import Any
 
 import numpy as np
 
 from . import _checks
+from ._core import fwht_at_once
 from ._inputs import adapt, as_array
 from ._inputs.load import local_matrix
 from ._paper.hadamard import transform_in_place
-from ._paper.system import System
-from ._rows.block import Centring, SparseSign
+from ._rows.block import Block, Centring, SparseSign, add_each
 from ._rows.local import LocalRows
-from ._runtime.machine import physical_memory
+from ._rows.matrix import kernels_can_read
+from ._runtime.machine import physical_memory, worker_count
 from ._runtime.threads import Workers
-from ._types import Array, SeedLike
+from ._types import MIB, Array, SeedLike
 
 __all__ = ["countsketch", "fwht", "normal_matvec"]
+
+_SMALL_BYTES = 4 * MIB  # up to which one call on this thread is faster than any sharing out
+
+
+def _is_small(array: Any) -> bool:
+    is_plain = type(array) is np.ndarray and kernels_can_read(array)
+    return is_plain and array.ndim in (1, 2) and 0 < array.nbytes <= _SMALL_BYTES
+
+
+def _are_workers(workers: Any) -> bool:
+    """Raises if not."""
+    return workers is None or worker_count(workers) > 0
+
+
+def _as_columns(array: Array) -> Array:
+    return array.reshape(len(array), -1)
 
 
 def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None = None) -> Array:
@@ -38,6 +56,12 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     >>> spcg.kernels.fwht([1, 1, 1, -1])
     array([ 1.,  1.,  1., -1.])
     """
+    if out is a and workers is None and fwht_at_once(a, axis, _SMALL_BYTES):
+        return a
+    if out is None and workers is None and _is_small(a):
+        work = a.copy("K")
+        if fwht_at_once(work, axis, _SMALL_BYTES):
+            return work
     array = as_array("a", a)
     if not -array.ndim <= _checks.integer("axis", axis, -64) < array.ndim:
         raise np.exceptions.AxisError(axis, array.ndim)
@@ -104,8 +128,13 @@ def countsketch(
     m = _checks.integer("m", m, 1)
     if _checks.integer("nonzeros", nonzeros, 1) > m:
         raise ValueError(f"nonzeros must be at most m={m}; got {nonzeros}")
-    seeds = np.random.SeedSequence(_checks.seed_from(rng))
-    (key,) = seeds.generate_state(1, np.uint64).tolist()
+    seed = hex(_checks.seed_from(rng)).encode()
+    key = int.from_bytes(hashlib.blake2b(seed, digest_size=8).digest())
+    if _is_small(X) and m <= len(X) and _are_workers(workers):
+        block = Block.of(_as_columns(X))
+        sketch = np.empty((m, block.x.shape[1]), order="C" if block.has_long_rows else "F")
+        block.bind().sketch(key, nonzeros, sketch, 0, 1, True)
+        return sketch[:, 0] if X.ndim == 1 else sketch
     source = local_matrix("X", X)
     if 8 * m * source.shape[1] > min(physical_memory(), 1 << 48):
         raise ValueError(f"m={m} is too large: the sketch would not fit in memory")
@@ -139,19 +168,27 @@ def normal_matvec(
     >>> spcg.kernels.normal_matvec([[1, 0], [1, 2]], [1, 1])
     (array([4., 6.]), 10.0)
     """
-    source = local_matrix("X", X)
-    vectors = as_array("v", v).astype(np.float64)
-    n, d = source.shape
+    is_small = _is_small(X) and (y is None or _is_small(y)) and _are_workers(workers)
+    x: Any = _as_columns(X) if is_small else local_matrix("X", X)
+    vectors = v if _is_small(v) else as_array("v", v)
+    n, d = x.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
         raise ValueError(f"v must have shape ({d},) or ({d}, k), to match X; got {vectors.shape}")
     if y is not None:
-        y = as_array("y", y)
+        y = y if is_small else as_array("y", y)
         if y.shape != (n, *vectors.shape[1:]):
             raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
-    targets = None if y is None else local_matrix("y", y)
-    rows = LocalRows(source, targets, None, Workers.of(workers))
-    system = System(rows, Centring.identity(rows.k), np.zeros(d))
-    as_rows = vectors.reshape(d, -1).T
-    with np.errstate(all="ignore"):
-        product, squares = system.product(as_rows) if y is None else system.residual(as_rows)
+    # The kernel takes t = y - Xv, with zero for a missing y.
+    as_rows = np.array(_as_columns(vectors).T, float, order="C")
+    as_rows = -as_rows if y is None else as_rows
+
+    def of_block(block: Block) -> tuple[Array, Array]:
+        return block.product(Centring.identity(block.y.shape[1]), as_rows, y is not None)
+
+    if is_small:
+        product, squares = of_block(Block.of(x) if y is None else Block(x, _as_columns(y)))
+    else:
+        rows = LocalRows(x, None if y is None else local_matrix("y", y), None, Workers.of(workers))
+        with np.errstate(all="ignore"):
+            product, squares = rows.reduce(of_block, add_each)
     return (product[0], float(squares[0])) if vectors.ndim == 1 else (product.T, squares)

@@ -42,13 +42,13 @@ class Past(NamedTuple):
     @classmethod
     def of(cls, tasks: Mapping[Hashable, Any], is_frame: bool) -> "Past":
         held = (key for key, task in tasks.items() if is_frame and _is_data(task))
-        examples = {_name_of(key): task for key, task in tasks.items()}
+        examples = {(_name_of(key), type(task)): task for key, task in tasks.items()}
         frames = (
             name
-            for name, task in examples.items()
+            for (name, _), task in examples.items()
             if not is_frame and (_ARRAY_OF_A_FRAME.search(name) or _works_on_frames(task))
         )
-        reorderings = filter(_REORDERING.search, examples)
+        reorderings = (name for name, _ in examples if _REORDERING.search(name))
         return cls(frozenset(reorderings), frozenset(map(_name_of, held)), frozenset(frames))
 
 

@@ -1,4 +1,4 @@
-"""The threaded Walsh–Hadamard transform: splits it into stages that fit in cache."""
+"""The threaded Walsh–Hadamard transform: splits its rounds of butterflies into stages."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from .._types import MIB, Array
 
 # A strip and the next one share L2. Beyond 256 KiB, so that a column of y halves no strip.
 _STRIP_BYTES = 288 << 10
-_MOST_STRIDED_LEVELS = 7  # more would make a strip's runs of memory too short
+_MOST_STRIDED_ROUNDS = 7  # more would make a strip's runs of memory too short
 _TASK_BYTES = 64 * MIB  # so that threads share the work evenly, and Ctrl-C is seen soon
 
 
@@ -25,16 +25,18 @@ class _Stage(NamedTuple):
 
 
 def _stages(length: int, width: int, itemsize: int) -> list[_Stage]:
-    """Factor H(length) into Kronecker factors, each of which is one sweep over the data."""
+    """H(length) as a Kronecker product, each part of which is one sweep over the data."""
     capacity = _STRIP_BYTES // itemsize
-    levels = length.bit_length() - 1
-    taken = min(levels, max((capacity // width).bit_length() - 1, 0))
+    rounds = length.bit_length() - 1
+    # A contiguous vector is transformed depth first, and so may well exceed L2.
+    first_rows = 4 * capacity if width == 1 else capacity // width
+    taken = min(rounds, max(first_rows.bit_length() - 1, 0))
     stages = [_Stage(1 << taken, width, width)]
-    strided_stages = -(-(levels - taken) // _MOST_STRIDED_LEVELS)
+    strided_stages = -(-(rounds - taken) // _MOST_STRIDED_ROUNDS)
     for stages_left in range(strided_stages, 0, -1):
         width <<= taken
-        levels -= taken
-        taken = levels // stages_left
+        rounds -= taken
+        taken = rounds // stages_left
         stages.append(_Stage(1 << taken, width, min(width, capacity >> taken)))
     stages[-1] = stages[-1]._replace(scale=length**-0.5)
     return stages

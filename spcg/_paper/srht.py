@@ -26,7 +26,7 @@ def transformed(system: System, key: int) -> Array:
     mixed = np.empty((padded, width))
     flat = mixed.reshape(-1)
 
-    # Gathering lets the first levels of the transform find each piece still in cache.
+    # Gathering lets the first rounds of the transform find each piece still in cache.
     if whole := rows.read_at_random():
         bound = whole.bind(centring)
 

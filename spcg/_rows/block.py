@@ -1,5 +1,6 @@
 """One block of rows in memory, and the kernels that work on it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,9 +24,12 @@ class Centring(NamedTuple):
     intercept: bool = False
     x_shift: Array | None = None
 
-    @classmethod
-    def identity(cls, targets: int) -> "Centring":
-        return cls(np.zeros(targets), np.ones(targets))
+    @staticmethod
+    @functools.lru_cache
+    def identity(targets: int) -> "Centring":
+        y_shift, y_scale = np.zeros(targets), np.ones(targets)
+        y_shift.flags.writeable = y_scale.flags.writeable = False  # as they are shared
+        return Centring(y_shift, y_scale)
 
 
 class SparseSign(NamedTuple):
@@ -56,15 +60,19 @@ class Block(NamedTuple):
             return len(self.y)
         return int(np.minimum(len(self.y) - self.runs * _core.RUN, _core.RUN).sum())
 
+    @property
+    def has_long_rows(self) -> bool:
+        """Whether a sketch adds them as they lie, rather than working down the columns."""
+        if isinstance(self.x, np.ndarray):
+            return self.x.strides[1] == self.x.itemsize and self.x.shape[1] >= 4
+        return not isinstance(self.x.operand, TableOperand)
+
     def bind(self, centring: Centring | None = None) -> _core.BoundBlock:
         centring = centring or Centring.identity(self.y.shape[1])
         # These are unaligned if they came to a Dask worker inside a message.
-        aligned = Centring(
-            y_shift=readable(centring.y_shift),
-            y_scale=readable(centring.y_scale),
-            intercept=centring.intercept,
-            x_shift=None if centring.x_shift is None else readable(centring.x_shift),
-        )
+        y_shift, y_scale, intercept, x_shift = centring
+        x_shift = None if x_shift is None else readable(x_shift)
+        aligned = readable(y_shift), readable(y_scale), intercept, x_shift
         return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, aligned)
 
     def product(
@@ -104,13 +112,8 @@ class Block(NamedTuple):
 
     def empty_sketch(self, centring: Centring, rows: int) -> Array:
         """Room for ``S [A B]``, in the memory order that suits ``x``."""
-        x = self.x
         width = centring.intercept + self.x.shape[1] + self.y.shape[1]
-        if isinstance(x, np.ndarray):  # the kernels work down the columns of very short rows, too
-            by_columns = x.strides[1] != x.itemsize or x.shape[1] < 4
-        else:
-            by_columns = isinstance(x.operand, TableOperand)
-        if by_columns:
+        if not self.has_long_rows:
             # Columns a power of two apart would compete for the same cache sets.
             return on_cache_lines(width, rows + (-rows % 16) + 8, np.empty).T[:rows]
         # Whole cache lines speed up the additions, but lengthen each read from memory.

@@ -43,7 +43,9 @@ def kernels_can_read(array: Any) -> bool:
 
 def readable(array: Any) -> Array:
     """The array itself if the kernels can read it in place, or else a float64 copy."""
-    if type(array) is not np.ndarray and np.ma.is_masked(array):
+    if type(array) is np.ndarray and array.dtype in _KERNEL_DTYPES and array.flags.aligned:
+        return array
+    if np.ma.is_masked(array):
         array = array.astype(np.float64).filled(np.nan)
     array = np.asarray(array)
     return array if kernels_can_read(array) else array.astype(np.float64)

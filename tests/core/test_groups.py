@@ -9,7 +9,9 @@ from numpy.testing import assert_array_equal
 
 from spcg import _core
 from spcg._rows.block import Block, Centring
+from spcg._rows.layout import Variable
 from spcg._rows.sums import Sums, in_eights
+from spcg._rows.table import Table
 
 GROUPS = 7
 
@@ -99,8 +101,11 @@ def test_codes_of_every_type(dtype, labels):
     rng = np.random.default_rng(0)
     codes, is_missing = rng.integers(5, size=300).astype(dtype), rng.random(300) < 0.1
     column = pa.DictionaryArray.from_arrays(pa.array(codes, mask=is_missing), list(labels))
-    expected = np.where(is_missing, 6, np.argsort(np.argsort(list(labels)))[codes])
-    assert_array_equal(matrix_of(column).codes(slice(7, 300)), expected[7:])
+    places = np.argsort(np.argsort(list(labels)))
+    layout = (Variable(None, tuple("abcde")),)
+    in_order = Table(matrix_of(column).columns, 300, layout)
+    expected = np.where(is_missing, 6, places[codes])
+    assert_array_equal(in_order.codes(slice(7, 300)), expected[7:])
 
     # Only its low bits are those of a valid code.
     codes[~is_missing] += np.array(1 << 4 * codes.itemsize, dtype)

@@ -139,6 +139,8 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     with warnings.catch_warnings(record=True) as caught, _as_if_larger(case):
         warnings.simplefilter("always")
         fit = spcg.solve(X, y, **options)
+    if hasattr(X, "npartitions") and hasattr(X, "columns") and isinstance(y, np.ndarray):
+        caught = [w for w in caught if "by position" not in str(w.message)]
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
     names_tiny = any("times smaller" in str(w.message) for w in caught)

@@ -319,7 +319,7 @@ def test_a_second_large_factor_is_refused_at_once(as_they_come):
     def stream():
         yield pd.DataFrame({"id": np.arange(1000) % 10, "other": 0, "y": 1.0})
         yield pd.DataFrame({"id": np.arange(10_002), "other": np.arange(10_002), "y": 1.0})
-        yield pd.DataFrame({"id": [1], "other": 0, "y": 1.0})
+        yield from [pd.DataFrame({"id": [1], "other": 0, "y": 1.0})] * (batches.LANES + 1)
         raise AssertionError("it went on reading")
 
     with pytest.raises(ValueError, match=r"limit is 10,000.*'other' has 10,002 levels"):
