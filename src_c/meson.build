@@ -8,8 +8,7 @@ if host_machine.cpu_family() == 'x86_64'
 endif
 
 kernel_sources = files(
-  'fwht/fwht_double.c',
-  'fwht/fwht_float.c',
+  'fwht/fwht.c',
   'gram/gram.c',
   'gram/sparse_gram.c',
   'kernels.c',
@@ -40,13 +39,17 @@ endforeach
 
 kernel_libraries = []
 foreach name, flags : instruction_sets
+  arguments = kernel_args + flags + ['-DSPCG_ISA=' + name]
+  options = {
+    'gnu_symbol_visibility': 'hidden',
+    'include_directories': include_directories('.'),
+    'pic': true,
+  }
+  single = static_library(
+    'single_' + name, 'fwht/fwht.c', c_args: arguments + ['-DSPCG_SINGLE'], kwargs: options
+  )
   kernel_libraries += static_library(
-    'kernels_' + name,
-    kernel_sources,
-    c_args: kernel_args + flags + ['-DSPCG_ISA=' + name],
-    gnu_symbol_visibility: 'hidden',
-    include_directories: include_directories('.'),
-    pic: true,
+    'kernels_' + name, kernel_sources, c_args: arguments, link_with: single, kwargs: options
   )
 endforeach
 

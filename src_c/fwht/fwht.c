@@ -1,8 +1,21 @@
-/* The Walsh-Hadamard transform of one cache-sized strip at a time, for the type REAL.
+/* The Walsh-Hadamard transform of one cache-sized strip at a time.
  *
- * Each pass over a strip does up to four butterfly levels in registers. */
+ * It is compiled for doubles, and with SPCG_SINGLE for floats.
+ * Each pass over a strip does up to four rounds of butterflies in registers. */
 #include "kernels.h"
 #include "simd.h"
+
+#ifdef SPCG_SINGLE
+#define REAL float
+#define REAL_BITS int32_t
+#define REAL_LANES (2 * LANES)
+#define FWHT KERNEL(fwht_float)
+#else
+#define REAL double
+#define REAL_BITS int64_t
+#define REAL_LANES LANES
+#define FWHT KERNEL(fwht_double)
+#endif
 
 typedef REAL real_vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
@@ -21,7 +34,7 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
 #define PARTNER(lane, h) (((lane) ^ (h)) % REAL_LANES)
 #define NUMBER(lane, h) (lane)
 #define SIGN(lane, h) ((lane) & (h) ? -1 : 1)
-#define LEVEL_IN_REGISTER(v, h)                                   \
+#define ROUND_IN_REGISTER(v, h)                                   \
     if ((h) < REAL_LANES)                                         \
     v = SHUFFLE(real_mask, v, v, EACH_LANE(PARTNER, h)) + v * (real_vec){EACH_LANE(SIGN, h)}
 
@@ -43,8 +56,8 @@ typedef REAL_BITS real_mask __attribute__((vector_size(VECTOR_BYTES)));
 #endif
 
 enum {
-    MAX_LEVELS = LANES == 8 ? 4 : 3, /* in one pass, as the registers allow */
-    MAX_RADIX = 1 << MAX_LEVELS,
+    MAX_ROUNDS = LANES == 8 ? 4 : 3, /* in one pass, as the registers allow */
+    MAX_RADIX = 1 << MAX_ROUNDS,
     SCRATCH_BYTES = 16 << 10,
     LONG_RUN = 16 * REAL_LANES, /* from here on, whole cache lines repay two partial vectors */
 };
@@ -63,7 +76,7 @@ typedef struct {
 
 /* What a pass does besides its butterflies. */
 typedef struct {
-    int within_vectors; /* the levels inside each vector, for a contiguous transform */
+    int within_vectors; /* the rounds inside each vector, for a contiguous transform */
     REAL scale;
     fetcher *ahead;
 } extras;
@@ -82,10 +95,10 @@ INLINE void combine_vectors(const REAL *from, int64_t from_step, REAL *to, int64
         if (!within_vectors)
             KEEP_AS_IS(from);
         if (within_vectors) {
-            LEVEL_IN_REGISTER(value, 1);
-            LEVEL_IN_REGISTER(value, 2);
-            LEVEL_IN_REGISTER(value, 4);
-            LEVEL_IN_REGISTER(value, 8);
+            ROUND_IN_REGISTER(value, 1);
+            ROUND_IN_REGISTER(value, 2);
+            ROUND_IN_REGISTER(value, 4);
+            ROUND_IN_REGISTER(value, 8);
         }
         v[r] = value;
     }
@@ -125,7 +138,7 @@ INLINE void prefetch_for(fetcher *ahead, const int radix)
     }
 }
 
-/* The levels that pair rows `gap`, 2 * gap, ... apart, below radix * gap. */
+/* The rounds that pair rows `gap`, 2 * gap, ... apart, below radix * gap. */
 INLINE void pass_of(rows from, rows to, int64_t length, int64_t width, int64_t gap, extras extra,
                     const int radix)
 {
@@ -190,7 +203,7 @@ static void pass(rows from, rows to, int64_t length, int64_t width, int64_t gap,
 
 INLINE int passes_for(int64_t length)
 {
-    return length <= MAX_RADIX ? 1 : (__builtin_ctzll((uint64_t)length) - 1) / MAX_LEVELS + 1;
+    return length <= MAX_RADIX ? 1 : (__builtin_ctzll((uint64_t)length) - 1) / MAX_ROUNDS + 1;
 }
 
 /* The least that leaves the fewest passes: distant rows share cache sets, so few are best. */
