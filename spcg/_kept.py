@@ -8,7 +8,7 @@ from ._call import shaped
 from ._inputs.columns import Columns
 from ._part import Part, merged, of_target
 from ._qr.compressed import Compressed
-from ._qr.factored import Factored
+from ._qr.householder import Factored
 from ._result import Result
 
 

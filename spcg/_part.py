@@ -12,9 +12,9 @@ import numpy as np
 from ._inputs.columns import Columns
 from ._inputs.fitted import unseen_levels
 from ._inputs.roles import positions_by_name
-from ._qr.compress import compress
 from ._qr.compressed import Compressed
-from ._qr.factored import Factored
+from ._qr.householder import Factored
+from ._qr.route import compress
 from ._qr.sweeps import Aim
 from ._rows.faults import OVERFLOW, fault_or_overflow, find_fault
 from ._rows.labels import union

@@ -16,7 +16,7 @@ kernel_sources = files(
   'product/by_tile.c',
   'product/product.c',
   'product/row_norms.c',
-  'qr/householder.c',
+  'qr/reflect.c',
   'qr/small.c',
   'qr/triangle.c',
   'rows/expand.c',

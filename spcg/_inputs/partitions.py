@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.cluster import DaskRows, LazyChunk
+from .._rows.distributed import DaskRows, LazyChunk
 from .._rows.graph import Graph
 from .._rows.local import LocalRows
 from .._rows.matrix import readable

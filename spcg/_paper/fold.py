@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core import CENTRED, HOUSEHOLDER, RUN, Absorber
 from .._qr.compressed import Compressed
-from .._qr.factored import Factored
+from .._qr.householder import Factored
 from .._qr.lapack import row_norms
 from .._rows.block import Block, Centring, as_int64
 from .._rows.local import LocalRows, Subsample

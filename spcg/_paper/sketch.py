@@ -8,7 +8,7 @@ import numpy as np
 
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.factored import Factored
+from .._qr.householder import Factored
 from .._qr.lapack import row_norms
 from .._qr.preconditioner import Model, Preconditioner
 from .._rows.centring import sample_centring

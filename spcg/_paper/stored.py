@@ -8,7 +8,7 @@ import numpy as np
 
 from .._qr.absorb import absorb_targets
 from .._qr.compressed import Compressed
-from .._qr.factored import Factored
+from .._qr.householder import Factored
 from .._rows.block import Centring, SparseSign
 from .._rows.local import LocalRows
 from .._runtime.threads import cuts

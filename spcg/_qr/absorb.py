@@ -8,7 +8,7 @@ from .._core import CENTRED, Absorber
 from .._rows.block import Block
 from .._rows.local import LocalRows
 from .compressed import Compressed
-from .factored import Factored
+from .householder import Factored
 
 
 def absorb(rows: LocalRows) -> Compressed:

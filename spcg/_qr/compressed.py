@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import EPS, Array
 from . import matrices
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms, ratio
 from .matrices import AnyMatrix
 

@@ -19,8 +19,8 @@ from .._runtime.machine import require_memory
 from .._types import Array
 from . import matrices
 from .compressed import Compressed
-from .factored import Factored
 from .groups import GroupSums, factor_widths
+from .householder import Factored
 from .matrices import AnyMatrix
 from .project import Split, project
 

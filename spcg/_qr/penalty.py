@@ -14,7 +14,7 @@ from .._types import Array
 from . import matrices, rank
 from .compressed import Compressed
 from .dependence import Dependence
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms
 from .matrices import AnyMatrix
 from .preconditioner import Design

@@ -10,7 +10,7 @@ from .._types import Array
 from . import matrices, rank
 from .compressed import Compressed
 from .dependence import Dependence
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms, inverse_norm, right_inverse, solve_upper
 from .rank import Cutoff, RowSpace
 

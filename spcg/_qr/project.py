@@ -19,7 +19,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from .._types import EPS, Array
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms, inverse_norm, ratio, row_norms, solve_upper, upper_times
 
 # The second sweep. It gets Γ for [weak columns, numbers | probes, y], with -1 where a column is its

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from .._types import EPS, Array
 from .dependence import Dependence
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms, inverse_norm, invert_upper, norm_bound, ratio, solve_upper
 
 # Applies after the columns are scaled to unit norm, and does not grow with N.

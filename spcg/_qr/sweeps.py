@@ -13,7 +13,7 @@ from .._runtime.threads import cuts
 from .._types import EPS, Array
 from .compressed import Compressed
 from .estimate import Estimate
-from .factored import Factored
+from .householder import Factored
 from .lapack import column_norms, ratio, solve_upper
 from .preconditioner import Model
 from .project import LEAST_SQUARES, ONE_FIT, Split, project

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import _core
 from .._qr import matrices
-from .._qr.compress import root_of
 from .._qr.groups import GroupSums
 from .._qr.matrices import AnyMatrix
+from .._qr.route import root_of
 from .._rows.block import Block
 from .._rows.labels import Labels, look_alikes, union
 from .._rows.layout import column_subject

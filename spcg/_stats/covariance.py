@@ -14,14 +14,14 @@ import numpy as np
 import scipy.linalg
 
 from .._qr import matrices
-from .._qr.compress import root_of
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.factored import Factored
+from .._qr.householder import Factored
 from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values, solve_upper
 from .._qr.matrices import AnyMatrix
 from .._qr.preconditioner import Model
 from .._qr.rank import DEFAULT_RCOND
+from .._qr.route import root_of
 from .._rows.layout import Layout, column_widths
 from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._runtime.threads import Workers

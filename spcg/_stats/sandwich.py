@@ -7,9 +7,9 @@ import numpy as np
 
 from .._inputs.columns import Columns
 from .._qr.absorb import absorb_versions
-from .._qr.compress import compress
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
+from .._qr.route import compress
 from .._rows.block import Block, Centring
 from .._rows.centring import inverse_power
 from .._rows.faults import fault_or_overflow

@@ -8,7 +8,7 @@
 enum { GROUP_COLUMNS = 48 };
 
 /* Four Householder reflectors. Each has a head in its row of R, and a column of the tile as its
- * tail. See householder.c for the names. */
+ * tail. See reflect.c for the names. */
 typedef struct {
     double per_length[PANEL], shrink[PANEL], tau[PANEL];
     double overlap[PANEL][PANEL]; /* of each tail with the earlier ones */
