@@ -1,9 +1,9 @@
 """spcg side by side with its peers. Prints tables of docs/performance.md."""
 
+import pickle
 from functools import partial
 
 import harness
-import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 from harness import (
@@ -19,10 +19,11 @@ from harness import (
     row,
     shape_name,
 )
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge, RidgeCV
+from sklearn.model_selection import KFold
 
 import spcg
-from spcg.sklearn import SPCGRegressor
+from spcg.sklearn import SPCGRegressor, SPCGRidgeCV
 
 # Each with the targets for the default and for tol=0, as speed-ups on the best normal equations.
 SHAPES = {
@@ -41,7 +42,7 @@ RAGGED = dict(
 
 
 def normal() -> None:
-    """Against the fastest normal equations, and LAPACK. Draws time against shape."""
+    """Against the fastest normal equations, and LAPACK."""
     header(
         "shape", "a read", "default", "tol=0", "reads", "best NE", "default on it", "tol=0 on it"
     )
@@ -50,7 +51,7 @@ def normal() -> None:
         X, y = regression(*shape)
         t = timings[shape] = race_normal(X, y, with_lapack=shape in SHAPES)
         best = min(harness.NORMAL_EQUATIONS, key=t.get)
-        t["best"], ours = t[best], (t["spcg"], t["spcg, tol=0"])
+        ours = t["spcg"], t["spcg, tol=0"]
         reads = f"{spcg.solve(X, y).passes}, {spcg.solve(X, y, tol=0).passes}"
         speed_ups = (
             at_least(t[best] / own, target) for own, target in zip(ours, targets, strict=True)
@@ -61,7 +62,6 @@ def normal() -> None:
     header("shape", *peers)
     for shape in SHAPES:
         row(shape_name(*shape), *(timings[shape][name] for name in peers))
-    draw([timings[shape] for shape in SHAPES])
 
 
 def race_normal(X: np.ndarray, y: np.ndarray, with_lapack: bool) -> dict[str, float]:
@@ -89,25 +89,6 @@ def race_normal(X: np.ndarray, y: np.ndarray, with_lapack: bool) -> dict[str, fl
         "gelsy": lambda: scipy.linalg.lstsq(X, y, lapack_driver="gelsy", check_finite=False)[0],
     }
     return t | race(lapack if with_lapack else {}, check, rounds=1)
-
-
-def draw(timings: list[dict[str, float]]) -> None:
-    figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
-    names = [shape_name(*shape).replace("2^", "$2^{").replace(" ×", "}$ ×") for shape in SHAPES]
-    ax.plot(
-        names,
-        [min(t["numpy.linalg.lstsq"], t["gelsy"]) for t in timings],
-        "o-",
-        label="fastest LAPACK",
-    )
-    for key, label in [("best", "fastest normal equations"), ("spcg, tol=0",) * 2, ("spcg",) * 2]:
-        ax.plot(names, [t[key] for t in timings], "o-", label=label)
-    ax.plot(names, [t["read"] for t in timings], "k--", label="one read by spcg's kernel")
-    ax.set(yscale="log", ylabel="seconds", xlabel="N × d")
-    ax.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
-    harness.RESULTS.mkdir(exist_ok=True)
-    figure.savefig(harness.RESULTS / "time_by_shape.png", dpi=100)
 
 
 def variants() -> None:
@@ -152,48 +133,23 @@ def variants() -> None:
 
 
 def lstsq() -> None:
-    """spcg.lstsq against NumPy's."""
-    header("shape", "targets", "spcg (ms)", "NumPy (ms)", "speed-up", "within 1.2× + 0.1 ms")
-    shapes = [
-        (3, 3),
-        (100, 3),
-        (100, 100),
-        (1000, 10),
-        (5000, 3),
-        (200_000, 1),
-        (600_000, 1),
-        (10_000, 30),
-        (500, 500),
-        (2000, 400),
-        (50_000, 20),
-        (100_000, 20),
-        (200_000, 20),
-    ]
-    for n, d, k in [
-        *((*shape, 1) for shape in shapes),
-        (4000, 3, 5000),
-        (100, 3, 2000),
-        (2000, 50, 2000),
-    ]:
+    """spcg.lstsq and spcg.solve against NumPy's lstsq, as multiples of its time."""
+    header("shape", "targets", "NumPy (ms)", "lstsq", "solve")
+    narrow = [(50, 3), (100, 3), (1000, 10), (5000, 3), (200_000, 1), (600_000, 1), (10_000, 30)]
+    wide = [(200, 100), (2000, 400), (1100, 1000), (50_000, 20), (200_000, 20)]
+    many = [(4000, 3, 5000), (100, 3, 2000), (2000, 50, 2000)]
+    for n, d, k in [(*shape, 1) for shape in narrow + wide] + many:
         rng = np.random.default_rng(0)
         a, b = rng.standard_normal((n, d)), rng.standard_normal((n, k) if k > 1 else n)
         expected = np.linalg.lstsq(a, b, rcond=None)[0]
         t = race_peers(
-            {"spcg": partial(spcg.lstsq, a, b)},
+            {"lstsq": partial(spcg.lstsq, a, b), "solve": lambda a=a, b=b: [spcg.solve(a, b).coef]},
             {"numpy": partial(np.linalg.lstsq, a, b, rcond=None)},
-            lambda name, answer, x=expected: require(np.allclose(answer[0], x), name),
+            lambda name, found, x=expected: require(np.allclose(found[0], x, atol=1e-4), name),
             rounds=5,
         )
-        speed_up = t["numpy"] / t["spcg"]
-        shown = at_least(speed_up, 5) if n >= 50_000 and d >= 20 else f"{speed_up:.3g}×"
-        row(
-            shape_name(n, d),
-            k,
-            1e3 * t["spcg"],
-            1e3 * t["numpy"],
-            shown,
-            "yes" if t["spcg"] <= 1.2 * t["numpy"] + 1e-4 else "MISSED",
-        )
+        of_solve = at_most(t["solve"] / t["numpy"], 5 if n < 1000 else 1.4)
+        row(shape_name(n, d), k, 1e3 * t["numpy"], at_most(t["lstsq"] / t["numpy"], 1), of_solve)
 
 
 def estimator() -> None:
@@ -206,6 +162,49 @@ def estimator() -> None:
     row(t["spcg"], t["sklearn"], at_least(t["sklearn"] / t["spcg"], 10))
 
 
+def targets() -> None:
+    """SPCGRegressor on float32 200,000 × 512."""
+    X, y = (own.astype(np.float32) for own in harness.correlated(200_000, 512))
+    Y = y[:, None] + 100 * np.random.default_rng(1).standard_normal((len(y), 100), np.float32)
+    Y[:, 0] = y
+    expected = Ridge().fit(X.astype(float), y.astype(float)).coef_
+    calls = {
+        "1 target": lambda: SPCGRegressor(1.0).fit(X, y),
+        "100 targets": lambda: SPCGRegressor(1.0).fit(X, Y),
+        "10 targets, an alpha each": lambda: SPCGRegressor(np.arange(1, 11)).fit(X, Y[:, :10]),
+    }
+    t = race(calls, lambda name, m: require(np.allclose(m.coef_.flat[:512], expected), name), 3)
+    header("what", "seconds", "ratio")
+    for name, seconds in t.items():
+        row(name, seconds, at_most(seconds / t["1 target"], 2.5))
+    for name, target in [("1 target", y), ("100 targets", Y)]:
+        model, peer = calls[name](), Ridge().fit(X, target)
+        first = X[:9] @ model.coef_.T + model.intercept_
+        predictions = {"spcg": partial(model.predict, X), "Ridge": partial(peer.predict, X)}
+        t = race(predictions, lambda n, p, p0=first: require(np.allclose(p[:9], p0, 0, 1), n))
+        row(f"predict, {name}", t["spcg"], at_least(t["Ridge"] / t["spcg"], 0.8))
+    row("pickle, in d × d doubles", "", len(pickle.dumps(calls["1 target"]())) / (8 * 512**2))
+
+
+def ridge_cv() -> None:
+    """SPCGRidgeCV against RidgeCV at 100,000 × 300, with 8 alphas and 5 folds."""
+    X, y = harness.correlated(100_000, 300)
+    y += 3000 * np.random.default_rng(1).standard_normal(len(y))
+    alphas = np.geomspace(10, 1e8, 8)
+    header("folds", "alpha_", "spcg (s)", "RidgeCV (s)", "speed-up")
+    for name, cv in [("consecutive", 5), ("shuffled", KFold(5, shuffle=True, random_state=0))]:
+        expected = RidgeCV(alphas, cv=cv).fit(X, y)
+
+        def check(name: str, model: RidgeCV, expected: RidgeCV = expected) -> None:
+            require(model.alpha_ == expected.alpha_, f"{name} picks another alpha")
+            require(np.allclose(model.coef_, expected.coef_), f"{name} has other coefficients")
+
+        kinds = {"spcg": SPCGRidgeCV, "RidgeCV": RidgeCV}
+        t = race({n: partial(kind(alphas, cv=cv).fit, X, y) for n, kind in kinds.items()}, check, 2)
+        speed_up = at_least(t["RidgeCV"] / t["spcg"], 8)
+        row(name, float(expected.alpha_), t["spcg"], t["RidgeCV"], speed_up)
+
+
 if __name__ == "__main__":
-    sections = [normal, variants, lstsq, estimator]
+    sections = [normal, variants, lstsq, estimator, targets, ridge_cv]
     harness.run_sections(__doc__, sections)

@@ -85,7 +85,7 @@ cdef extern from "spcg.h" nogil:
         int64_t rows, omitted
         double weight
 
-    ctypedef struct spcg_factored:
+    ctypedef struct spcg_qr:
         double *triangle
         double *projections
         double *residual_norms
@@ -132,7 +132,7 @@ cdef extern from "spcg.h" nogil:
         void triangle_close(spcg_triangle *) nogil
         void triangle_load(spcg_triangle *, const spcg_matrix *, const spcg_matrix *) nogil
         spcg_status triangle_add(spcg_triangle *, const spcg_block *) nogil
-        void triangle_read(const spcg_triangle *, const spcg_factored *) nogil
+        void triangle_read(const spcg_triangle *, const spcg_qr *) nogil
         void solve_small(spcg_triangle *, bint, spcg_small_fit *) nogil
         spcg_status fold(
             spcg_triangle *, spcg_triangle *, const spcg_block *, const spcg_read *) nogil
@@ -664,7 +664,7 @@ cdef class Absorber:
         check(status)
 
     def read(self):
-        """The fields of `spcg_factored`, with the counts last."""
+        """The fields of `spcg_qr`, with the counts last."""
         cdef int64_t size = self.size - (self.method == SPCG_CENTRED)
         cdef spcg_counts counts
         triangle = np.empty((size, size))
@@ -672,7 +672,7 @@ cdef class Absorber:
         residual_norms = np.empty(self.targets)
         shift = np.empty(size + self.targets)
         means = np.empty(size + self.targets)
-        cdef spcg_factored out = spcg_factored(
+        cdef spcg_qr out = spcg_qr(
             start_of(triangle), start_of(projections), start_of(residual_norms), start_of(shift),
             start_of(means), &counts)
         with nogil:
@@ -702,7 +702,7 @@ def fit_small(x, y, bint is_centred, bint intercept):
     cdef Absorber absorber = Absorber(
         CENTRED if is_centred else HOUSEHOLDER, is_centred + size, block.y.cols)
     absorber.add_block(&block)
-    factored = absorber.read()
+    qr = absorber.read()
 
     coef = np.empty((size, block.y.cols)) if of_y.buffer.ndim == 2 else np.empty(size)
     residual_norms = np.empty(block.y.cols)
@@ -712,7 +712,7 @@ def fit_small(x, y, bint is_centred, bint intercept):
     with nogil:
         absorber.kernels.solve_small(absorber.triangle, intercept, &fit)
     sizes = fit.least_norm, fit.largest_norm, fit.largest_target
-    return factored, coef, residual_norms, norms, fit.condition, sizes
+    return qr, coef, residual_norms, norms, fit.condition, sizes
 
 
 cdef int exact_log2(object length) except -1:

@@ -28,14 +28,12 @@ from ._types import Array
 _CHECKSUM_ROUNDING = 1e-11  # of its own sums
 
 
-def errors_of(
-    fit: Fit, options: Options, rows: Rows | None, triangle: Part, chosen: Array
-) -> Errors:
+def errors_of(fit: Fit, options: Options, rows: Rows | None, part: Part, chosen: Array) -> Errors:
     """``chosen`` are the triangle's columns that the fit has."""
     if options.cov not in ("HC1", "cluster"):
         return classical_errors(fit, fit.rows)
     assert rows is not None
-    columns = triangle.columns
+    columns = part.columns
     residuals = sandwich.Residuals.of(fit.estimate, columns, chosen)
     work: Work[Any] = functools.partial(sandwich.weighted_by_squares, residuals)
     combine: Combine[Any] = merged_each
@@ -45,24 +43,24 @@ def errors_of(
 
     if options.weights is None or not columns.factors:
         sums = rows.map_chunks(work, combine)
-        counts = _weights_by_level(triangle)
+        counts = _weights_by_level(part)
     else:
         sums, counts = rows.map_chunks(
             lambda chunk: (work(chunk), sandwich.count_by_level(columns, chunk)),
             lambda first, second: (combine(first[0], second[0]), first[1] + second[1]),
         )
     if options.cov == "cluster":
-        errors = _clustered(fit, sums, residuals, triangle, rows.workers)
+        errors = _clustered(fit, sums, residuals, part, rows.workers)
     else:
         errors = _robust(fit, sums, residuals)
     return errors._replace(singletons=int(np.count_nonzero(np.rint(counts) == 1)))
 
 
-def _weights_by_level(triangle: Part) -> Array:
-    rows = triangle.rows
-    if not triangle.columns.factors:
+def _weights_by_level(part: Part) -> Array:
+    rows = part.rows
+    if not part.columns.factors:
         return np.empty(0)
-    return np.append(rows.weights, (rows.weights @ rows.means)[triangle.columns.numbers :])
+    return np.append(rows.weights, (rows.weights @ rows.means)[part.columns.numbers :])
 
 
 def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) -> Errors:
@@ -74,7 +72,7 @@ def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) 
 
 
 def _clustered(
-    fit: Fit, cells: Cells, residuals: sandwich.Residuals, triangle: Part, workers: Workers
+    fit: Fit, cells: Cells, residuals: sandwich.Residuals, part: Part, workers: Workers
 ) -> Errors:
     """The correction is fixest's."""
     estimate = fit.estimate
@@ -87,20 +85,20 @@ def _clustered(
     scores = [[own.scores(target, sign, workers) for own, sign in terms] for target in targets]
 
     nested = sorted({factor for factor, _ in cells.nests})
-    parameters = estimate.rank - (_joint_rank(triangle, nested) - 1 if nested else 0)
+    parameters = estimate.rank - (_joint_rank(part, nested) - 1 if nested else 0)
     of_rows = (fit.rows.rows - 1) * per_freedom(fit.rows.rows, parameters)
     sigma = (clusters / (clusters - 1) * of_rows) ** 0.5 / residuals.scales
-    unknown = _of_factors(triangle.columns, nested, estimate.model.intercept) if nested else None
+    unknown = _of_factors(part.columns, nested, estimate.model.intercept) if nested else None
     covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown)
     errors = Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
     return errors._replace(ways=len(ways), doubts=cells.doubts())
 
 
-def _joint_rank(triangle: Part, factors: list[int]) -> int:
+def _joint_rank(part: Part, factors: list[int]) -> int:
     """Of all their dummies."""
     if len(factors) == 1:
-        return len(triangle.columns.factors[factors[0]].fitted)
-    rows = of_features(triangle, factors).rows.of_targets(slice(0))
+        return len(part.columns.factors[factors[0]].fitted)
+    rows = of_features(part, factors).rows.of_targets(slice(0))
     return Estimate(rows, Model(has_reference=False)).rank
 
 

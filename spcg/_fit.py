@@ -81,11 +81,11 @@ def fit_rows(
 ) -> tuple[Result, Part | None]:
     """Also returns the exact triangle, if that has been formed."""
     options = call.options
-    triangle = None
+    part = None
     as_dummies = rows
     if rows.is_stream or rows.layout:  # only a read shows their length, or their levels
-        triangle = _first_read(rows, call, may_iterate=choose_plan is not default_plan)
-        columns = triangle.columns
+        part = _first_read(rows, call, may_iterate=choose_plan is not default_plan)
+        columns = part.columns
         if columns.factors:
             as_dummies = rows.arranged(columns.layout(options.fit_intercept))
     else:
@@ -96,35 +96,33 @@ def fit_rows(
     x0 = options.start(as_dummies.d, rows.k)
     if options.progress:
         work = planner.Workload(rows.n, as_dummies.d + options.fit_intercept, options.tol)
-        reads = planner.reads(work, plan) if iterates else triangle is None
+        reads = planner.reads(work, plan) if iterates else part is None
         call.progress.expect(reads + (options.cov in ("HC1", "cluster")))
 
     found = errors = None
     if iterates:
-        is_float32 = rows.is_float32 if triangle is None else _float32_columns(columns, as_dummies)
+        is_float32 = rows.is_float32 if part is None else _float32_columns(columns, as_dummies)
         model = options.model(is_float32, call.caller)
         problem = Problem(as_dummies, model, plan, options.tol, x0, call.seed, monitor)
         found, errors = _by_sketch(method, problem, call)
     hessians = int(plan.sketch is not None) + (iterates and found is None)
-    if found is None or errors is None or triangle or options.cov != "sketch":
-        triangle = triangle or _triangle_for(rows, plan, call)
-        columns = triangle.columns
-        exact, errors = _by_triangle(triangle, rows, call, monitor)
+    if found is None or errors is None or part or options.cov != "sketch":
+        part = part or _part_for(rows, plan, call)
+        columns = part.columns
+        exact, errors = _by_triangle(part, rows, call, monitor)
         found = found or _as_a_step(exact, plan, x0, rows.n, monitor, call)
     work_done = Work(plan, monitor, -(-rows.counter.rows // rows.n), hessians)
-    return result_of(found, errors, columns, work_done, call), triangle
+    return result_of(found, errors, columns, work_done, call), part
 
 
-def fit_triangle(triangle: Part, call: Call, passes: int = 0) -> Result:
+def fit_part(part: Part, call: Call, passes: int = 0) -> Result:
     """With no rows to read."""
-    monitor = call.monitor(Plan.direct(), triangle.columns.is_single_target)
-    found, errors = _by_triangle(triangle, None, call, monitor)
-    work = planner.Workload(
-        max(triangle.n_obs, 1 << 16), len(found.coef) + call.options.fit_intercept
-    )
+    monitor = call.monitor(Plan.direct(), part.columns.is_single_target)
+    found, errors = _by_triangle(part, None, call, monitor)
+    work = planner.Workload(max(part.n_obs, 1 << 16), len(found.coef) + call.options.fit_intercept)
     plan = plan_of(planner.fastest_exact(work))
-    found = _as_a_step(found, plan, None, triangle.n_obs, monitor, call)
-    return result_of(found, errors, triangle.columns, Work(plan, monitor, passes, 1), call)
+    found = _as_a_step(found, plan, None, part.n_obs, monitor, call)
+    return result_of(found, errors, part.columns, Work(plan, monitor, passes, 1), call)
 
 
 def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
@@ -140,17 +138,17 @@ def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
             "read again: a polars LazyFrame, a pyarrow Dataset or a DuckDB relation"
         )
     call.progress.expect(1 + needs_residuals)
-    triangle = with_rows(part_of(rows))
+    part = with_rows(part_of(rows))
     call.progress.start(rows.n)
     if isinstance(rows, StreamRows) and reads_again:
-        rows.checksum = checksum_of(triangle.columns, triangle.rows, rows.has_float32)
-    return triangle
+        rows.checksum = checksum_of(part.columns, part.rows, rows.has_float32)
+    return part
 
 
-def with_rows(triangle: Part) -> Part:
-    if not triangle.n_obs:
-        raise triangle.columns.no_rows_error()
-    return triangle
+def with_rows(part: Part) -> Part:
+    if not part.n_obs:
+        raise part.columns.no_rows_error()
+    return part
 
 
 def _can_iterate(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> bool:
@@ -195,25 +193,23 @@ def _by_sketch(method: Method, problem: Problem, call: Call) -> tuple[Fit | None
     return iterated_fit(solution)
 
 
-def _triangle_for(rows: Rows, plan: Plan, call: Call) -> Part:
+def _part_for(rows: Rows, plan: Plan, call: Call) -> Part:
     aim = None
     if isinstance(rows, LocalRows) and not call.caller.keeps_triangle:
         aim = Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
     return with_rows(part_of(rows, aim, absorbs=plan.sketch is None))
 
 
-def _by_triangle(
-    triangle: Part, rows: Rows | None, call: Call, monitor: Monitor
-) -> tuple[Fit, Errors]:
-    columns = triangle.columns
+def _by_triangle(part: Part, rows: Rows | None, call: Call, monitor: Monitor) -> tuple[Fit, Errors]:
+    columns = part.columns
     model = call.options.model(columns.is_float32, call.caller)
     layout = columns.layout(model.intercept) if columns.factors else ()
     model, chosen = columns.model(layout, model)
     with call.workers.lent_to_blas(len(chosen)):
-        compressed = triangle.rows.in_columns(chosen)
+        compressed = part.rows.in_columns(chosen)
         found = exact_fit(Estimate(compressed, model), compressed)
-    monitor.flops.setup += flop_model.qr(triangle.n_obs, len(chosen) + model.intercept)
-    return found, errors_of(found, call.options, rows, triangle, chosen)
+    monitor.flops.setup += flop_model.qr(part.n_obs, len(chosen) + model.intercept)
+    return found, errors_of(found, call.options, rows, part, chosen)
 
 
 def _as_a_step(

@@ -8,7 +8,7 @@ from ._call import shaped
 from ._inputs.columns import Columns
 from ._part import Part, merged, of_target
 from ._qr.compressed import Compressed
-from ._qr.householder import Factored
+from ._qr.householder import QR
 from ._result import Result
 
 
@@ -34,8 +34,8 @@ class KeptRows(NamedTuple):
     def for_each_fit(self, by_target: bool) -> list[Part]:
         if len(self.triangles) > 1 or not by_target:
             return self.triangles
-        (triangle,) = self.triangles
-        return [of_target(triangle, j) for j in range(len(triangle.rows.target_shift))]
+        (part,) = self.triangles
+        return [of_target(part, j) for j in range(len(part.rows.target_shift))]
 
     def with_total_squares(self, fits: list[Result]) -> list[Result]:
         if self.targets:
@@ -67,13 +67,11 @@ def _followed_by(before: Part, batch: Part) -> Part:
 def _of_format4(stored: dict[str, Any]) -> Part:
     """Its triangle is of ``[1, X - x_shift]`` and ``(y - y_shift)·y_scale``."""
     centring = stored["centring"]
-    factored = Factored(
-        stored["triangle"], stored["projection"], np.sqrt(stored["residual_squares"])
-    )
-    factored = factored.times(1.0, 1 / centring["y_scale"])
-    if len(factored.triangle) < factored.size and not centring["intercept"]:  # just the rows
-        factored = factored.of_product(factored.triangle)
-    rows = Compressed.of_factored(factored, centring["intercept"])
+    qr = QR(stored["triangle"], stored["projection"], np.sqrt(stored["residual_squares"]))
+    qr = qr.times(1.0, 1 / centring["y_scale"])
+    if len(qr.triangle) < qr.size and not centring["intercept"]:  # just the rows
+        qr = qr.of_product(qr.triangle)
+    rows = Compressed.of_qr(qr, centring["intercept"])
     rows = rows._replace(
         shift=rows.shift if centring["x_shift"] is None else centring["x_shift"],
         target_shift=centring["y_shift"],
@@ -84,9 +82,9 @@ def _of_format4(stored: dict[str, Any]) -> Part:
 
 def _targets_of_format4(stored: dict[str, Any]) -> Compressed:
     moments = stored["moments"]
-    about_mean = Factored.empty(0, len(moments["mean"]))._replace(
+    about_mean = QR.empty(0, len(moments["mean"]))._replace(
         residual_norms=moments["squares"] ** 0.5
     )
-    return Compressed.of_factored(about_mean, has_ones=False)._replace(
+    return Compressed.of_qr(about_mean, has_ones=False)._replace(
         weights=np.array([moments["weight"]]), target_shift=moments["mean"], rows=moments["rows"]
     )

@@ -13,7 +13,7 @@ from ._inputs.columns import Columns
 from ._inputs.fitted import unseen_levels
 from ._inputs.roles import positions_by_name
 from ._qr.compressed import Compressed
-from ._qr.householder import Factored
+from ._qr.householder import QR
 from ._qr.route import compress
 from ._qr.sweeps import Aim
 from ._rows.faults import OVERFLOW, fault_or_overflow, find_fault
@@ -72,7 +72,7 @@ def _without_rows(rows: LocalRows) -> Compressed:
     if fault := find_fault(rows):
         raise fault
     given = rows.w.numbers(slice(0, rows.n)) if rows.w else np.ones(rows.n)
-    empty = Compressed.of_factored(Factored.empty(0, rows.k), has_ones=False)
+    empty = Compressed.of_qr(QR.empty(0, rows.k), has_ones=False)
     return empty._replace(omitted=int(np.count_nonzero(given)))
 
 

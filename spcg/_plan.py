@@ -24,8 +24,8 @@ class Plan(Schedule):
     Parameters
     ----------
     sketch : {"fold", "countsketch", "sparse_sign", "srht"} or None
-        ``"fold"`` sums the Hessian during the first read, and stores no sketch. None is the
-        direct method: LAPACK's QR, with no sketch and no iteration.
+        ``"fold"`` is a CountSketch that is never stored: it joins a triangle during the first
+        read. None is the direct method: Householder QR, with no sketch and no iteration.
     sizes : sequence of int
         The rows ``m₁ < … < m_K`` of the nested sketches, or for ``"fold"`` of the nested
         subsamples of X. Empty means no Stage I.
@@ -33,15 +33,15 @@ class Plan(Schedule):
         The PCG iterations ``aᵢ`` on each of them. ``"fold"`` always takes one step.
     preconditioner_size : int
         The rows ``r`` of the sketch that gives the preconditioner and the start. For ``"fold"``,
-        the rows of the pilot sample that gives the start.
+        the rows of the first subsample, which is not folded.
     nonzeros : int, optional
         Entries in each column of a ``"sparse_sign"`` operator. The default is 4.
     factorization : {"auto", "qr"}
-        Of a stored sketch. ``"auto"`` uses Cholesky if its condition allows, and else QR.
+        Has no effect: every sketch gets Householder QR.
     fold : int
-        How many rows ``"fold"`` adds into one, with random signs. 1 gives the exact Hessian.
+        How many rows ``"fold"`` adds into one, with random signs. 1 gives the exact triangle.
     single : bool
-        Whether ``"fold"`` may multiply in float32, if the pilot shows that this will serve.
+        Allows float32 arithmetic. None is used at present.
 
     Examples
     --------
@@ -109,7 +109,7 @@ class Plan(Schedule):
 
     @property
     def method(self) -> str:
-        """``"direct"`` (LAPACK) or ``"spcg"``."""
+        """``"direct"`` or ``"spcg"``."""
         return "direct" if self.sketch is None else "spcg"
 
     def check(self, n: int, d: int) -> None:
@@ -145,7 +145,7 @@ class Plan(Schedule):
 
     @staticmethod
     def direct() -> "Plan":
-        """Householder QR by LAPACK, block by block."""
+        """Householder QR of all the rows, a tile at a time."""
         return _DIRECT
 
     @classmethod

@@ -64,7 +64,7 @@ def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
     objective = np.hypot(residual_norms, estimate.model.ridge**0.5 * column_norms(coef))
     rule = StoppingRule(0.0, rows.rows, len(coef))
     condition = None if estimate.model.ridge else estimate.design.condition
-    rounding = rule.rounding_levels(condition or preconditioner.condition, sizes, objective)
+    rounding = rule.rounding(condition or preconditioner.condition, sizes, objective)
     error = in_units(REPEATED_ROWS * rounding.expected, rule.unit(estimate.rank, residual_norms))
     return Fit(coef, estimate.intercept, residual_norms, error + rows.error, True, estimate, rows)
 

@@ -78,7 +78,7 @@ def solve_small(X: Any, y: Any, options: Options) -> Result | None:
     rank = d + intercept
     rule = StoppingRule(0.0, n, d)
     sizes = np.sqrt(np.square(norms) @ np.square(slopes))
-    expected = rule.rounding_levels(condition, sizes, residual_norms).expected
+    expected = rule.rounding(condition, sizes, residual_norms).expected
     with np.errstate(all="ignore"):
         error = in_units(REPEATED_ROWS * expected, rule.unit(rank, residual_norms))
     is_single = y.ndim == 1

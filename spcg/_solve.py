@@ -98,7 +98,10 @@ def solve(
     ConvergenceWarning
         If ``max_iter`` is reached first.
     RankWarning
-        If the columns are dependent. The solution is then the one of minimum norm.
+        If the columns are dependent. The solution is then the one of minimum norm. Also if a
+        column is kept though it is some 10¹² times smaller than the typical one.
+    UserWarning
+        If the input is likely not what was meant, such as labels that differ only in case.
 
     Examples
     --------

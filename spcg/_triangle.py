@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ._call import Call, shaped
-from ._fit import fit_triangle, rows_of, with_rows
+from ._fit import fit_part, rows_of, with_rows
 from ._inputs.roles import positions_by_name, positions_of_features
 from ._options import Caller, Options
 from ._part import Part, merged, of_features, part_of, residual_norms
@@ -70,7 +70,7 @@ class Triangle:
                 names, width = part.columns.names, len(part.columns.is_float32)
                 positions = positions_of_features(call.options.features, names, width)
                 part = of_features(part, positions)
-            result = fit_triangle(with_rows(part), call)
+            result = fit_part(with_rows(part), call)
         call.warn(stacklevel=2)
         return result
 

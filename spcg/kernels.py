@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     array([ 1.,  1.,  1., -1.])
     """
     if out is a and workers is None and fwht_at_once(a, axis, _SMALL_BYTES):
-        return a
+        return cast(Array, a)
     if out is None and workers is None and _is_small(a):
         work = a.copy("K")
         if fwht_at_once(work, axis, _SMALL_BYTES):

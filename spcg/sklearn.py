@@ -8,7 +8,7 @@ import numpy as np
 from . import _checks
 from ._call import Call
 from ._exceptions import ConvergenceWarning, import_extra
-from ._fit import fit_rows, fit_triangle, rows_of, with_rows
+from ._fit import fit_part, fit_rows, rows_of, with_rows
 from ._folds import Split, mean_scores, parts_of_splits
 from ._inputs import as_array, frame_type, missing_as_nan
 from ._inputs.fitted import FittedColumns
@@ -70,9 +70,9 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> list[Result]:
         """One for all the targets, or for each. Their warnings go to the ``call``."""
         fits = []
-        for alpha, triangle in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
+        for alpha, part in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
             own = self._call(alpha, None)
-            fits.append(fit_triangle(triangle, own, passes))
+            fits.append(fit_part(part, own, passes))
             call.warnings += own.warnings
         return kept.with_total_squares(fits)
 
@@ -221,9 +221,9 @@ class SPCGRegressor(_Regressor):
         with call.under_way():
             rows = rows_of(X, y, call)
             if len(set(alphas)) == 1:
-                result, triangle = fit_rows(rows, call)
+                result, part = fit_rows(rows, call)
                 fits = [result]
-                kept = KeptRows([triangle]) if triangle else None
+                kept = KeptRows([part]) if part else None
             else:
                 kept = KeptRows([with_rows(part_of(rows))])
                 fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)

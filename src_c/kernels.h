@@ -15,7 +15,7 @@ spcg_triangle *KERNEL(triangle_open)(spcg_method, int64_t, int64_t);
 void KERNEL(triangle_close)(spcg_triangle *);
 void KERNEL(triangle_load)(spcg_triangle *, const spcg_matrix *, const spcg_matrix *);
 spcg_status KERNEL(triangle_add)(spcg_triangle *, const spcg_block *);
-void KERNEL(triangle_read)(const spcg_triangle *, const spcg_factored *);
+void KERNEL(triangle_read)(const spcg_triangle *, const spcg_qr *);
 void KERNEL(solve_small)(spcg_triangle *, int, spcg_small_fit *);
 spcg_status KERNEL(fold)(spcg_triangle *, spcg_triangle *, const spcg_block *, const spcg_read *);
 spcg_status KERNEL(sparse_gram)(const spcg_block *, const spcg_sums *, spcg_counts *);

@@ -114,7 +114,7 @@ typedef struct {
     double *projections, *residual_norms; /* a row, and an entry, for each target */
     double *shift, *means; /* SPCG_CENTRED: each column's mean is the sum of these two */
     spcg_counts *counts;
-} spcg_factored;
+} spcg_qr;
 
 typedef struct {
     double *coef; /* a column for each target */
@@ -175,7 +175,7 @@ typedef struct {
                           const spcg_matrix *projections);
     /* The block must have no factors. */
     spcg_status (*triangle_add)(spcg_triangle *triangle, const spcg_block *block);
-    void (*triangle_read)(const spcg_triangle *triangle, const spcg_factored *out);
+    void (*triangle_read)(const spcg_triangle *triangle, const spcg_qr *out);
     /* Assumes full rank. The triangle is of no further use. */
     void (*solve_small)(spcg_triangle *triangle, int intercept, spcg_small_fit *fit);
     /* Adds the folded rows to `sketch`, and y as it was given to the SPCG_CENTRED `of_targets`. */

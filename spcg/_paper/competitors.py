@@ -10,9 +10,9 @@ from .stored import StoredSketch
 
 # While μ suits the spectrum, the whitened gradient shrinks at every step, down to its rounding.
 _DIVERGED_GROWTH = 4.0
-_GRADIENT_NOISE = 100.0  # in rounding levels
+_GRADIENT_NOISE = 100.0  # in rounding floors
 
-# IDS computes its gradient afresh at each step, and cannot get below so many rounding levels.
+# IDS computes its gradient afresh at each step, and cannot get below so many rounding floors.
 _IDS_FLOOR = 8.0
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core import CENTRED, HOUSEHOLDER, RUN, Absorber
 from .._qr.compressed import Compressed
-from .._qr.householder import Factored
+from .._qr.householder import QR
 from .._qr.lapack import row_norms
 from .._rows.block import Block, Centring, as_int64
 from .._rows.local import LocalRows, Subsample
@@ -31,20 +31,21 @@ from .system import Residual
 _PARTS = 4  # of the last subsample, whose disagreement shows the error of Ĥ
 _FEWEST_PARTS = 3  # that give a usable variance
 _LARGEST_SHARE = 0.9  # of one part in Ĥ. Beyond it, the others cannot show its error
+_THREADED_MERGE = 200  # columns, below which a merge is over before a thread starts
 _SLOWEST_RATE = 0.9  # keeps the forecast of reads finite
 
 
 class _Read(NamedTuple):
     """Of some rows, at one β."""
 
-    parts: list[Factored]
+    parts: list[QR]
     targets: Compressed
     gradients: Array
     squares: Array
     rows: int
     collisions: int  # ordered pairs of rows that were added together
 
-    def merged(self, other: "_Read", parts: list[Factored]) -> "_Read":
+    def merged(self, other: "_Read", parts: list[QR]) -> "_Read":
         return _Read(
             parts=parts,
             targets=self.targets.merged(other.targets),
@@ -98,14 +99,11 @@ class FoldedSketch(Sketch):
     def _subsample(self, end: int, fold: int, tasks: int) -> Subsample:
         return Subsample(self._key, self._end, end, self.problem.plan.fold, fold, tasks)
 
-    def _whole(self, parts: list[Factored]) -> Factored:
-        workers = self.system.rows.workers
-        most = (
-            None if parts[0].size > 200 else 1
-        )  # below that, a merge is over before a thread starts
-        return workers.reduce(lambda part: part, Factored.stacked, parts, most)
+    def _whole(self, parts: list[QR]) -> QR:
+        most = None if parts[0].size > _THREADED_MERGE else 1
+        return self.system.rows.workers.reduce(lambda part: part, QR.stacked, parts, most)
 
-    def _extend(self, end: int, beta: Array, tasks: int) -> tuple[list[Factored], int]:
+    def _extend(self, end: int, beta: Array, tasks: int) -> tuple[list[QR], int]:
         """Reads the next subsample. Returns the parts of Ĥ, and the rows not yet counted."""
         system = self.system
         subsample = self._subsample(end, self.problem.plan.fold, tasks)
@@ -131,7 +129,7 @@ class FoldedSketch(Sketch):
         """The Newton step, unless that is so long that the sketch's own solution errs less."""
         preconditioner = self.preconditioner
         whitened = preconditioner.whiten(self._gradients - self.system.penalty * beta)
-        is_short = row_norms(whitened) < preconditioner.factored.residual_norms
+        is_short = row_norms(whitened) < preconditioner.qr.residual_norms
         stepped = self._in_row_space(beta) + preconditioner.unwhiten(whitened)
         beta = np.where(is_short[:, None], stepped, preconditioner.solution)
         self._gradients = self.system.penalty * beta
@@ -234,7 +232,7 @@ def _read(
             height += block.height
             tiles, rest = divmod(len(block.runs), fold)
             collisions += RUN * (tiles * fold * (fold - 1) + rest * (rest - 1))
-        parts = [Factored(*sketch.read()[:3])]
+        parts = [QR(*sketch.read()[:3])]
         return _Read(parts, Compressed.read(targets.read()), gradients, squares, height, collisions)
 
     def side_by_side(first: _Read, second: _Read) -> _Read:

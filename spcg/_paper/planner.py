@@ -34,8 +34,8 @@ _ALWAYS_EXACT = 33  # entries in a row, up to which the docs promise the exact t
 _WORTH_FOLDING = 0.8  # of the exact triangle's time. That is repeatable, and its errors are exact
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
-# tol=0 ends where the error is about EPS·‖y‖. This is that level in units of σ̂√n.
-_ROUNDING_LEVEL = 1e-15
+# tol=0 ends where the error is about EPS·‖y‖. This is that floor in units of σ̂√n.
+_ROUNDING_FLOOR = 1e-15
 
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
@@ -174,7 +174,7 @@ def _reads_when_folded(work: Workload, plan: Schedule) -> int:
 
 
 def _steps(work: Workload, error: float, rate: float) -> int:
-    target = max(work.tol, _ROUNDING_LEVEL * (work.n / work.d) ** 0.5)
+    target = max(work.tol, _ROUNDING_FLOOR * (work.n / work.d) ** 0.5)
     return math.ceil(math.log(max(error, target) / target) / -math.log(min(rate, 0.99)))
 
 

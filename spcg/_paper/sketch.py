@@ -8,7 +8,7 @@ import numpy as np
 
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.householder import Factored
+from .._qr.householder import QR
 from .._qr.lapack import row_norms
 from .._qr.preconditioner import Model, Preconditioner
 from .._rows.centring import sample_centring
@@ -25,9 +25,7 @@ _PROBES = 3  # of a null space, so that no direction is missed by chance
 _NULL_SLACK = 4.0  # as a rank may differ between the sketch and the data by its distortion
 _HUGE = 2.0**500  # lifts the square of any entry clear of underflow
 _FARTHEST_SHIFT = 1e4  # from a column's mean, in its standard deviations; it costs as many ulps
-_FARTHEST_SCALE = (
-    1e100  # of a scaled target, or of a start's fitted values, whose squares are taken
-)
+_FARTHEST_SCALE = 1e100  # of a scaled target or a start's fitted values, which are squared
 _NEAR = 2.0  # times the sketch's least residuals. Such a start may already be the solution
 
 
@@ -111,9 +109,9 @@ class Sketch(ABC):
         converged = accuracy.converged
         return Solution(self, run, accuracy.error, converged, None if converged else failure)
 
-    def _precondition_with(self, factored: Factored) -> None:
+    def _precondition_with(self, qr: QR) -> None:
         centring = self.system.centring
-        hessian = Compressed.of_factored(factored, centring.intercept)
+        hessian = Compressed.of_qr(qr, centring.intercept)
         if centring.x_shift is not None:
             hessian = hessian._replace(shift=centring.x_shift)
         if not hessian.is_finite:
@@ -169,10 +167,10 @@ class Sketch(ABC):
         if given is None:
             return
         check_start(row_norms(given * self.preconditioner.scales))
-        # For y = 0 there is no rounding level to stop at, and the solution is already exact.
+        # For y = 0 there is no rounding floor to stop at, and the solution is already exact.
         self.start = np.where(solution.any(axis=1, keepdims=True), given, solution)
         slopes = self.start[:, self.system.centring.intercept :]
-        least = self.preconditioner.factored.residual_norms
+        least = self.preconditioner.qr.residual_norms
         self.has_stage1 = not (self.hessian.within.residual_norms_at(slopes) <= _NEAR * least).all()
 
     def _in_row_space(self, beta: Array) -> Array:

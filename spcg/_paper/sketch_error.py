@@ -17,10 +17,8 @@ _ALLOWANCE = 1.4
 
 
 @np.errstate(all="ignore")
-def of_parts(
-    parts: Parts, spectrum: Spectrum, factored: Preconditioner, shift: Array | None
-) -> float:
-    directions = _directions(factored, shift)
+def of_parts(parts: Parts, spectrum: Spectrum, qr: Preconditioner, shift: Array | None) -> float:
+    directions = _directions(qr, shift)
     total, deviations = parts.deviations(directions)
     squares = row_dots(total, directions)
     spread = np.sum([row_dots(deviation, directions) ** 2 for deviation in deviations], axis=0) / 4
@@ -28,10 +26,8 @@ def of_parts(
 
 
 @np.errstate(all="ignore")
-def of_sketch(
-    sketch: Array, spectrum: Spectrum, factored: Preconditioner, shift: Array | None
-) -> float:
-    directions = _directions(factored, shift)
+def of_sketch(sketch: Array, spectrum: Spectrum, qr: Preconditioner, shift: Array | None) -> float:
+    directions = _directions(qr, shift)
     squares = np.zeros(len(directions))
     spread = np.zeros(len(directions))
     for span in slices(len(sketch), MIB // (8 * len(directions))):
@@ -41,9 +37,9 @@ def of_sketch(
     return _typical_error(spectrum, squares, spread)
 
 
-def _directions(factored: Preconditioner, shift: Array | None) -> Array:
+def _directions(qr: Preconditioner, shift: Array | None) -> Array:
     """The u of each coefficient, as rows."""
-    whitener = factored.whitener()
+    whitener = qr.whitener()
     rows = whitener.copy()
     if shift is not None:
         rows[0] -= shift @ whitener[1:]

@@ -10,15 +10,15 @@ from .._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum
 
-_RSS_ACCURACY = 1e-9  # relative
+_RSS_ACCURACY = 1e-9  # relative, so that the summary's digits are right
 
 
-class RoundingLevels(NamedTuple):
+class Rounding(NamedTuple):
     floor: Array  # the error that is backward stable
     expected: Array  # higher if A is ill-conditioned, as rounding Aᵀr then moves β̂ itself
 
     def admit_rss(self, rss: Array, rss_error: Array) -> Array:
-        """Whether the RSS is accurate, or is itself at rounding level."""
+        """Whether the RSS is accurate, or is itself mere rounding."""
         return rss_error <= _RSS_ACCURACY * rss + 4 * self.floor * (np.sqrt(rss) + self.floor)
 
 
@@ -33,18 +33,18 @@ class StoppingRule(NamedTuple):
         share = min(self.features, rank) / freedom if freedom > 0 else 0.0
         return residual_norms * share**0.5
 
-    def rounding_levels(self, condition: float, sizes: Array, residuals: Array) -> RoundingLevels:
+    def rounding(self, condition: float, sizes: Array, residuals: Array) -> Rounding:
         """From the norms of the terms of ``Aβ``, and of the residuals with any penalty."""
         floor = EPS * (sizes + residuals)
         averaging = min(1.0, 16 / self.observations**0.5)  # of the rows' errors in a sum over them
-        return RoundingLevels(floor, expected=floor + EPS * condition * residuals * averaging)
+        return Rounding(floor, expected=floor + EPS * condition * residuals * averaging)
 
-    def rounding_of(self, run: PCG) -> RoundingLevels:
+    def rounding_of(self, run: PCG) -> Rounding:
         preconditioner: Preconditioner = run.preconditioner
         beta = run.beta
         residuals = np.sqrt(run.rss + row_dots(run.system.penalty * beta, beta))
         sizes = row_norms(preconditioner.scales * beta)
-        return self.rounding_levels(preconditioner.condition, sizes, residuals)
+        return self.rounding(preconditioner.condition, sizes, residuals)
 
 
 class Accuracy:
@@ -59,7 +59,7 @@ class Accuracy:
         rule: StoppingRule,
         run: PCG,
         spectrum: Spectrum,
-        rounding: RoundingLevels | None = None,
+        rounding: Rounding | None = None,
     ) -> None:
         self._tol = rule.tol
         self._rounding = rounding or rule.rounding_of(run)

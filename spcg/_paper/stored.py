@@ -8,7 +8,7 @@ import numpy as np
 
 from .._qr.absorb import absorb_targets
 from .._qr.compressed import Compressed
-from .._qr.householder import Factored
+from .._qr.householder import QR
 from .._rows.block import Centring, SparseSign
 from .._rows.local import LocalRows
 from .._runtime.threads import cuts
@@ -33,7 +33,7 @@ class StoredSketch(Sketch):
         system.flops.setup += sketch_flops(plan, system.rows.n, system.unknowns)
         system.flops.setup += flop_model.qr(plan.preconditioner_size, system.unknowns)
 
-        self._precondition_with(self._factored())
+        self._precondition_with(self._qr_of_hessian())
         self._check_against_data()
         self._choose_start(self._given_start())
         self.start = self._in_row_space(self.start)
@@ -45,14 +45,14 @@ class StoredSketch(Sketch):
             size=size, share=share, rate=rate, embedding_bound=embedding_bound(rate)
         )
 
-    def _factored(self) -> Factored:
+    def _qr_of_hessian(self) -> QR:
         design, targets = np.split(self._rows_of_hessian, [self.system.unknowns], axis=1)
         workers = self.system.rows.workers
         size = self.system.unknowns
         tasks = workers.count_tasks(len(design) * size * (8 + size / 2), size**3 / 5)
         return workers.reduce(
-            lambda span: Factored.of(design[span], targets[span]),
-            Factored.stacked,
+            lambda span: QR.of(design[span], targets[span]),
+            QR.stacked,
             cuts(len(design), tasks),
         )
 

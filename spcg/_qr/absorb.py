@@ -8,7 +8,7 @@ from .._core import CENTRED, Absorber
 from .._rows.block import Block
 from .._rows.local import LocalRows
 from .compressed import Compressed
-from .householder import Factored
+from .householder import QR
 
 
 def absorb(rows: LocalRows) -> Compressed:
@@ -77,8 +77,8 @@ def _of_wide(rows: LocalRows) -> Compressed:
     if not len(weighted):
         weighted = np.zeros((1, weighted.shape[1]))
     with rows.workers.lent_to_blas(rows.n):
-        factored = Factored.of(weighted[:, : 1 + rows.d], weighted[:, 1 + rows.d :])
-    return Compressed.of_factored(factored, has_ones=True)._replace(
+        qr = QR.of(weighted[:, : 1 + rows.d], weighted[:, 1 + rows.d :])
+    return Compressed.of_qr(qr, has_ones=True)._replace(
         shift=shift[: rows.d],
         target_shift=shift[rows.d :],
         rows=len(roots),

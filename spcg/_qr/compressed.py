@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import EPS, Array
 from . import matrices
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms, ratio
 from .matrices import AnyMatrix
 
@@ -21,7 +21,7 @@ _SHARE_ROUNDING = 64 * EPS  # of an entry in a dummy's column of R, relative to 
 
 
 class Compressed(NamedTuple):
-    within: Factored  # of the rows less their groups' means
+    within: QR  # of the rows less their groups' means
     order: Array  # the column of X that each of its columns is
     weights: Array  # of the groups
     means: AnyMatrix  # less the shift, which spares them the rounding of a large mean
@@ -38,7 +38,7 @@ class Compressed(NamedTuple):
         triangle, projection, residual_norms, shift, means, weight, rows, omitted = fields
         size = len(triangle)
         return cls(
-            within=Factored(triangle, projection, residual_norms),
+            within=QR(triangle, projection, residual_norms),
             order=np.arange(size),
             weights=np.array([weight]),
             means=means[None, :size],
@@ -50,12 +50,12 @@ class Compressed(NamedTuple):
         )
 
     @classmethod
-    def of_factored(cls, factored: Factored, has_ones: bool) -> "Compressed":
+    def of_qr(cls, qr: QR, has_ones: bool) -> "Compressed":
         """``has_ones`` if the first column is theirs. Without them, the one group is empty."""
-        first_row = np.zeros(1 + factored.size + len(factored.projection))
+        first_row = np.zeros(1 + qr.size + len(qr.projection))
         if has_ones:
-            first_row = np.append(factored.triangle[0], factored.projection[:, 0])
-        within = factored.after(has_ones)
+            first_row = np.append(qr.triangle[0], qr.projection[:, 0])
+        within = qr.after(has_ones)
         means = first_row[None, 1:] / (first_row[0] or 1.0)
         return cls(
             within=within,
@@ -124,15 +124,17 @@ class Compressed(NamedTuple):
         in_order = light.within.triangle[:, np.argsort(light.order)[heavy.order]]
         within = heavy.within.stacked(light.within._replace(triangle=in_order))
         is_sparse = matrices.is_sparse(heavy.means) or matrices.is_sparse(light.means)
-        means: AnyMatrix = np.empty((0, 0) if is_sparse else heavy.means.shape)
+        means = None if is_sparse else np.empty(heavy.means.shape)
         target_means = np.empty(heavy.target_means.shape)
-        in_cache = matrices.row_spans(len(weights), 4 * (means.shape[1] + target_means.shape[1]))
+        in_cache = matrices.row_spans(
+            len(weights), 4 * (len(heavy.order) + len(heavy.target_shift))
+        )
         for span in [slice(None)] if is_sparse else in_cache:
             first = heavy._of_groups(span)
             second = light._of_groups(span).shifted_to(heavy.shift, heavy.target_shift)
             shares = heavy_shares[span], light_shares[span]
             target_means[span] = matrices.mixed(first.target_means, second.target_means, *shares)
-            if is_sparse:
+            if means is None:
                 means = matrices.mixed(first.means, second.means, *shares)
             else:
                 means[span] = matrices.mixed(first.means, second.means, *shares)
@@ -147,7 +149,7 @@ class Compressed(NamedTuple):
     def _of_groups(self, span: slice) -> "Compressed":
         return self._replace(means=self.means[span], target_means=self.target_means[span])
 
-    def _absorbed(self, x: AnyMatrix, y: Array, roots: Array) -> Factored:
+    def _absorbed(self, x: AnyMatrix, y: Array, roots: Array) -> QR:
         """`within`, with those rows times the roots of their weights."""
         x = matrices.times_rows(x, roots)[:, self.order]
         return self.within.with_rows(x, matrices.times_rows(y, roots))
@@ -170,7 +172,7 @@ class Compressed(NamedTuple):
     def unshifted(self) -> "Compressed":
         return self.shifted_to(np.zeros_like(self.shift), np.zeros_like(self.target_shift))
 
-    def with_first_mean(self) -> Factored:
+    def with_first_mean(self) -> QR:
         """As `within`, but the first group keeps its mean, less the shift."""
         return self._absorbed(self.means[:1], self.target_means[:1], np.sqrt(self.weights[:1]))
 
@@ -266,4 +268,4 @@ class Compressed(NamedTuple):
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "Compressed":
         fields = dict(stored, means=matrices.from_plain(stored["means"]))
-        return cls(Factored(*map(fields.pop, Factored._fields)), **fields)
+        return cls(QR(*map(fields.pop, QR._fields)), **fields)

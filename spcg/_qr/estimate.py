@@ -41,19 +41,19 @@ class Estimate:
         found = design.with_intercept(design.centred.in_columns(free), free, None)
         loses_intercept = self.model.intercept and self._is_reference_lost()
         if loses_intercept:
-            found = replace(found, factored=found.factored.after(1), places=found.places[1:])
+            found = replace(found, qr=found.qr.after(1), places=found.places[1:])
 
         null_space = NullSpace.of(design, dependence, loses_intercept)
         self.penalty = Penalty(rows, self.shrinkage, null_space)
         if self.model.ridge and found.rank:
             origin = np.zeros((len(found.scales), len(rows.target_shift)))
-            damping = self.penalty.factored(found.places, origin).after(null_space.size)
+            damping = self.penalty.qr(found.places, origin).after(null_space.size)
             damping = damping.times(self.model.ridge**0.5)
-            found = replace(found, factored=damped(found.factored, damping))
+            found = replace(found, qr=damped(found.qr, damping))
         self.preconditioner = found
         self.unknowns = found.solution.T
         for _ in range(2 if null_space.size else 0):  # the first move may cancel most of the digits
-            move = self.penalty.factored(np.arange(0), self.unknowns).solution
+            move = self.penalty.qr(np.arange(0), self.unknowns).solution
             self.unknowns = self.unknowns + null_space.vectors @ move.T
 
     def _is_reference_lost(self) -> bool:
@@ -102,7 +102,7 @@ class Estimate:
         """Taking the penalty off the objective could cancel all its digits."""
         rows = self.rows
         if not self.model.ridge:
-            return self.preconditioner.factored.residual_norms
+            return self.preconditioner.qr.residual_norms
         unexplained = self.model.ridge / (rows.weights + self.model.ridge)
         unexplained[: self.model.has_reference] = 1.0
         between = matrices.weighted_norms(self._mean_residuals * unexplained[:, None], rows.weights)
@@ -149,7 +149,5 @@ class Estimate:
         size = self.penalty.null_space.size if self.penalty else 0
         if not (self.penalty and size):
             return np.empty((0, self.preconditioner.rank))
-        factored = self.penalty.factored(
-            np.arange(0), self.preconditioner.whitener(), with_targets=False
-        )
-        return solve_upper(factored.triangle, np.hstack([np.eye(size), factored.projection.T]))
+        qr = self.penalty.qr(np.arange(0), self.preconditioner.whitener(), with_targets=False)
+        return solve_upper(qr.triangle, np.hstack([np.eye(size), qr.projection.T]))

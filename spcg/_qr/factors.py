@@ -20,7 +20,7 @@ from .._types import Array
 from . import matrices
 from .compressed import Compressed
 from .groups import GroupSums, factor_widths
-from .householder import Factored
+from .householder import QR
 from .matrices import AnyMatrix
 from .project import Split, project
 
@@ -72,7 +72,7 @@ def project_factors(rows: LocalRows, centring: Centring) -> Compressed | None:
     with rows.workers.lent_to_blas(len(others)):
         split = Split.of(gram, counts[others])
 
-    def sweep(effects: Array, weak: Array) -> tuple[Factored, Array]:
+    def sweep(effects: Array, weak: Array) -> tuple[QR, Array]:
         width = effects.shape[1]
         of_dummies = np.zeros((len(counts), in_eights(width)))
         of_dummies[others, :width] = effects
@@ -123,21 +123,21 @@ def _without_means(
 
 def _second_sweep(
     rows: LocalRows, centring: Centring, of_groups: Array, of_dummies: Array, size: int, width: int
-) -> tuple[Factored, Array]:
-    """The factor of what the effects leave of so many columns, and its sums by dummy."""
+) -> tuple[QR, Array]:
+    """The QR of what the effects leave of so many columns, and its sums by dummy."""
     groups = rows.groups
     assert isinstance(groups, Table)
     if not width:
-        return Factored.empty(0), of_dummies
+        return QR.empty(0), of_dummies
 
-    def of_blocks(blocks: Iterator[Block]) -> tuple[Factored, Array]:
+    def of_blocks(blocks: Iterator[Block]) -> tuple[QR, Array]:
         absorber = Absorber(HOUSEHOLDER, size, width - size)
         products = Sums(*of_dummies.shape)
         for block in blocks:
             of_row = groups.codes(rows.span_of(block))
             bound = block.bind(centring)
             absorber.subtract_by_group(bound, of_row, of_groups, of_dummies, products.bound)
-        return Factored(*absorber.read()[:3]), products.finish()
+        return QR(*absorber.read()[:3]), products.finish()
 
     return rows.accumulate(
         of_blocks,

@@ -18,7 +18,7 @@ from .matrices import AnyMatrix
 _FLOPS_IN_A_CALL = 1e10  # Ctrl-C is seen between calls
 
 
-class Factored(NamedTuple):
+class QR(NamedTuple):
     """``A = QR``, with ``Qᵀb`` for each target b. The targets have no triangle of their own."""
 
     triangle: Array  # R, which has fewer rows than columns if A has
@@ -26,11 +26,11 @@ class Factored(NamedTuple):
     residual_norms: Array  # of what Q does not span
 
     @classmethod
-    def empty(cls, size: int, targets: int = 0) -> "Factored":
+    def empty(cls, size: int, targets: int = 0) -> "QR":
         return cls(np.empty((0, size)), np.empty((targets, 0)), np.zeros(targets))
 
     @classmethod
-    def of(cls, a: AnyMatrix, b: Array | None = None) -> "Factored":
+    def of(cls, a: AnyMatrix, b: Array | None = None) -> "QR":
         b = np.empty((a.shape[0], 0)) if b is None else b
         return cls.empty(a.shape[1], b.shape[1]).with_rows(a, b)
 
@@ -50,14 +50,14 @@ class Factored(NamedTuple):
     def residual_norms_at(self, beta: Array) -> Array:
         return np.hypot(self.residual_norms, row_norms(self.projection - beta @ self.triangle.T))
 
-    def with_rows(self, a: AnyMatrix, b: Array) -> "Factored":
+    def with_rows(self, a: AnyMatrix, b: Array) -> "QR":
         """Small rows keep their digits beside large ones only if the large ones come first."""
         if len(self.triangle) + a.shape[0] < self.size:
             return self._with_few_rows(matrices.dense(a), b)
         step = max(int(_FLOPS_IN_A_CALL / (2 * self.size**2 + 1)) // RUN, 1) * RUN
         return self.with_pieces((a[span], b[span]) for span in slices(a.shape[0], step))
 
-    def with_pieces(self, pieces: Iterable[tuple[AnyMatrix, Array]]) -> "Factored":
+    def with_pieces(self, pieces: Iterable[tuple[AnyMatrix, Array]]) -> "QR":
         """Of rows of A and B. The triangle comes out square."""
         absorber = Absorber(HOUSEHOLDER, self.size, len(self.projection))
         if len(self.triangle):
@@ -66,29 +66,29 @@ class Factored(NamedTuple):
         for a, b in pieces:
             absorber.add(Block(matrices.for_kernels(a), readable(b)).bind())
         triangle, projection, left, *_ = absorber.read()
-        return Factored(triangle, projection, np.hypot(self.residual_norms, left))
+        return QR(triangle, projection, np.hypot(self.residual_norms, left))
 
-    def _with_few_rows(self, a: Array, b: Array) -> "Factored":
+    def _with_few_rows(self, a: Array, b: Array) -> "QR":
         if not len(a):
             return self
         rows = np.block([[self.triangle, self.projection.T], [a, b]])
         upper = np.triu(lapack.dgeqrf(rows, lwork=64 * rows.shape[1])[0])
         return self._replace(triangle=upper[:, : self.size], projection=upper[:, self.size :].T)
 
-    def stacked(self, other: "Factored") -> "Factored":
+    def stacked(self, other: "QR") -> "QR":
         """Of the rows of both."""
         both = self._replace(residual_norms=np.hypot(self.residual_norms, other.residual_norms))
         return both.with_rows(other.triangle, other.projection.T)
 
-    def square(self) -> "Factored":
+    def square(self) -> "QR":
         missing = self.size - len(self.triangle)
         if not missing:
             return self
         triangle = np.pad(self.triangle, [(0, missing), (0, 0)])
         projection = np.pad(self.projection, [(0, 0), (0, missing)])
-        return Factored(triangle, projection, self.residual_norms)
+        return QR(triangle, projection, self.residual_norms)
 
-    def in_columns(self, columns: Array) -> "Factored":
+    def in_columns(self, columns: Array) -> "QR":
         """Of those columns of A, in that order."""
         is_ascending = bool((np.diff(columns) > 0).all())
         if is_ascending and len(columns) == self.size:
@@ -98,7 +98,7 @@ class Factored(NamedTuple):
         if not len(columns) or columns[-1] == len(columns) - 1:
             count = len(columns)
             left = np.hypot(self.residual_norms, row_norms(self.projection[:, count:]))
-            return Factored(self.triangle[:count, :count].copy(), self.projection[:, :count], left)
+            return QR(self.triangle[:count, :count].copy(), self.projection[:, :count], left)
         # The rows of the columns that stay are a triangle already.
         others = np.setdiff1d(np.arange(self.size), columns, assume_unique=True)
         kept = self._replace(
@@ -106,32 +106,32 @@ class Factored(NamedTuple):
         )
         return kept.with_rows(self.triangle[np.ix_(others, columns)], self.projection[:, others].T)
 
-    def of_product(self, product: Array) -> "Factored":
+    def of_product(self, product: Array) -> "QR":
         """Of ``A M``, given the product ``R M``."""
-        start = Factored.empty(product.shape[1], len(self.projection))
+        start = QR.empty(product.shape[1], len(self.projection))
         start = start._replace(residual_norms=self.residual_norms)
         return start.with_rows(product, self.projection.T)
 
-    def below(self, first_row: Array, targets: Array) -> "Factored":
+    def below(self, first_row: Array, targets: Array) -> "QR":
         """With one more column in front, which is zero but for a new first row."""
         triangle = np.zeros((1 + len(self.triangle), 1 + self.size))
         triangle[0] = first_row
         triangle[1:, 1:] = self.triangle
-        return Factored(triangle, np.column_stack([targets, self.projection]), self.residual_norms)
+        return QR(triangle, np.column_stack([targets, self.projection]), self.residual_norms)
 
-    def after(self, columns: int) -> "Factored":
+    def after(self, columns: int) -> "QR":
         """Of what the first so many columns leave of the others."""
         return self._replace(
             triangle=self.triangle[columns:, columns:], projection=self.projection[:, columns:]
         )
 
-    def of_targets(self, targets: slice | Array) -> "Factored":
-        return Factored(self.triangle, self.projection[targets], self.residual_norms[targets])
+    def of_targets(self, targets: slice | Array) -> "QR":
+        return QR(self.triangle, self.projection[targets], self.residual_norms[targets])
 
-    def times(self, multiplier: float, of_targets: Array | float = 1.0) -> "Factored":
+    def times(self, multiplier: float, of_targets: Array | float = 1.0) -> "QR":
         """Of all the rows times the first, and the targets times the second as well."""
         of_targets = np.full(len(self.projection), multiplier) * of_targets
-        return Factored(
+        return QR(
             self.triangle if multiplier == 1 else self.triangle * multiplier,
             self.projection * of_targets[:, None],
             self.residual_norms * of_targets,

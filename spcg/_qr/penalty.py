@@ -14,7 +14,7 @@ from .._types import Array
 from . import matrices, rank
 from .compressed import Compressed
 from .dependence import Dependence
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms
 from .matrices import AnyMatrix
 from .preconditioner import Design
@@ -103,7 +103,7 @@ class _Moves(NamedTuple):
 
         Its contrasts are then exactly zero, and not what rounding leaves of large ones.
         """
-        triangle = Factored.of(self.contrasts(design)).triangle
+        triangle = QR.of(self.contrasts(design)).triangle
         space = rank.row_space(triangle, Cutoff(rank.DEFAULT_RCOND, column_norms(triangle)))
         dependence = space.dependence or Dependence.among_independent_rows(triangle)
         combinations, noise = dependence.null_vectors()
@@ -121,7 +121,7 @@ class Penalty(NamedTuple):
     shrinkage: Array  # h
     null_space: NullSpace
 
-    def factored(self, places: Array, at: Array, with_targets: bool = True) -> Factored:
+    def qr(self, places: Array, at: Array, with_targets: bool = True) -> QR:
         """For moves from the columns of ``at``: along the null space, and of those unknowns."""
         rows = self.rows
         null = self.null_space
@@ -143,4 +143,4 @@ class Penalty(NamedTuple):
                 contrasts = matrices.dense(null.contrasts[levels])
                 yield np.hstack([contrasts, means]) * roots, left * roots
 
-        return Factored.empty(size, at.shape[1]).with_pieces(pieces())
+        return QR.empty(size, at.shape[1]).with_pieces(pieces())

@@ -1,4 +1,4 @@
-"""The factored Hessian, of a sketch or of the data, without its null space and with the ridge."""
+"""The triangle of a sketch or of the data, without its null space and with the ridge."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from .._types import Array
 from . import matrices, rank
 from .compressed import Compressed
 from .dependence import Dependence
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms, inverse_norm, right_inverse, solve_upper
 from .rank import Cutoff, RowSpace
 
@@ -42,40 +42,40 @@ class Preconditioner:
     basis spans the row space, which keeps every iterate the one of minimum norm.
     """
 
-    factored: Factored
+    qr: QR
     places: Array
     basis: Array | None  # with a row for each place
     scales: Array  # for each unknown, the norm of its column
-    null_vectors: Array | None = None  # rows v with ‖Av‖ at most 1, if the factor is right
+    null_vectors: Array | None = None  # rows v with ‖Av‖ at most 1, if the triangle is right
 
     @property
     def rank(self) -> int:
-        return self.factored.size
+        return self.qr.size
 
     @cached_property
     def condition(self) -> float:
         """With unit columns, and without the null space."""
-        triangle = self.factored.triangle
+        triangle = self.qr.triangle
         return inverse_norm(triangle / column_norms(triangle))
 
     @property
     def solution(self) -> Array:
-        """The minimiser of the problem that was factored."""
-        return self.unwhiten(self.factored.projection)
+        """The minimiser of the problem whose QR it is."""
+        return self.unwhiten(self.qr.projection)
 
     def whiten(self, gradients: Array) -> Array:
         """``Mᵀg`` for each row."""
         reduced = gradients[:, self.places]
         reduced = reduced if self.basis is None else reduced @ self.basis
-        return solve_upper(self.factored.triangle, reduced.T, transposed=True).T
+        return solve_upper(self.qr.triangle, reduced.T, transposed=True).T
 
     def unwhiten(self, directions: Array) -> Array:
         """``Mu`` for each row."""
-        return self._as_unknowns(solve_upper(self.factored.triangle, directions.T)).T
+        return self._as_unknowns(solve_upper(self.qr.triangle, directions.T)).T
 
     def whitener(self) -> Array:
         """M."""
-        return self._as_unknowns(right_inverse(self.factored.triangle))
+        return self._as_unknowns(right_inverse(self.qr.triangle))
 
     def _as_unknowns(self, columns: Array) -> Array:
         columns = columns if self.basis is None else self.basis @ columns
@@ -145,7 +145,7 @@ class Design:
 
     @property
     def whole_norms(self) -> Array:
-        """Of the columns as they were given, within a small factor."""
+        """Of the columns as they were given, within a small multiple."""
         norms = self.cutoff.norms[np.argsort(self.rows.order)]
         return np.hypot(norms, self._norms_of_means) if self.model.intercept else norms
 
@@ -161,36 +161,34 @@ class Design:
 
     def preconditioner(self) -> Preconditioner:
         """For a model without levels."""
-        factored = self.centred
+        qr = self.centred
         space = self.row_space
         basis = None
         if space and space.independent:
             basis, triangle = space.independent
-            factored = factored._replace(triangle=triangle)
+            qr = qr._replace(triangle=triangle)
         elif space and space.dependence:
             basis = space.dependence.basis()
-            factored = factored.of_product(factored.triangle @ basis)
-        if self.model.ridge and factored.size:
+            qr = qr.of_product(qr.triangle @ basis)
+        if self.model.ridge and qr.size:
             root = self.model.ridge**0.5
-            damping = np.eye(factored.size) if basis is None else Factored.of(basis).triangle
-            no_targets = np.zeros(factored.projection.shape), np.zeros(len(factored.projection))
-            factored = damped(factored, Factored(root * damping, *no_targets))
-        found = self.with_intercept(factored, np.arange(len(self.norms)), basis)
+            damping = np.eye(qr.size) if basis is None else QR.of(basis).triangle
+            no_targets = np.zeros(qr.projection.shape), np.zeros(len(qr.projection))
+            qr = damped(qr, QR(root * damping, *no_targets))
+        found = self.with_intercept(qr, np.arange(len(self.norms)), basis)
         if not space or space.null_vectors is None:
             return found
         return replace(found, null_vectors=self.as_unknowns(space.null_vectors.T).T)
 
-    def with_intercept(
-        self, factored: Factored, columns: Array, basis: Array | None
-    ) -> Preconditioner:
-        """From the factor of those centred columns, or of their combinations in the ``basis``."""
+    def with_intercept(self, qr: QR, columns: Array, basis: Array | None) -> Preconditioner:
+        """From the QR of those centred columns, or of their combinations in the ``basis``."""
         rows = self.rows
         ones = int(self.model.intercept)
         scales = np.empty(ones + len(self.norms))
         scales[ones + rows.order] = self.cutoff.norms
         places = ones + rows.order[columns]
         if not ones:
-            return Preconditioner(factored, places, basis, scales)
+            return Preconditioner(qr, places, basis, scales)
 
         root = rows.weights[0] ** 0.5
         scales[0] = rows.weights.sum() ** 0.5
@@ -200,8 +198,8 @@ class Design:
             means = means @ basis
             basis = np.pad(basis, [(1, 0), (1, 0)])
             basis[0, 0] = 1.0
-        factored = factored.below(root * np.append(1.0, means), root * rows.target_means[0])
-        return Preconditioner(factored, np.append(0, places), basis, scales)
+        qr = qr.below(root * np.append(1.0, means), root * rows.target_means[0])
+        return Preconditioner(qr, np.append(0, places), basis, scales)
 
     def as_unknowns(self, vectors: Array) -> Array:
         """From columns in the rows' `order`. An intercept keeps the first group's mean at zero."""
@@ -211,7 +209,7 @@ class Design:
         return np.vstack([-(self.first_means @ vectors), in_order])
 
 
-def damped(data: Factored, damping: Factored) -> Factored:
+def damped(data: QR, damping: QR) -> QR:
     """Householder QR keeps the digits of small rows only if the large ones come first."""
     is_heavy = np.median(column_norms(damping.triangle) - column_norms(data.triangle)) > 0
     return damping.stacked(data) if is_heavy else data.stacked(damping)

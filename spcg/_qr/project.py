@@ -19,12 +19,12 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from .._types import EPS, Array
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms, inverse_norm, ratio, row_norms, solve_upper, upper_times
 
 # The second sweep. It gets Γ for [weak columns, numbers | probes, y], with -1 where a column is its
-# own, and the weak columns. It returns the factor of what is left, and the products of that.
-Sweep: TypeAlias = Callable[[Array, Array], tuple[Factored, Array]]
+# own, and the weak columns. It returns the QR of what is left, and the products of that.
+Sweep: TypeAlias = Callable[[Array, Array], tuple[QR, Array]]
 
 # Limits on 1/σ_min of unit columns. The first is in units of √columns, which a factor's dummies
 # reach. Within the second, standard errors keep six digits.
@@ -94,7 +94,7 @@ class Split(NamedTuple):
 
 def project(
     split: Split, effects: Array, between: Array, sweep: Sweep, spare: int = 0
-) -> tuple[Factored, Array]:
+) -> tuple[QR, Array]:
     """Also returns the order of the columns: those of the split, and then any dense numbers.
 
     ``between`` has the norms of their means. ``effects`` is Γ for the numbers and the targets. The
@@ -136,7 +136,7 @@ def project(
     triangle[strong:dense, strong:dense] = bottom.triangle
     of_null = np.zeros((len(bottom.projection), len(null) + spare))
     projection = np.hstack([upper[:, rest.size :].T, bottom.projection, of_null])
-    return Factored(triangle, projection, bottom.residual_norms), order
+    return QR(triangle, projection, bottom.residual_norms), order
 
 
 def _less_own(split: Split, columns: Array, terms: Array) -> Array:
@@ -158,8 +158,8 @@ def _probes(split: Split, null: Array, terms: Array) -> Array:
     return probe
 
 
-def _less(rest: Factored, missed: Array, lengths: Array) -> Factored:
-    """Takes out of ``Z - DΓ`` what the rounding of Γ has left of D, whose factor is ``missed``.
+def _less(rest: QR, missed: Array, lengths: Array) -> QR:
+    """Takes out of ``Z - DΓ`` what the rounding of Γ has left of D, whose QR is ``missed``.
 
     That would hide a dependent column. The angles between the two spaces say how much it is.
     """

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from .._types import EPS, Array
 from .dependence import Dependence
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms, inverse_norm, invert_upper, norm_bound, ratio, solve_upper
 
 # Applies after the columns are scaled to unit norm, and does not grow with N.
@@ -82,13 +82,13 @@ def row_space(triangle: Array, cutoff: Cutoff) -> RowSpace:
 
 
 def _of_independent_rows(rows: Array, scales: Array, relative: float) -> RowSpace | None:
-    basis, factor = scipy.linalg.qr(rows[::-1].T, mode="economic", check_finite=False)
+    basis, upper = scipy.linalg.qr(rows[::-1].T, mode="economic", check_finite=False)
     # Scaling the columns to unit norm divides no singular value by more than the largest norm.
-    condition = inverse_norm(factor / scales.max()) if scales.any() else np.inf
+    condition = inverse_norm(upper / scales.max()) if scales.any() else np.inf
     if not is_surely_full_rank(condition, len(scales), relative):
         return None
     # Reversing both makes it an RQ factorisation.
-    return RowSpace((basis[:, ::-1], np.ascontiguousarray(factor.T[::-1, ::-1])))
+    return RowSpace((basis[:, ::-1], np.ascontiguousarray(upper.T[::-1, ::-1])))
 
 
 def _by_pivots(triangle: Array, norms: Array, scales: Array, relative: float) -> RowSpace | None:
@@ -117,7 +117,7 @@ def _by_pivots(triangle: Array, norms: Array, scales: Array, relative: float) ->
 def _with_free_first(triangle: Array, free: Array, bound: Array) -> Array:
     """A new triangle of the same columns in that order. The ``free`` ones must be ascending."""
     order = np.concatenate([free, bound])
-    top = Factored.empty(len(order))._replace(
+    top = QR.empty(len(order))._replace(
         triangle=triangle[np.ix_(free, order)], projection=np.empty((0, len(free)))
     )
     return top.with_rows(triangle[np.ix_(bound, order)], np.empty((len(bound), 0))).triangle
@@ -142,7 +142,7 @@ def _by_svd(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
     has_allowance = (cutoff.scales() > 2 * norms).any()
     kept = triangle if has_allowance else singular[:rank, None] * right[:rank] * scales
     unit = (kept / norms)[:, order]
-    dependence = Dependence.by_regression(Factored.of(unit).triangle, order, rank, norms)
+    dependence = Dependence.by_regression(QR.of(unit).triangle, order, rank, norms)
     return RowSpace(None, dependence, ratio(right[rank:] / cutoff.relative, scales))
 
 

@@ -13,7 +13,7 @@ from .._runtime.threads import cuts
 from .._types import EPS, Array
 from .compressed import Compressed
 from .estimate import Estimate
-from .householder import Factored
+from .householder import QR
 from .lapack import column_norms, ratio, solve_upper
 from .preconditioner import Model
 from .project import LEAST_SQUARES, ONE_FIT, Split, project
@@ -167,7 +167,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
         split = Split.of(gram, squares, ONE_FIT if aim else 0.0)
     del gram
 
-    def compressed(within: Factored, order: Array, found: Array) -> Compressed:
+    def compressed(within: QR, order: Array, found: Array) -> Compressed:
         of_x, of_y = np.split(found[None], [rows.d], axis=1)
         shifts = centring.x_shift, centring.y_shift * centring.y_scale
         return Compressed(within, order, weights, of_x, of_y, *shifts, count, omitted)  # type: ignore[arg-type]
@@ -177,7 +177,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     if not len(split.weak):
         projection = solve_upper(split.top, products, transposed=True)
         rss = target_squares - weights * target_means**2 - (projection**2).sum(axis=0)
-        within = Factored(split.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
+        within = QR(split.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
         rough = compressed(within, split.strong, rough_means)
         if aim and (aim.model.ridge or not aim.model.intercept):
             effects = Estimate(rough, aim.model).slopes
@@ -187,7 +187,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
 
     exact_means = rough_means.copy()
 
-    def sweep(effects: Array, weak: Array) -> tuple[Factored, Array]:
+    def sweep(effects: Array, weak: Array) -> tuple[QR, Array]:
         intercepts = -(means @ effects)
         intercepts[len(intercepts) - rows.k :] += target_means
         vectors = np.column_stack([intercepts, effects.T])
@@ -224,7 +224,7 @@ def _second_sweep(
     """The residuals of the vectors, of which the first so many are columns; and their products."""
     count = len(vectors)
     if not count:
-        return Compressed.of_factored(Factored.empty(0), has_ones=False), vectors
+        return Compressed.of_qr(QR.empty(0), has_ones=False), vectors
 
     def of_blocks(blocks: Iterator[Block]) -> tuple[Compressed, Array]:
         absorber = Absorber(CENTRED, 1 + weak, count - weak)

@@ -1,7 +1,7 @@
 """The data as blocks of rows: all that knows how X is stored.
 
 The methods see `rows`, which is one map-reduce over chunks: `local` rows on threads, `streamed`
-ones, or those of a Dask `cluster`, whose reads share a `graph`. A `block` of a chunk is what the
-kernels take. Every storage is a `matrix`: one of the `arrays`, or a `table` with its `layout`.
-`centring` and `sums` keep long sums accurate, and `faults` finds the entry that has spoilt one.
+ones, or `distributed` ones, whose reads share a Dask `graph`. A `block` of a chunk is what the
+kernels take. Every storage is a `matrix`: one of the `arrays`, or a `table` with its `layout` and
+`labels`. `centring` and `sums` keep long sums accurate, and `faults` finds what has spoilt one.
 """

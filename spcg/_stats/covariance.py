@@ -16,7 +16,7 @@ import scipy.linalg
 from .._qr import matrices
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
-from .._qr.householder import Factored
+from .._qr.householder import QR
 from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values, solve_upper
 from .._qr.matrices import AnyMatrix
 from .._qr.preconditioner import Model
@@ -336,7 +336,7 @@ class Covariance:
         has_levels = combinations.of_levels is not None and combinations.of_levels.nnz
         if len(terms) == 1 and not has_levels:
             root = combinations.of_unknowns @ terms[0].root
-            triangle = Factored.of(root.T).square().triangle
+            triangle = QR.of(root.T).square().triangle
             least = DEFAULT_RCOND
         else:
             matrix = matrices.total([self._matrix(term, combinations, 1.0) for term in terms])

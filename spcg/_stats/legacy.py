@@ -1,4 +1,4 @@
-"""The covariance in pickles of formats 1 to 4, which have its factors and not the triangle."""
+"""The covariance in pickles of formats 1 to 4, which have its parts and not the triangle."""
 
 from typing import Any
 

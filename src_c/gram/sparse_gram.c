@@ -4,13 +4,13 @@
 #include "sums.h"
 
 /* Adds a multiple of [1 y] to a row of the sums. */
-INLINE void add_dense(const spcg_sums *sums, int64_t row, double factor, const double *y,
+INLINE void add_dense(const spcg_sums *sums, int64_t row, double multiplier, const double *y,
                       int64_t targets)
 {
     double *to = sums->recent + row * sums->width;
-    to[0] += factor;
+    to[0] += multiplier;
     for (int64_t k = 0; k < targets; k++)
-        to[1 + k] += factor * y[k * TILE_PITCH];
+        to[1 + k] += multiplier * y[k * TILE_PITCH];
 }
 
 /* The entries of a row may come in any order, and be repeated. */

@@ -11,10 +11,10 @@ static void copy_strip(const spcg_matrix *M, int64_t first, double *strip)
             strip[j * STRIP + c] = first + c < M->cols ? entry(M, j, first + c) : 0.0;
 }
 
-INLINE void add_multiple(vec sums[VECTORS], double factor, const double *row, const int vectors)
+INLINE void add_multiple(vec sums[VECTORS], double multiplier, const double *row, const int vectors)
 {
     UNROLL for (int v = 0; v < vectors; v++)
-        sums[v] += factor * load(row + v * LANES);
+        sums[v] += multiplier * load(row + v * LANES);
 }
 
 INLINE void add_strip(const spcg_block *block, const double *strip, double *squares,

@@ -235,7 +235,7 @@ void KERNEL(triangle_load)(spcg_triangle *t, const spcg_matrix *R, const spcg_ma
         make_room(t, j, t->totals[j]);
 }
 
-void KERNEL(triangle_read)(const spcg_triangle *t, const spcg_factored *out)
+void KERNEL(triangle_read)(const spcg_triangle *t, const spcg_qr *out)
 {
     const int64_t skipped = t->method == SPCG_CENTRED, size = t->size - skipped;
     const double spoilt = t->is_spoilt ? NAN : 1.0;

@@ -11,7 +11,7 @@ enum { STAGE_BYTES = 8 << 10 }; /* of sums that stay in L1, beside the rows that
 typedef struct {
     int64_t start, count, rotation;
     double *weights;
-    double *factors;              /* sign * sqrt(weight) */
+    double *multipliers;              /* sign * sqrt(weight) */
     double *targets, *residuals;  /* like columns of a tile */
 } folded_run;
 
@@ -33,9 +33,9 @@ static void draw_factors(const folding *f, folded_run *run)
     for (int64_t i = run->count; i < TILE_ROWS; i++)
         run->weights[i] = 0.0;
     for (int64_t i = 0; i < TILE_ROWS; i++)
-        run->factors[i] = run->weights[i];
+        run->multipliers[i] = run->weights[i];
     for (int64_t i = 0; block->w.data && i < TILE_ROWS; i++)
-        run->factors[i] = sqrt(run->weights[i]);
+        run->multipliers[i] = sqrt(run->weights[i]);
     vec_mask shifts;
     UNROLL for (int lane = 0; lane < LANES; lane++)
         shifts[lane] = 63 - lane;
@@ -43,20 +43,20 @@ static void draw_factors(const folding *f, folded_run *run)
         uint64_t signs = random_bits(key, (uint64_t)first);
         for (int64_t i = first; i < first + 64; i += LANES, signs >>= LANES) {
             const vec_bits flips = ((vec_bits){0} + signs) << (vec_bits)shifts & 1ull << 63;
-            store(run->factors + i, (vec)((vec_bits)load(run->factors + i) ^ flips));
+            store(run->multipliers + i, (vec)((vec_bits)load(run->multipliers + i) ^ flips));
         }
     }
 }
 
-/* to += factors * from, rotated. Null stands for ones. */
+/* to += multipliers * from, rotated. Null stands for ones. */
 static void add_rotated(const folded_run *run, const double *from, double *restrict to)
 {
     const int64_t wrap = min64(TILE_ROWS - run->rotation, run->count);
-    const double *factors = run->factors;
+    const double *multipliers = run->multipliers;
     for (int64_t i = 0; i < wrap; i++)
-        to[i + run->rotation] += from ? factors[i] * from[i] : factors[i];
+        to[i + run->rotation] += from ? multipliers[i] * from[i] : multipliers[i];
     for (int64_t i = wrap; i < run->count; i++)
-        to[i - wrap] += from ? factors[i] * from[i] : factors[i];
+        to[i - wrap] += from ? multipliers[i] * from[i] : multipliers[i];
 }
 
 /* The ones and the targets, once it is known which rows are left out. */
@@ -147,17 +147,17 @@ INLINE void fold_four(folding *f, folded_run *run, int64_t first, double *stage,
             UNROLL for (int r = 0; r < 4; r++)
                 sums[r] += load_shifted(row[r], col, shift + j, single, shifted) * load(v + j);
         }
-        double fits[4], weighted[4], factors[4];
+        double fits[4], weighted[4], multipliers[4];
         sum_lanes_of_four(sums, fits);
         UNROLL for (int r = 0; r < 4; r++) {
             if (!isfinite(fits[r]) && run->weights[at[r]] != 0.0 &&
                 drop_row(p, run->weights + at[r], row_has_nan(&p->block->x, run->start + at[r]))) {
                 row[r] = (const char *)p->zeros;
-                fits[r] = run->factors[at[r]] = 0.0;
+                fits[r] = run->multipliers[at[r]] = 0.0;
             }
             t[at[r]] -= fits[r];
             weighted[r] = run->weights[at[r]] * t[at[r]];
-            factors[r] = k == 0 ? run->factors[at[r]] : 0.0;
+            multipliers[r] = k == 0 ? run->multipliers[at[r]] : 0.0;
         }
         for (int64_t j = 0; j < padded; j += LANES) {
             const int64_t col = j < last ? j : j - overlap;
@@ -167,7 +167,7 @@ INLINE void fold_four(folding *f, folded_run *run, int64_t first, double *stage,
             UNROLL for (int r = 0; r < 4; r++) {
                 const vec x = load_shifted(row[r], col, shift + j, single, shifted);
                 sum += x * weighted[r];
-                store(stage + r * padded + j, load(stage + r * padded + j) + x * factors[r]);
+                store(stage + r * padded + j, load(stage + r * padded + j) + x * multipliers[r]);
             }
             store(gradient + j, sum);
         }
@@ -275,8 +275,8 @@ static int lay_out(folding *f, int64_t runs)
     for (int64_t r = 0; r < runs; r++) {
         folded_run *run = f->runs + r;
         run->weights = f->stage + f->stage_rows * p->padded + r * columns * TILE_PITCH;
-        run->factors = run->weights + TILE_PITCH;
-        run->targets = run->factors + TILE_PITCH;
+        run->multipliers = run->weights + TILE_PITCH;
+        run->targets = run->multipliers + TILE_PITCH;
         run->residuals = run->targets + p->read->count * TILE_PITCH;
     }
     return 1;

@@ -28,7 +28,7 @@ typedef struct {
     int64_t band_rows;
     csr_reader csr;
     int valid;
-    double factors[RUN_ROWS], column[RUN_ROWS], weights[RUN_ROWS];
+    double multipliers[RUN_ROWS], column[RUN_ROWS], weights[RUN_ROWS];
     int32_t places[RUN_ROWS];
 } workspace;
 
@@ -37,7 +37,7 @@ INLINE uint64_t stream_key(const spcg_operator *op, int stream, int64_t band)
     return random_bits(op->key, (uint64_t)(band * STREAMS + stream));
 }
 
-/* factors = sign * sqrt(weight / nonzeros) */
+/* multipliers = sign * sqrt(weight / nonzeros) */
 static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count,
                          const double *weights)
 {
@@ -50,13 +50,13 @@ static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count
         const uint64_t signs = random_bits(key, global / 64) >> global % 64;
         const int64_t length = min64(64 - (int64_t)(global % 64), count - i);
         for (int64_t bit = 0; bit < length; bit++) {
-            const uint64_t factor = positive | (signs >> bit) << 63;
-            memcpy(ws->factors + i + bit, &factor, sizeof factor);
+            const uint64_t multiplier = positive | (signs >> bit) << 63;
+            memcpy(ws->multipliers + i + bit, &multiplier, sizeof multiplier);
         }
         i += length;
     }
     for (int64_t i = 0; ws->block->w.data && i < count; i++)
-        ws->factors[i] *= sqrt(weights[i]);
+        ws->multipliers[i] *= sqrt(weights[i]);
 }
 
 /* Adds rows i, i + gap, ... of a run at once. */
@@ -67,11 +67,11 @@ INLINE void add_some_rows(workspace *ws, const char *first, double *out, int64_t
     const double *shift = ws->block->x_shift;
     const int64_t cols = x->cols, size = item_bytes(single), pitch = x->row_stride * size;
     const char *from[4];
-    double *to[4], factor[4];
+    double *to[4], multiplier[4];
     UNROLL for (int s = 0; s < streams; s++) {
         from[s] = first + (i + s * gap) * pitch;
         to[s] = out + (i + s * gap) * ws->out.row_stride;
-        factor[s] = ws->factors[i + s * gap];
+        multiplier[s] = ws->multipliers[i + s * gap];
     }
     int64_t j = 0;
     for (; j + LANES <= cols; j += LANES)
@@ -79,12 +79,12 @@ INLINE void add_some_rows(workspace *ws, const char *first, double *out, int64_t
             prefetch((uintptr_t)from[s] + (uintptr_t)(j * size + PREFETCH_BYTES));
             const vec value = load_at(from[s], j, single);
             const vec centred = shifted ? value - load(shift + j) : value;
-            store(to[s] + j, load(to[s] + j) + centred * factor[s]);
+            store(to[s] + j, load(to[s] + j) + centred * multiplier[s]);
         }
     for (; j < cols; j++)
         UNROLL for (int s = 0; s < streams; s++) {
             const double value = value_at(from[s], j, single);
-            to[s][j] += (shifted ? value - shift[j] : value) * factor[s];
+            to[s][j] += (shifted ? value - shift[j] : value) * multiplier[s];
         }
 }
 
@@ -107,7 +107,7 @@ INLINE int add_csr_rows(workspace *ws, int64_t row, int64_t count, double *out, 
     for (int64_t i = 0; i < count; i++) {
         if (!csr_seek(&csr, row + i, single, wide))
             return 0;
-        csr_add(&csr, ws->factors[i], out + i * ws->out.row_stride, ws->out.col_stride, single,
+        csr_add(&csr, ws->multipliers[i], out + i * ws->out.row_stride, ws->out.col_stride, single,
                 wide);
     }
     return 1;
@@ -120,27 +120,27 @@ INLINE void add_four_columns(const workspace *ws, int64_t row, int64_t col, int6
     FOUR_COLUMNS(from, ahead, shift, ws->block, row, col, count);
     int64_t i = 0;
     for (; i + LANES <= count; i += LANES) {
-        const vec factor = load(ws->factors + i);
+        const vec multiplier = load(ws->multipliers + i);
         UNROLL for (int c = 0; c < 4; c++) {
             double *to = out + c * stride + i;
             prefetch(ahead[c] + (uintptr_t)(i * item_bytes(single)));
-            store(to, load(to) + (load_at(from[c], i, single) - shift[c]) * factor);
+            store(to, load(to) + (load_at(from[c], i, single) - shift[c]) * multiplier);
         }
     }
     for (; i < count; i++)
         for (int c = 0; c < 4; c++)
-            out[c * stride + i] += (value_at(from[c], i, single) - shift[c]) * ws->factors[i];
+            out[c * stride + i] += (value_at(from[c], i, single) - shift[c]) * ws->multipliers[i];
 }
 
-/* out += factors * (scale * column) */
+/* out += multipliers * (scale * column) */
 INLINE void add_column(const workspace *ws, int64_t count, double scale, double *restrict out)
 {
     const int64_t stride = ws->out.row_stride;
     int64_t i = 0;
     for (; stride == 1 && i + LANES <= count; i += LANES)
-        store(out + i, load(out + i) + load(ws->factors + i) * (load(ws->column + i) * scale));
+        store(out + i, load(out + i) + load(ws->multipliers + i) * (load(ws->column + i) * scale));
     for (; i < count; i++)
-        out[i * stride] += ws->factors[i] * (ws->column[i] * scale);
+        out[i * stride] += ws->multipliers[i] * (ws->column[i] * scale);
 }
 
 static void add_columns(workspace *ws, int64_t row, int64_t count, double *out)
@@ -164,7 +164,7 @@ static void add_columns(workspace *ws, int64_t row, int64_t count, double *out)
         for (int64_t i = 0; ws->valid && i < count; i++) {
             double *to = out + i * ws->out.row_stride;
             if (ws->places[i] < x->cols)
-                to[ws->places[i] * stride] += ws->factors[i];
+                to[ws->places[i] * stride] += ws->multipliers[i];
             else if (ws->places[i] > x->cols)
                 *to = NAN;
         }
@@ -187,7 +187,7 @@ static void add_targets(workspace *ws, int64_t row, int64_t count, double *restr
         const char *from = address_of(&y, row + i, 0);
         double *to = out + i * ws->out.row_stride;
         for (int64_t k = 0; k < y.cols; k++)
-            to[k] += ws->factors[i] * ((value_at(from, k, y.single) - shift[k]) * scale[k]);
+            to[k] += ws->multipliers[i] * ((value_at(from, k, y.single) - shift[k]) * scale[k]);
     }
 }
 
@@ -202,7 +202,7 @@ static void add_weighted_rows(workspace *ws, int64_t band, int64_t row, int64_t 
 
     if (block->intercept) {
         for (int64_t i = 0; i < count; i++)
-            out[i * ws->out.row_stride] += ws->factors[i];
+            out[i * ws->out.row_stride] += ws->multipliers[i];
         out += col_stride;
     }
     if (block->indptr) {

@@ -47,24 +47,25 @@ INLINE double weight_of(const spcg_block *block, int64_t row)
     return weight;
 }
 
-/* out = factor * [A B] for one row. */
-INLINE void copy_row(const spcg_block *block, int64_t row, double factor, double *restrict out,
+/* out = multiplier * [A B] for one row. */
+INLINE void copy_row(const spcg_block *block, int64_t row, double multiplier, double *restrict out,
                      int single, int shifted)
 {
     const char *from = address_of(&block->x, row, 0);
     const double *shift = block->x_shift;
     const int64_t cols = block->x.cols;
     if (block->intercept)
-        *out++ = factor;
+        *out++ = multiplier;
     int64_t j = 0;
     for (; j + LANES <= cols; j += LANES) {
         const vec value = load_at(from, j, single);
-        store(out + j, (shifted ? value - load(shift + j) : value) * factor);
+        store(out + j, (shifted ? value - load(shift + j) : value) * multiplier);
     }
     for (; j < cols; j++)
-        out[j] = (value_at(from, j, single) - (shifted ? shift[j] : 0.0)) * factor;
+        out[j] = (value_at(from, j, single) - (shifted ? shift[j] : 0.0)) * multiplier;
     for (int64_t k = 0; k < block->y.cols; k++)
-        out[cols + k] = (entry(&block->y, row, k) - block->y_shift[k]) * block->y_scale[k] * factor;
+        out[cols + k] =
+            (entry(&block->y, row, k) - block->y_shift[k]) * block->y_scale[k] * multiplier;
 }
 
 INLINE void gather_rows(const spcg_block *block, const spcg_mixing *mixing, int64_t begin,
@@ -80,11 +81,11 @@ INLINE void gather_rows(const spcg_block *block, const spcg_mixing *mixing, int6
             double *to = mixing->out + (first + i) * width;
             prefetch_row(block, sources[i + ahead]);
             const double weight = weight_of(block, sources[i]);
-            const double factor = sign_of(mixing, sources[i]) * sqrt(weight);
+            const double multiplier = sign_of(mixing, sources[i]) * sqrt(weight);
             if (weight == 0.0)
                 memset(to, 0, 8 * (size_t)width);
             else
-                copy_row(block, sources[i], factor, to, single, shifted);
+                copy_row(block, sources[i], multiplier, to, single, shifted);
         }
     }
 }
@@ -108,10 +109,10 @@ static void scatter_panel(const spcg_mixing *mixing, spcg_output panel, const do
     for (int64_t i = 0; i < count; i++) {
         if (i + ahead < count)
             prefetch_bytes(targets[i + ahead], 8 * width);
-        const double factor = sign_of(mixing, first_row + i) * sqrt(weights[i]);
+        const double multiplier = sign_of(mixing, first_row + i) * sqrt(weights[i]);
         double *restrict to = targets[i];
         for (int64_t j = 0; j < width; j++)
-            to[j] = panel.data[j * panel.col_stride + i] * factor;
+            to[j] = panel.data[j * panel.col_stride + i] * multiplier;
     }
 }
 

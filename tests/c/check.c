@@ -94,7 +94,7 @@ static void expect_products(const char *what, spcg_triangle *triangle, spcg_meth
     static double R[WIDTH * WIDTH], actual[WIDTH * WIDTH], wanted[WIDTH * WIDTH];
     double z[WIDTH], norm, shift[WIDTH], means[WIDTH];
     spcg_counts counts;
-    kernels->triangle_read(triangle, &(spcg_factored){R, z, &norm, shift, means, &counts});
+    kernels->triangle_read(triangle, &(spcg_qr){R, z, &norm, shift, means, &counts});
     kernels->triangle_close(triangle);
     int64_t at = 0;
     for (int64_t a = 0; a < size; a++)

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.sparse
 from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matrix_of
 from numpy.testing import assert_array_equal
 
 from spcg import _core
+from spcg._qr.matrices import product_norms
 from spcg._rows.block import Block, Centring
 from spcg._rows.layout import Variable
 from spcg._rows.sums import Sums, in_eights
@@ -124,3 +126,14 @@ def test_the_flags_of_levels_miss_no_row():
         flags = np.zeros(6, np.uint8)
         Block(x[0:n], np.zeros((n, 1)), weights).bind().flag_levels(flags)
         assert flags[:4].tolist() == [3, 3, 1, 0]
+
+
+@pytest.mark.parametrize("width", [1, 7, 33, 100])
+@pytest.mark.parametrize("has_ones", [False, True])
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+def test_row_norms_of_a_product(storage, has_ones, width):
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal((301, 9)) * (rng.random((301, 9)) < 0.5)
+    columns = rng.standard_normal((has_ones + 9, width))
+    expected = np.linalg.norm(a @ columns[has_ones:] + has_ones * columns[0], axis=1)
+    close(product_norms(storage(a), columns), expected)

@@ -393,3 +393,18 @@ def test_a_factor_of_many_levels_stays_accurate(is_sorted, as_they_come):
     design = np.column_stack([np.ones(n), table.x, np.eye(260)[table.zone][:, 1:]])
     found, y = np.append(fit.intercept, fit.coef), table.y.to_numpy()
     assert backward_error(design, y, found) <= 3 * backward_error(design, y, lapack(design, y))
+
+
+@pytest.mark.parametrize("cov", ["exact", "HC1"])
+def test_a_large_factor_against_demeaning(cov, as_they_come):
+    rng, n = np.random.default_rng(0), 90_000
+    table = pd.DataFrame({"zone": rng.integers(20_000, size=n)})
+    table["x"] = rng.standard_normal(n) + table.zone % 9
+    table["y"] = table.x + table.zone % 7 + rng.standard_normal(n)
+    fit = spcg.solve(list(in_batches(table, 20_000)), "y", cov=cov, **OPTIONS)
+    x, y = (table - table.groupby("zone").transform("mean"))[["x", "y"]].to_numpy().T
+    residuals = y - x * (x @ y) / (x @ x)
+    squares = x**2 @ residuals**2 * n if cov == "HC1" else (x @ x) * (residuals @ residuals)
+    error = (squares / (n - 1 - table.zone.nunique())) ** 0.5 / (x @ x)
+    assert_allclose([fit.coef[-1], fit.stderr[-1]], [(x @ y) / (x @ x), error], 1e-10)
+    assert_allclose(fit.predict(table), table.y - residuals, atol=1e-9)

@@ -14,7 +14,7 @@ from support import ROOT
 import spcg
 
 
-@pytest.fixture(params=["format1", "format2", "format3", "format4"])
+@pytest.fixture(params=["format1", "format2", "format3", "format4", "format5"])
 def stored(request):
     return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
 
@@ -52,7 +52,7 @@ def test_the_estimator(stored):
     assert_allclose(model.predict(stored["X"]), predictions)
     assert model.get_params()["alpha"] == 0.5
     assert model.result_.stderr.shape == (3,)
-    if "design" in model.result_._factors:
+    if model.result_._factors.keys() & {"design", "rows"}:
         assert model.singular_.shape == (3,)
     else:
         with pytest.raises(AttributeError, match="fit it again"):
@@ -61,7 +61,7 @@ def test_the_estimator(stored):
     assert model.fit(stored["X"], predictions).coef_.shape == (3,)
 
 
-@pytest.mark.parametrize("stored", ["format2", "format3", "format4"], indirect=True)
+@pytest.mark.parametrize("stored", ["format2", "format3", "format4", "format5"], indirect=True)
 def test_a_fit_with_factors(stored):
     pickled, table, predictions = stored["factors"]
     fit = pickle.loads(pickled)
@@ -69,7 +69,7 @@ def test_a_fit_with_factors(stored):
     assert "1 rows with missing values" in fit.summary()
 
 
-@pytest.mark.parametrize("stored", ["format4"], indirect=True)
+@pytest.mark.parametrize("stored", ["format4", "format5"], indirect=True)
 def test_panels_clusters_and_streams(stored):
     for pickled, table, corner, rows, predictions in stored["panels"]:
         fit = pickle.loads(pickled)
@@ -82,7 +82,7 @@ def test_panels_clusters_and_streams(stored):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("stored", ["format4"], indirect=True)
+@pytest.mark.parametrize("stored", ["format4", "format5"], indirect=True)
 def test_partial_fit_goes_on(stored):
     X, y, models = stored["partial_fits"]
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))]), y, rcond=None)[0]
@@ -113,3 +113,24 @@ def test_format4_goes_on_without_an_intercept_and_with_an_alpha_for_each_target(
         np.hstack([fit.r2 for fit in fits]),
         r2_score(Y, expected.predict(X), multioutput="raw_values"),
     )
+
+
+@pytest.mark.parametrize("stored", ["format5"], indirect=True)
+def test_a_triangle_adds_up_and_a_fit_gives_its_tests(stored):
+    table, cases = stored["triangles"]
+    frame = pd.DataFrame(table)
+    for options, triangle, fit, (wald, interval) in cases:
+        whole = pickle.loads(triangle) + spcg.compress(frame[300:], "y", **options)
+        assert_allclose(whole.solve().coef, spcg.solve(frame, "y", **options).coef, 1e-8)
+        assert_allclose(pickle.loads(fit).wald(["x"]), wald)
+        assert_allclose(pickle.loads(fit).interval(frame[:3]), interval)
+
+
+@pytest.mark.parametrize("stored", ["format1", "format2", "format3", "format4"], indirect=True)
+def test_an_older_fit_gives_inference_or_asks_to_be_fitted_again(stored):
+    fit = pickle.loads(stored["objects"][-2][0])
+    assert f"{fit.df_resid} residual degrees" in fit.summary()
+    assert_allclose(fit.sigma**2 * (200 - 4), fit.rss)
+    for call in (lambda: fit.wald(["x0"]), lambda: fit.interval(stored["X"])):
+        with pytest.raises(ValueError, match="fit it again"):
+            call()

@@ -28,7 +28,7 @@ def plain(value):
 
 
 def panels():
-    """With an eliminated factor, with clusters, and from a stream."""
+    """With a large factor, with clusters, and from a stream."""
     rng = np.random.default_rng(0)
     firm = np.arange(3000) % 1100
     table = {"x": rng.standard_normal(3000), "firm": firm, "region": firm % 7}
@@ -52,11 +52,27 @@ def panels():
 
 
 def partial_fits():
-    """After too few rows to whiten by, and after enough. Each has the batch that is to follow."""
+    """After fewer rows than columns, and after more. Each has the batch that is to follow."""
     X, y, _ = spcg.datasets.make_problem(700, 3, condition=10, noise=1, rng=0)
     X[:, 2] = X[:, 1] + 1e-4 * X[:, 2]
     models = {rows: SPCGRegressor().partial_fit(X[:rows], y[:rows]) for rows in (2, 600)}
     return X, y, {rows: pickle.dumps(model) for rows, model in models.items()}
+
+
+def triangles():
+    """Of numbers, and with a large and a small factor. Beside each is a fit with its tests."""
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(400), "a": rng.integers(90, size=400), "b": rng.integers(40, size=400)}
+    table["y"] = table["x"] + table["a"] % 3 + rng.standard_normal(400)
+    frame = pd.DataFrame(table)
+    stored = []
+    for categorical in ([], ["a", "b"]):
+        options = {"categorical": categorical}
+        triangle = spcg.compress(frame[:300], "y", **options)
+        fit = spcg.solve(frame, "y", features=["x", "b"], cov="HC1", **options)
+        known = tuple(fit.wald(["x"])), fit.interval(frame[:3])
+        stored.append((options, pickle.dumps(triangle), pickle.dumps(fit), known))
+    return table, stored
 
 
 if __name__ == "__main__":
@@ -82,5 +98,6 @@ if __name__ == "__main__":
     contents["factors"] = pickle.dumps(fit), table, fit.predict(frame)
     contents["panels"] = panels()
     contents["partial_fits"] = partial_fits()
+    contents["triangles"] = triangles()
     with Path(sys.argv[1]).open("xb") as file:
         pickle.dump(contents, file)
