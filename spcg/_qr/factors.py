@@ -16,6 +16,7 @@ from .._rows.local import LocalRows
 from .._rows.sums import Sums, in_eights
 from .._rows.table import Table
 from .._runtime.machine import require_memory
+from .._runtime.threads import Workers
 from .._types import Array
 from . import matrices
 from .compressed import Compressed
@@ -58,15 +59,14 @@ def project_factors(rows: LocalRows, centring: Centring) -> Compressed | None:
         return None
     divisors = np.where(weights > 0, weights, np.inf)[:, None]
     target_means = sums.of_numbers[:groups, 1 + numbers :] / divisors
-    means = sums.in_columns(1 + np.arange(rows.d))
-    matrices.divide_rows(means, divisors[:, 0])
+    means = sums.in_columns(1 + np.arange(rows.d), divisors[:, 0], rows.workers)
 
     # The dummies of a factor add up to the ones, so one of them follows from the others.
     counts = sums.by_dummy[:, 0].copy()
     edges = list(pairwise([0, *accumulate(widths)]))
     implied = np.array([first + _implied_level(counts[first:end]) for first, end in edges], int)
     others = np.setdiff1d(np.arange(len(counts)), implied, assume_unique=True)
-    gram, products = _without_means(sums, means, target_means, others)
+    gram, products = _without_means(sums, means, target_means, others, rows.workers)
     counted = sums.counts.tolist()
     del sums
     with rows.workers.lent_to_blas(len(others)):
@@ -79,7 +79,7 @@ def project_factors(rows: LocalRows, centring: Centring) -> Compressed | None:
         # A group's effect is its mean of what the dummies' effects leave.
         left = np.vstack([np.eye(numbers, in_eights(width), len(weak)), -of_dummies])
         of_groups = np.zeros((groups + 1, in_eights(width)))
-        matrices.multiply(means, left, out=of_groups[:groups])
+        matrices.multiply(means, left, of_groups[:groups], rows.workers)
         of_groups[:groups, width - rows.k : width] += target_means
         rest, sums = _second_sweep(
             rows, centring, of_groups, of_dummies, len(weak) + numbers, width
@@ -103,13 +103,13 @@ def _implied_level(weights: Array) -> int:
 
 
 def _without_means(
-    sums: GroupSums, means: AnyMatrix, target_means: Array, dummies: Array
+    sums: GroupSums, means: AnyMatrix, target_means: Array, dummies: Array, workers: Workers
 ) -> tuple[Array, Array]:
     """The Gram matrix of those dummies, and their products with the numbers and the targets."""
     width = sums.of_numbers.shape[1]
     numbers = width - 1 - target_means.shape[1]
-    of_means = (means.T @ sums.of_dummies[:-1]).T
-    of_targets = sums.of_dummies[:-1].T @ target_means
+    of_means = matrices.crossed(means, sums.of_dummies[:-1], workers).T
+    of_targets = matrices.crossed(sums.of_dummies[:-1], target_means, workers)
     products = np.hstack([matrices.dense(of_means[:, :numbers]), of_targets])
     gram = matrices.dense(-of_means[dummies][:, numbers + dummies])
     gram[np.diag_indices(len(gram))] += sums.by_dummy[dummies, 0]

@@ -7,6 +7,7 @@ import numpy as np
 from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
 from .._rows.sums import Sums, in_eights
+from .._runtime.threads import Workers
 from .._types import Array
 from . import matrices
 from .matrices import AnyMatrix
@@ -93,13 +94,16 @@ class GroupSums:
         del self._by_group, self._by_dummy, self._crossed
         return self
 
-    def in_columns(self, columns: Array) -> AnyMatrix:
-        """Of ``[1 x]``, as a new matrix without the spare group."""
-        if not self._is_dense:
+    def in_columns(self, columns: Array, divisors: Array, workers: Workers) -> AnyMatrix:
+        """Of ``[1 x]``, as a new matrix without the spare group, and with each row divided."""
+        if self._is_dense:
+            table = self._table[:-1]
+            gap = in_eights(self._width) - 1 - self._numbers
+            columns = columns + gap * (columns > self._numbers)
+        else:
             numbers = self.of_numbers[:-1, : 1 + self._numbers]
-            return matrices.side_by_side(numbers, self.of_dummies[:-1])[:, columns]
-        gap = in_eights(self._width) - 1 - self._numbers
-        return self._table[:-1].take(columns + gap * (columns > self._numbers), axis=1)
+            table = matrices.side_by_side(numbers, self.of_dummies[:-1])
+        return matrices.divided_columns(table, columns, divisors, workers)
 
     def merged(self, other: Self) -> Self:
         """In place."""

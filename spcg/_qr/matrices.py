@@ -12,7 +12,7 @@ import scipy
 from .._rows.arrays import Csr
 from .._rows.block import Block, Centring
 from .._rows.matrix import readable
-from .._runtime.threads import slices
+from .._runtime.threads import Workers, slices
 from .._types import MIB, Array
 from .lapack import column_norms, ratio
 
@@ -113,18 +113,42 @@ def in_columns(matrix: AnyMatrix, columns: Array) -> AnyMatrix:
     return matrix[:, columns] if is_sparse(matrix) else matrix.take(columns, axis=1)
 
 
-def divide_rows(matrix: AnyMatrix, divisors: Array) -> None:
+def _shares_of(matrix: AnyMatrix, workers: Workers) -> list[slice]:
+    """Of its rows, for the threads. A slice of a sparse one would be a copy."""
     if is_sparse(matrix):
-        matrix.data /= np.repeat(divisors, np.diff(matrix.indptr))
-    else:
-        matrix /= divisors[:, None]
+        return [slice(None)]
+    return workers.split(len(matrix), 8 * matrix.shape[1], 64 * MIB)
 
 
-def multiply(matrix: AnyMatrix, columns: Array, out: Array) -> None:
+def divided_columns(matrix: AnyMatrix, columns: Array, divisors: Array, workers: Workers) -> Any:
+    """A copy of those, with each row divided."""
+    if is_sparse(matrix):
+        out = matrix[:, columns]
+        out.data /= np.repeat(divisors, np.diff(out.indptr))
+        return out
+    out = np.empty((len(matrix), len(columns)))
+
+    def fill(span: slice) -> None:
+        np.divide(matrix[span].take(columns, axis=1), divisors[span, None], out=out[span])
+
+    workers.run(fill, row_spans(*matrix.shape), most=len(_shares_of(matrix, workers)))
+    return out
+
+
+def multiply(matrix: AnyMatrix, columns: Array, out: Array, workers: Workers) -> None:
     if is_sparse(matrix):
         out[...] = matrix @ columns
     else:
-        np.matmul(matrix, columns, out=out)
+        shares = _shares_of(matrix, workers)
+        workers.run(lambda span: np.matmul(matrix[span], columns, out=out[span]), shares)
+
+
+def crossed(first: AnyMatrix, second: AnyMatrix, workers: Workers) -> AnyMatrix:
+    """``firstᵀ · second``."""
+    shares = _shares_of(first, workers)
+    if len(shares) == 1:
+        return first.T @ second
+    return workers.reduce(lambda span: first[span].T @ second[span], np.add, shares)
 
 
 def product_norms(matrix: AnyMatrix, columns: Array) -> Array:

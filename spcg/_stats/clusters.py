@@ -117,7 +117,7 @@ def cells_of(residuals: Residuals, has_intercept: bool, chunk: LocalRows) -> Cel
     by_level = [matrices.total(parts)[:-1, :-1] for parts in found.by_level if parts]
     if labelled.are_groups_cells and residuals.effects is not None:
         by_level = [matrices.diagonal(own.of_numbers[:-1, 0].copy()) for own in found.sums]
-    sums = [own.in_columns(columns) for own in found.sums]
+    sums = [own.in_columns(columns, np.ones(labelled.count), rows.workers) for own in found.sums]
     names = [way.columns[0].name for way in chunk.clusters]
     subjects = ["clusters" if name in (None, "") else column_subject(name) for name in names]
     is_used = found.is_used[:-1]
