@@ -68,7 +68,7 @@ def flights() -> None:
     calls = {
         "spcg": partial(by_spcg, table, y),
         "ten times the rows": partial(by_spcg, *larger),
-        "spcg on the dummies": partial(by_spcg, X[:, 1:], y),
+        "spcg on the dummies": partial(by_spcg, X[:, 1:], y, cov="exact"),
         "spcg on CSR dummies": partial(by_spcg, scipy.sparse.csr_array(X[:, 1:]), y),
         **{f.__name__[3:]: partial(f, table, y) for f in (by_tabmat, by_glum, by_pyfixest)},
     }

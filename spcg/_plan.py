@@ -14,7 +14,7 @@ from ._paper.schedule import Schedule, SketchKind
 from ._rows.matrix import Storage
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
-_MAX_NONZEROS = 64
+_MAX_NONZEROS = 64  # far beyond any gain. It bounds the work for each row
 
 
 @dataclass(frozen=True, init=False, repr=False)

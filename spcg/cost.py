@@ -23,7 +23,7 @@ def iteration_flops(m: int, d: int) -> int:
 
 
 def setup_flops(plan: Plan, n: int, d: int) -> int:
-    """Sketching and factoring.
+    """Sketching and QR.
 
     The SRHT costs ``N·d·log₂N`` for the padded N, and a sparse sketch ``d`` for each nonzero of
     the operator. QR of r rows costs ``2rd² - 2d³/3``. A ``"fold"`` plan costs ``d`` to fold each

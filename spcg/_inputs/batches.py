@@ -16,7 +16,7 @@ from .stream import Stream
 
 _LEAST_BYTES = 8 * MIB  # that repay the Python around a chunk
 _CUT_BYTES = 64 * MIB  # beyond which reading a chunk again, or waiting for Ctrl-C, would be long
-_MOST_BYTES = 256 * MIB
+_MOST_BYTES = 256 * MIB  # so that memory stays bounded, however many levels there are
 _BYTES_PER_ENTRY = 200  # of the triangle, which each chunk has to merge
 
 

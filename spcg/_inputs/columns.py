@@ -18,7 +18,7 @@ from .._rows.rows import Rows
 from .._rows.table import Column, renumbered, with_levels
 from .._types import Array
 
-_FEW_LEVELS = 10_000
+_FEW_LEVELS = 10_000  # which the first rows are likely to show all of
 
 
 class Levels(NamedTuple):
@@ -34,7 +34,7 @@ class Levels(NamedTuple):
         labels, of_other = union(subject, self.fitted, other.fitted)
         declared, is_ordered = self._common_order(other, subject)
         if labels is self.fitted and declared is self.declared:
-            fitted, places = labels, of_other
+            fitted, places = labels, np.arange(len(labels))
         else:
             ranks = union(subject, declared, labels)[1] if declared else None
             order = sorting_order(labels) if ranks is None else np.argsort(ranks)

@@ -25,8 +25,8 @@ from .source import Reading, Source, are_real
 
 Converter: TypeAlias = Callable[[Any], Callable[[slice], Array]]
 
-_SHORT_CHUNK = 4096  # rows
-_PIECE = 1 << 18  # rows
+_SHORT_CHUNK = 4096  # rows, which are copied in the time that it takes to bind them
+_PIECE = 1 << 18  # rows: many blocks, and yet few enough chunks to slice quickly
 
 
 class Frame(Source):

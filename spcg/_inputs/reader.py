@@ -17,7 +17,7 @@ from .source import Reading, Source
 
 ADVICE_ON_MISSING = "nan_policy='omit' leaves such rows out"
 
-_CHECKED_ROWS = 1 << 18  # at a time
+_CHECKED_ROWS = 1 << 18  # at a time, whose codes stay in cache
 
 
 class Reader:

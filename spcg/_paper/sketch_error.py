@@ -17,8 +17,10 @@ _ALLOWANCE = 1.4
 
 
 @np.errstate(all="ignore")
-def of_parts(parts: Parts, spectrum: Spectrum, qr: Preconditioner, shift: Array | None) -> float:
-    directions = _directions(qr, shift)
+def of_parts(
+    parts: Parts, spectrum: Spectrum, preconditioner: Preconditioner, shift: Array | None
+) -> float:
+    directions = _directions(preconditioner, shift)
     total, deviations = parts.deviations(directions)
     squares = row_dots(total, directions)
     spread = np.sum([row_dots(deviation, directions) ** 2 for deviation in deviations], axis=0) / 4
@@ -26,8 +28,10 @@ def of_parts(parts: Parts, spectrum: Spectrum, qr: Preconditioner, shift: Array 
 
 
 @np.errstate(all="ignore")
-def of_sketch(sketch: Array, spectrum: Spectrum, qr: Preconditioner, shift: Array | None) -> float:
-    directions = _directions(qr, shift)
+def of_sketch(
+    sketch: Array, spectrum: Spectrum, preconditioner: Preconditioner, shift: Array | None
+) -> float:
+    directions = _directions(preconditioner, shift)
     squares = np.zeros(len(directions))
     spread = np.zeros(len(directions))
     for span in slices(len(sketch), MIB // (8 * len(directions))):
@@ -37,9 +41,9 @@ def of_sketch(sketch: Array, spectrum: Spectrum, qr: Preconditioner, shift: Arra
     return _typical_error(spectrum, squares, spread)
 
 
-def _directions(qr: Preconditioner, shift: Array | None) -> Array:
+def _directions(preconditioner: Preconditioner, shift: Array | None) -> Array:
     """The u of each coefficient, as rows."""
-    whitener = qr.whitener()
+    whitener = preconditioner.whitener()
     rows = whitener.copy()
     if shift is not None:
         rows[0] -= shift @ whitener[1:]

@@ -6,11 +6,10 @@ import numpy as np
 
 from .._qr.lapack import row_dots, row_norms
 from .._qr.preconditioner import Preconditioner
+from .._qr.sweeps import RSS_ACCURACY
 from .._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum
-
-_RSS_ACCURACY = 1e-9  # relative, so that the summary's digits are right
 
 
 class Rounding(NamedTuple):
@@ -19,7 +18,7 @@ class Rounding(NamedTuple):
 
     def admit_rss(self, rss: Array, rss_error: Array) -> Array:
         """Whether the RSS is accurate, or is itself mere rounding."""
-        return rss_error <= _RSS_ACCURACY * rss + 4 * self.floor * (np.sqrt(rss) + self.floor)
+        return rss_error <= RSS_ACCURACY * rss + 4 * self.floor * (np.sqrt(rss) + self.floor)
 
 
 class StoppingRule(NamedTuple):

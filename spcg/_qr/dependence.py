@@ -8,8 +8,8 @@ import scipy.linalg
 from .._types import EPS, Array
 from .lapack import column_norms, invert_upper, row_norms, solve_upper
 
-_LARGEST_TERM = 16.0
-_TERM_ROUNDING = 64 * EPS
+_LARGEST_TERM = 16.0  # in a basis, whose condition it bounds. A lower one takes more exchanges
+_TERM_ROUNDING = 64 * EPS  # that a triangular solve leaves in the terms of unit columns
 
 
 class Dependence(NamedTuple):

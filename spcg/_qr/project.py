@@ -33,7 +33,7 @@ ONE_FIT = 4e4
 _STRONG_PIVOT = 1e-2  # where columns have to be chosen
 
 _FEWEST_PROBED = 8  # null columns. Fewer cost little as dense ones
-_INTEGER_ROUNDING = 1e-6
+_INTEGER_ROUNDING = 1e-6  # of such terms. A probe checks them, so it decides only the speed
 _NOISE = 16 * EPS  # of a column in the second sweep
 _LEAST_COSINE = 1e-4  # whose square the error of a strong triangle leaves a few digits
 _NULL_SQUARES = 1e-9  # of a unit column, which the rounding of a Gram matrix stays below

@@ -22,13 +22,13 @@ from .project import LEAST_SQUARES, ONE_FIT, Split, project
 _NARROW = 20, 64
 _LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
 _SAMPLE_ROWS = 3  # for each column, which shows the condition within a factor of three
-_SAMPLE_PIECES = 16
+_SAMPLE_PIECES = 16  # spread over the rows, which may be sorted
 _LEAST_SAMPLES = 8  # that the rows must amount to
 
 # Whether the first sweep is enough.
 _GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
 _AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
-_RSS_ACCURACY = 1e-9
+RSS_ACCURACY = 1e-9  # relative, which leaves the standard errors their digits
 _LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
 
 
@@ -209,7 +209,7 @@ def _error_if_enough(
 ) -> float | None:
     """Of the first sweep alone. ``sizes`` are the norms of the terms in each target's residuals."""
     residual_norms = rough.within.residual_norms
-    if not (_GRAM_ROUNDING * sizes**2 <= _RSS_ACCURACY * residual_norms**2).all():
+    if not (_GRAM_ROUNDING * sizes**2 <= RSS_ACCURACY * residual_norms**2).all():
         return None
     if condition <= _AS_GOOD_AS_QR:
         return 0.0

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from .._runtime import blas
 from .._runtime.threads import slices
 
-_FAN_IN = 16
+_FAN_IN = 16  # values that one task merges. Fewer would make more tasks for the scheduler
 
 
 class Opaque:

@@ -10,15 +10,15 @@ from .machine import default_workers
 
 __version__ = metadata.version("spcg")
 
-_SIMD_LEVELS = ("baseline", "avx2", "avx512")
+_INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
 
 def apply_simd_limit() -> None:
     """Use the best instruction set that this CPU has and ``SPCG_SIMD`` allows."""
-    limit = os.environ.get("SPCG_SIMD", "").strip().lower() or _SIMD_LEVELS[-1]
-    if limit not in _SIMD_LEVELS:
-        raise ValueError(f"SPCG_SIMD must be one of {', '.join(_SIMD_LEVELS)}; got {limit!r}")
-    _core.use_instruction_set(_core.instruction_sets()[: _SIMD_LEVELS.index(limit) + 1][-1])
+    limit = os.environ.get("SPCG_SIMD", "").strip().lower() or _INSTRUCTION_SETS[-1]
+    if limit not in _INSTRUCTION_SETS:
+        raise ValueError(f"SPCG_SIMD must be one of {', '.join(_INSTRUCTION_SETS)}; got {limit!r}")
+    _core.use_instruction_set(_core.instruction_sets()[: _INSTRUCTION_SETS.index(limit) + 1][-1])
 
 
 def show_config() -> None:

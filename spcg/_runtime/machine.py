@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import _checks
 
-_MAX_WORKERS = 1024
+_MAX_WORKERS = 1024  # so that a slip of the finger cannot exhaust the threads
 _SURELY_AVAILABLE = 128 << 20  # bytes, for which asking would take longer than it is worth
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")

@@ -9,7 +9,7 @@ from .._rows.layout import Layout, column_widths, expanded_names, factor_name
 from .._types import Array
 from .inference import coefficient_names, estimates_of, t_quantile
 
-_MOST_LEVELS_SHOWN = 30
+_MOST_LEVELS_SHOWN = 30  # which fit on a screen
 
 
 class _Text(str):

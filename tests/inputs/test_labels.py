@@ -103,11 +103,13 @@ def test_look_alikes_differ_with_a_warning(slip, meet):
         assert spcg.solve(meet(parts), "y", cov="cluster", clusters="g").n_clusters == 3
 
 
-def test_many_integers_are_matched_like_a_few():
+@pytest.mark.parametrize("levels", [1100, 3000], ids=["no new ones", "new ones"])
+def test_many_integers_are_matched_like_a_few(levels):
     rng = np.random.default_rng(0)
-    ids = rng.integers(-(2**62), 2**62, 3000)[rng.integers(3000, size=12_000)]
+    codes = np.append(np.arange(1100), rng.integers(levels, size=10_900))
+    ids = rng.integers(-(2**62), 2**62, levels)[codes]
     table = pd.DataFrame({"id": ids, "y": rng.random(12_000)})
-    fit = spcg.solve([table[:5000], table[5000:][["y", "id"]]], "y", categorical=["id"])
+    fit = spcg.solve([table[:8500], table[8500:][["y", "id"]]], "y", categorical=["id"])
     means = table.groupby("id").y.mean()
     assert fit.feature_names == tuple(f"id[{label}]" for label in means.index)
     assert_allclose(fit.coef, means)

@@ -297,3 +297,35 @@ def test_short_chunks_keep_the_allowance_for_float32():
     table = pa.table({"a": X[:, 0], "b": X[:, 1], "sum": X.sum(axis=1), "y": X[:, 0]})
     with pytest.warns(spcg.RankWarning, match="float32"):
         spcg.solve(pa.Table.from_batches(table.to_batches(100)), "y", fit_intercept=True)
+
+
+CSV = "miles,city,fare\n" + "".join(
+    f"{k % 7}.5,{'abc'[k % 3]},{k % 5 + k % 7}\n" for k in range(30)
+)
+FORMS = {
+    "a byte-order mark": ("\ufeff" + CSV.replace("\n", "\r\n"), None),
+    "empty rows": (CSV + ",,\n" * 9, None),
+    "a total": (CSV + "Total,,147\n", "'miles'"),
+    "a currency": (CSV.replace(",7\n", ",$7\n"), "'fare'"),
+}
+CSV_READERS = {
+    "pandas": lambda path: pd.read_csv(path, chunksize=4),
+    "polars": pl.scan_csv,
+    "DuckDB": lambda path: duckdb.read_csv(str(path)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("reader", CSV_READERS)
+def test_a_spreadsheets_csv_is_fitted_or_refused_by_name(reader, form, tmp_path):
+    text, column = FORMS[form]
+    (tmp_path / "trips.csv").write_bytes(text.encode())
+    stream = CSV_READERS[reader](tmp_path / "trips.csv")
+    options = {"categorical": ["city"], "nan_policy": "omit"}
+    if column:
+        with pytest.raises(TypeError, match=column):
+            spcg.solve(stream, "fare", **options)
+        return
+    table = pd.get_dummies(pd.read_csv(io.StringIO(CSV)), dtype=float)
+    expected = lapack(table.drop(columns="fare").to_numpy(), table.fare.to_numpy(float))
+    assert_allclose(spcg.solve(stream, "fare", **options).coef, expected)
