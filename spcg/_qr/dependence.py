@@ -10,6 +10,7 @@ from .lapack import column_norms, invert_upper, row_norms, solve_upper
 
 _LARGEST_TERM = 16.0  # in a basis, whose condition it bounds. A lower one takes more exchanges
 _TERM_ROUNDING = 64 * EPS  # that a triangular solve leaves in the terms of unit columns
+_WHOLE_ROUNDING = 4 * EPS  # of a column with its means, which stays when they are taken out
 
 
 class Dependence(NamedTuple):
@@ -22,18 +23,23 @@ class Dependence(NamedTuple):
     norms: Array
 
     @classmethod
-    def by_regression(cls, triangle: Array, order: Array, rank: int, norms: Array) -> "Dependence":
+    def by_regression(
+        cls, triangle: Array, order: Array, rank: int, norms: Array, whole_norms: Array
+    ) -> "Dependence":
         """From the triangle of unit columns in ``order``, of which the first ``rank`` are free.
 
         Undoing the scaling would magnify the rounding errors of large columns, and spread them
         over the small ones. So a term counts only if it stands out from rounding, and from what
-        is left of its column.
+        is left of its column. The ``whole_norms`` include what a factor's levels have taken.
         """
         corner = triangle[:rank, :rank]
         terms = solve_upper(corner, triangle[:rank, rank:])
         if not terms.size:
             return cls(order[:rank], order[rank:], terms, np.zeros(terms.shape), norms)
         rounding = _TERM_ROUNDING * np.hypot(column_norms(terms), 1.0)
+        growth = (whole_norms / norms)[order]
+        of_whole = np.hypot(column_norms(terms * growth[:rank, None]), growth[rank:])
+        rounding = np.maximum(rounding, _WHOLE_ROUNDING * of_whole)
         unexplained = column_norms(triangle[rank:, rank:])
         sensitivity = row_norms(invert_upper(corner))
         noise = np.maximum(np.minimum(np.outer(sensitivity, rounding), 1e-3), unexplained)
@@ -56,9 +62,9 @@ class Dependence(NamedTuple):
         norms = column_norms(rows)
         norms = np.where(norms > 0, norms, 1.0)
         if not len(rows):
-            return cls.by_regression(rows, np.arange(len(norms)), 0, norms)
+            return cls.by_regression(rows, np.arange(len(norms)), 0, norms, norms)
         triangle, order = scipy.linalg.qr(rows / norms, mode="r", pivoting=True, check_finite=False)
-        return cls.by_regression(triangle, order, len(rows), norms)
+        return cls.by_regression(triangle, order, len(rows), norms, norms)
 
     def with_large_columns_free(self) -> "Dependence":
         """No term is then large in the user's coordinates. Each exchange multiplies the volume."""

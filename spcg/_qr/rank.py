@@ -77,7 +77,7 @@ def row_space(triangle: Array, cutoff: Cutoff) -> RowSpace:
         return RowSpace((np.empty((cols, 0)), np.empty((0, 0))))
     if rows < cols and (space := _of_independent_rows(triangle, scales, cutoff.relative)):
         return space
-    found = _by_pivots(triangle, norms, scales, cutoff.relative) if rows == cols else None
+    found = _by_pivots(triangle, norms, cutoff) if rows == cols else None
     return found or _by_svd(triangle, norms, cutoff)
 
 
@@ -91,8 +91,10 @@ def _of_independent_rows(rows: Array, scales: Array, relative: float) -> RowSpac
     return RowSpace((basis[:, ::-1], np.ascontiguousarray(upper.T[::-1, ::-1])))
 
 
-def _by_pivots(triangle: Array, norms: Array, scales: Array, relative: float) -> RowSpace | None:
+def _by_pivots(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace | None:
     """The dependent columns nearly always have tiny pivots. Proving that spares the SVD."""
+    scales = cutoff.scales()
+    relative = cutoff.relative
     is_bound = np.abs(ratio(triangle.diagonal(), scales)) <= _SUSPECT * relative
     free = np.flatnonzero(~is_bound)
     bound = np.flatnonzero(is_bound)
@@ -110,7 +112,7 @@ def _by_pivots(triangle: Array, norms: Array, scales: Array, relative: float) ->
     discarded = np.empty(orthonormal.T.shape)
     discarded[:, order] = orthonormal.T / relative
     scaled *= (scales / norms)[order]
-    dependence = Dependence.by_regression(scaled, order, rank, norms)
+    dependence = Dependence.by_regression(scaled, order, rank, norms, cutoff.norms)
     return RowSpace(None, dependence, ratio(discarded, scales))
 
 
@@ -142,7 +144,7 @@ def _by_svd(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace:
     has_allowance = (cutoff.scales() > 2 * norms).any()
     kept = triangle if has_allowance else singular[:rank, None] * right[:rank] * scales
     unit = (kept / norms)[:, order]
-    dependence = Dependence.by_regression(QR.of(unit).triangle, order, rank, norms)
+    dependence = Dependence.by_regression(QR.of(unit).triangle, order, rank, norms, cutoff.norms)
     return RowSpace(None, dependence, ratio(right[rank:] / cutoff.relative, scales))
 
 

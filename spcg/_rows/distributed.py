@@ -1,13 +1,12 @@
 """Rows held by Dask: each chunk is worked on where it lives, and only sums travel."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._runtime.threads import Workers
 from .graph import Graph, Opaque
-from .layout import Layout, column_widths
+from .layout import Layout
 from .local import LocalRows
 from .matrix import Matrix
 from .rows import Combine, ReadCounter, Rows, Value, Work
@@ -34,7 +33,6 @@ class DaskRows(Rows):
         """The ``sample`` has the columns of X, and no rows."""
         self._graph = graph
         self._chunks = chunks
-        self._layout: Layout | None = None  # that each chunk is given
         self.workers = workers
         self.omit = omit
         self.counter = ReadCounter()
@@ -42,13 +40,6 @@ class DaskRows(Rows):
         self.k = targets
         self.chunks = len(chunks)
         self._describe(sample)
-
-    def arranged(self, layout: Layout) -> "DaskRows":
-        view = copy.copy(self)
-        view._layout = view.layout = layout
-        view.d = sum(column_widths(layout))
-        view.nnz = self.n * len(layout)
-        return view
 
     def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
         tasks = self._tasks(self._chunks, work)

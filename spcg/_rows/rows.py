@@ -1,15 +1,16 @@
 """What the methods ask of the data: one map-reduce over its chunks."""
 
+import copy
 import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 from .._runtime.threads import Workers
 from .._types import Array
 from .block import Block
-from .layout import Layout, Names
+from .layout import Layout, Names, column_widths
 from .matrix import Matrix, Storage
 
 Value = TypeVar("Value")
@@ -51,6 +52,7 @@ class Rows(ABC):
     layout: Layout | None = None
     chunks: int = 1  # on a cluster
     is_stream: bool = False
+    _layout: Layout | None = None  # that each chunk is given
 
     # What the user called things.
     names: Names | None = None
@@ -67,9 +69,13 @@ class Rows(ABC):
     def on_a_chunk(self, work: Work[Value]) -> Value:
         """For a sample. It does not count as a read."""
 
-    @abstractmethod
-    def arranged(self, layout: Layout) -> "Rows":
+    def arranged(self, layout: Layout) -> Self:
         """A view that gives dummies to these levels of the factors, and to no others."""
+        view = copy.copy(self)
+        view._layout = view.layout = layout
+        view.d = sum(column_widths(layout))
+        view.nnz = self.n * len(layout)
+        return view
 
     def reduce(self, task: Callable[[Block], Value], combine: Combine[Value]) -> Value:
         """Over all the blocks, for values that are small beside a block."""

@@ -1,6 +1,5 @@
 """The rows of a stream, whose length and columns are known once it has been read."""
 
-import copy
 from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from .._runtime.threads import Workers, overlap
 from .._types import Array
 from .block import Centring
-from .layout import Layout, column_widths
+from .layout import Layout
 from .local import LocalRows
 from .rows import Combine, ReadCounter, Rows, Value, Work
 
@@ -51,18 +50,10 @@ class StreamRows(Rows):
         can_repeat: bool,
     ) -> None:
         self._chunks = chunks
-        self._layout: Layout | None = None  # that each chunk is given
         self.workers = workers
         self.can_repeat = can_repeat
         self.counter = ReadCounter()
         self.value_entries = 0  # of the largest value so far, which a chunk has to outweigh
-
-    def arranged(self, layout: Layout) -> "StreamRows":
-        view = copy.copy(self)
-        view._layout = view.layout = layout
-        view.d = sum(column_widths(layout))
-        view.nnz = self.n * len(layout)
-        return view
 
     def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
         runs: list[tuple[int, Value]] = []  # each with the number of its chunks

@@ -5,12 +5,13 @@ from reference import check
 from traits import make_case
 
 RARE_KINDS = {
-    1588: "an eliminated factor whose reference level has next to no weight",
-    5529: "whitening by columns that are all but noise",
+    1588: "a large factor whose reference level has next to no weight",
+    5529: "columns that are all but noise",
     5575: "large columns that are constant within levels, and depend on each other",
     8273: "a null vector that involves one of two nearly parallel columns",
     8729: "a column of which the levels' means leave only rounding error",
-    12636: "a small ridge on copied columns, beside an eliminated factor",
+    9046: "a copied column that varies little within levels, beside one with a large mean",
+    12636: "a small ridge on copied columns, beside a large factor",
     17844: "robust errors with two nearly dependent columns",
     18285: "null vectors whose coefficients differ in size by more than float64 resolves",
 }
