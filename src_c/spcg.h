@@ -181,8 +181,8 @@ typedef struct {
     /* Adds the folded rows to `sketch`, and y as it was given to the SPCG_CENTRED `of_targets`. */
     spcg_status (*fold)(spcg_triangle *sketch, spcg_triangle *of_targets, const spcg_block *block,
                         const spcg_read *read);
-    /* For each CSR column x, and then for the ones, a row x' W [1 B]. The first have half of
-     * x' W X after that: the Gram matrix is that table plus its transpose. A last row has the
+    /* For each shifted CSR column x, and then for the ones, a row x' W [1 B]. The first have half
+     * of x' W X after that: the Gram matrix is that table plus its transpose. A last row has the
      * squares of B in the same places. */
     spcg_status (*sparse_gram)(const spcg_block *block, const spcg_sums *sums, spcg_counts *counts);
     /* w = the weights of `count` rows, with zeros for those that `omit` leaves out. Returns how

@@ -161,8 +161,6 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     count, omitted = sums.counts.tolist()
     gram, products, means, target_means = sums.centred()
     del sums
-    if rows.nnz is not None:  # that kernel takes no shift
-        means -= centring.x_shift
     with rows.workers.lent_to_blas(rows.d):
         split = Split.of(gram, squares, ONE_FIT if aim else 0.0)
     del gram

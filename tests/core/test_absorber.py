@@ -158,10 +158,12 @@ def test_the_sparse_gram_matrix(layout, dtype):
     rng = np.random.default_rng(0)
     X, y, w, centring, _, B = weighted_problem(700, 23, 2, dtype, rng)
     X *= rng.random(X.shape) < 0.3
+    centring = centring._replace(x_shift=centring.x_shift * (np.arange(23) % 5 == 1))
+    A = X - centring.x_shift
     for given in (LAYOUTS[layout](X), scipy.sparse.csr_array(X)):
         sums = Sums(25, 26)
         Block(matrix_of(given)[0:700], y, w).bind(centring).sparse_gram(sums.bound)
-        table, with_ones = sums.finish(), np.column_stack([X, np.ones(700)])
+        table, with_ones = sums.finish(), np.column_stack([A, np.ones(700)])
         close(table[24, 1:3], w @ B**2)
         close(table[:24, :3], with_ones.T * w @ np.column_stack([np.ones(700), B]))
-        close(table[:23, 3:] + table[:23, 3:].T, X.T * w @ X)
+        close(table[:23, 3:] + table[:23, 3:].T, A.T * w @ A)
