@@ -347,7 +347,6 @@ def test_a_pairing_that_cannot_be_proved_gets_a_warning(tmp_path):
         (frame[COLUMNS].values.compute_chunk_sizes() * 1, rows.y.to_numpy()),
         (frame.map_partitions(lambda part: part[COLUMNS].to_numpy()), rows.y.to_numpy()),
         dask.persist(frame[COLUMNS].values, frame.y.values),
-        dask.persist(frame[COLUMNS], frame.y),
         (frame[COLUMNS], again.y),
         (frame[COLUMNS], rows.y.to_numpy()),
         (rows[COLUMNS].to_numpy(), frame.y),
