@@ -142,7 +142,7 @@ cdef extern from "spcg.h" nogil:
         spcg_status flag_levels(const spcg_block *, uint8_t *) nogil
         spcg_status sum_by_group(
             const spcg_block *, spcg_groups, const spcg_sums *, const spcg_sums *,
-            spcg_counts *) nogil
+            spcg_triangle *, spcg_counts *) nogil
         spcg_status subtract_by_group(
             spcg_triangle *, const spcg_block *, spcg_groups, const spcg_effects *,
             const spcg_sums *) nogil
@@ -518,20 +518,26 @@ cdef class BoundBlock(Holder):
                        and (not by_dummy or table.rows == dummies), "bad sums")
 
     def sum_by_group(self, const int32_t[::1] of_row not None, BoundSums of_groups not None,
-                     BoundSums of_dummies=None):
+                     BoundSums of_dummies=None, Absorber gram=None):
         """Returns the rows with weight, and those left out."""
         cdef spcg_groups groups = self.groups(of_row, of_groups.rows)
         cdef int64_t width = in_eights(1 + self.features + self.block.y.cols)
         cdef spcg_counts counts = spcg_counts(0, 0, 0.0)
         cdef const spcg_sums *by_dummy = NULL
+        cdef spcg_triangle *of_numbers = NULL
         cdef spcg_status status
         self.check_sums(of_groups, width, False)
         if of_dummies is not None:
             self.check_sums(of_dummies, width, True)
             by_dummy = &of_dummies.sums
+        if gram is not None:
+            require(gram.method == SPCG_GRAM and gram.kernels == active.kernels
+                    and gram.size == 1 + self.features and gram.targets == self.block.y.cols,
+                    "the rows do not fit the Gram matrix")
+            of_numbers = gram.triangle
         with nogil:
             status = active.kernels.sum_by_group(
-                &self.block, groups, &of_groups.sums, by_dummy, &counts)
+                &self.block, groups, &of_groups.sums, by_dummy, of_numbers, &counts)
         check(status)
         return counts.rows, counts.omitted
 

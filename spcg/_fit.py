@@ -107,7 +107,7 @@ def fit_rows(
         found, errors = _by_sketch(method, problem, call)
     hessians = int(plan.sketch is not None) + (iterates and found is None)
     if found is None or errors is None or part or options.cov != "sketch":
-        part = part or _part_for(rows, plan, call)
+        part = part or with_rows(part_of(rows, _aim(rows, call), absorbs=plan.sketch is None))
         columns = part.columns
         exact, errors = _by_triangle(part, rows, call, monitor)
         found = found or _as_a_step(exact, plan, x0, rows.n, monitor, call)
@@ -138,7 +138,7 @@ def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
             "read again: a polars LazyFrame, a pyarrow Dataset or a DuckDB relation"
         )
     call.progress.expect(1 + needs_residuals)
-    part = with_rows(part_of(rows))
+    part = with_rows(part_of(rows, _aim(rows, call)))
     call.progress.start(rows.n)
     if isinstance(rows, StreamRows) and reads_again:
         rows.checksum = checksum_of(part.columns, part.rows, rows.has_float32)
@@ -193,11 +193,11 @@ def _by_sketch(method: Method, problem: Problem, call: Call) -> tuple[Fit | None
     return iterated_fit(solution)
 
 
-def _part_for(rows: Rows, plan: Plan, call: Call) -> Part:
-    aim = None
-    if isinstance(rows, LocalRows) and not call.caller.keeps_triangle:
-        aim = Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
-    return with_rows(part_of(rows, aim, absorbs=plan.sketch is None))
+def _aim(rows: Rows, call: Call) -> Aim | None:
+    """Unless the triangle will be merged with others."""
+    if not isinstance(rows, LocalRows) or call.caller.keeps_triangle:
+        return None
+    return Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
 
 
 def _by_triangle(part: Part, rows: Rows | None, call: Call, monitor: Monitor) -> tuple[Fit, Errors]:

@@ -21,7 +21,7 @@ spcg_status KERNEL(fold)(spcg_triangle *, spcg_triangle *, const spcg_block *, c
 spcg_status KERNEL(sparse_gram)(const spcg_block *, const spcg_sums *, spcg_counts *);
 spcg_status KERNEL(flag_levels)(const spcg_block *, uint8_t *);
 spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_sums *,
-                                 const spcg_sums *, spcg_counts *);
+                                 const spcg_sums *, spcg_triangle *, spcg_counts *);
 spcg_status KERNEL(subtract_by_group)(spcg_triangle *, const spcg_block *, spcg_groups,
                                       const spcg_effects *, const spcg_sums *);
 spcg_status KERNEL(add_row_squares)(const spcg_block *, const spcg_matrix *, double *);

@@ -131,7 +131,8 @@ typedef struct {
 
 enum { SPCG_HAS_SETTLED = 0x8000 };
 
-/* A table of long sums in C order: recent, plus settled in the rows that have the flag above. */
+/* A table of long sums in C order: recent, plus settled in the rows that have the flag above. The
+ * other rows of `settled` may hold anything. */
 typedef struct {
     double *recent, *settled;
     uint16_t *terms; /* in each row of `recent`, and that flag */
@@ -199,10 +200,10 @@ typedef struct {
     /* Adds W [1 x B] to each group's sums, padded to eights, and after that a table's dummies if
      * the sums are wide enough. Rows with a missing code go to a spare group. `of_dummies` gets the
      * same for each dummy, with those of the earlier factors only, or is NULL. A table's numbers
-     * must come before its dummies. */
+     * must come before its dummies. `gram`, unless it is NULL, gets [1 numbers] and B. */
     spcg_status (*sum_by_group)(const spcg_block *block, spcg_groups groups,
                                 const spcg_sums *of_groups, const spcg_sums *of_dummies,
-                                spcg_counts *counts);
+                                spcg_triangle *gram, spcg_counts *counts);
     /* Adds the rows [0 numbers 0 B], less the effects of their group and their dummies, to the
      * triangle. The zeros fill up its size and its targets. Also sums them by dummy, times W. */
     spcg_status (*subtract_by_group)(spcg_triangle *triangle, const spcg_block *block,

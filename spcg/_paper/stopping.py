@@ -6,7 +6,7 @@ import numpy as np
 
 from .._qr.lapack import row_dots, row_norms
 from .._qr.preconditioner import Preconditioner
-from .._qr.sweeps import RSS_ACCURACY
+from .._qr.project import RSS_ACCURACY
 from .._types import EPS, Array
 from .pcg import PCG
 from .spectrum import Spectrum

@@ -2,21 +2,22 @@
 
 The largest factor gives the groups. Beside it the other dummies E have the Gram matrix
 ``EᵀE - CᵀΛ⁻¹C``, where C counts the pairs of levels and Λ the groups' rows. The table's numbers
-and y are absorbed, less a few effects in each row.
+and y are absorbed, less a few effects in each row, unless their own Gram matrix is enough.
 """
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core import HOUSEHOLDER, Absorber
+from .._core import GRAM, HOUSEHOLDER, Absorber
+from .._rows.arrays import Dense
 from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
-from .._rows.sums import Sums, in_eights
+from .._rows.sums import Sums, add_in_place, in_eights
 from .._rows.table import Table
 from .._runtime.machine import require_memory
-from .._runtime.threads import Workers
 from .._types import Array
 from . import matrices
 from .compressed import Compressed
@@ -24,17 +25,51 @@ from .groups import GroupSums, factor_widths
 from .householder import QR
 from .matrices import AnyMatrix
 from .project import Split, project
+from .sweeps import gram_of
 
 _TABLES = 4  # of a row for each level, which may be held at once
 _LIGHT = 1 / 8  # of the heaviest level, which costs the others a factor of three in condition
 
 
-def _first_sweep(rows: LocalRows, centring: Centring, groups: Table) -> GroupSums:
-    def of_blocks(blocks: Iterator[Block]) -> GroupSums:
+class _NumbersGram(NamedTuple):
+    """Of the table's numbers, with their means."""
+
+    upper: Array
+    products: Array  # with the targets
+    target_squares: Array
+
+
+def project_factors(rows: LocalRows, centring: Centring, tol: float) -> Compressed | None:
+    """Of `LocalRows.grouped` rows, in the units of the ``centring``. None if an entry is bad.
+
+    With a ``tol``, the triangle is for one fit without a ridge.
+    """
+    # With fewer rows, a second sweep costs less than a second copy of the triangle.
+    sums, gram = _first_sweep(rows, centring, with_gram=tol > 0 and rows.n >= rows.d**2)
+    weights = sums.of_numbers[:, 0]
+    if weights[-1] != 0 or not np.isfinite(weights[:-1] @ sums.of_numbers[:-1]).all():
+        return None
+    projection = _Projection(rows, centring, sums)
+    del sums, weights
+    return (gram and projection.in_one_sweep(gram, tol)) or projection.in_two_sweeps()
+
+
+def _first_sweep(
+    rows: LocalRows, centring: Centring, with_gram: bool
+) -> tuple[GroupSums, _NumbersGram | None]:
+    groups = rows.groups
+    assert groups is not None
+    numbers = rows.d - sum(factor_widths(rows))
+
+    def of_blocks(blocks: Iterator[Block]) -> tuple[GroupSums, tuple[Array, ...]]:
         sums = GroupSums(rows, groups.shape[1], rows.k, by_dummy=True)
+        gram = Absorber(GRAM, 1 + numbers, rows.k) if with_gram else None
         for block in blocks:
-            sums.add(block, centring, groups.codes(rows.span_of(block)))
-        return sums.finish()
+            sums.add(block, centring, groups.codes(rows.span_of(block)), gram)
+        if gram is None:
+            return sums.finish(), ()
+        upper, products, norms, *_ = gram.read()
+        return sums.finish(), (upper[1:, 1:], products[:, 1:].T, norms**2)
 
     flops, value_bytes = GroupSums.costs(rows, groups.shape[1], rows.k, by_dummy=True)
     require_memory(
@@ -43,82 +78,141 @@ def _first_sweep(rows: LocalRows, centring: Centring, groups: Table) -> GroupSum
         "other columns,",
         "Use fewer columns, or a package that absorbs several factors, such as fereg or pyfixest",
     )
-    return rows.accumulate(of_blocks, GroupSums.merged, flops=flops, value_bytes=value_bytes)
+    sums, gram = rows.accumulate(
+        of_blocks,
+        lambda first, second: (first[0].merged(second[0]), add_in_place(first[1], second[1])),
+        flops=flops,
+        value_bytes=value_bytes,
+    )
+    return sums, _NumbersGram(*gram) if gram else None
 
 
-def project_factors(rows: LocalRows, centring: Centring) -> Compressed | None:
-    """Of `LocalRows.grouped` rows, in the units of the ``centring``. None if an entry is bad."""
-    assert rows.groups is not None
-    assert centring.x_shift is not None
-    groups = rows.groups.shape[1]
-    widths = factor_widths(rows)
-    numbers = rows.d - sum(widths)
-    sums = _first_sweep(rows, centring, rows.groups)
-    weights = sums.of_numbers[:groups, 0].copy()
-    if sums.of_numbers[groups, 0] != 0 or not np.isfinite(weights @ sums.of_numbers[:groups]).all():
-        return None
-    divisors = np.where(weights > 0, weights, np.inf)[:, None]
-    target_means = sums.of_numbers[:groups, 1 + numbers :] / divisors
-    means = sums.in_columns(1 + np.arange(rows.d), divisors[:, 0], rows.workers)
+class _Projection:
+    """What the first sweep gives: the groups' means, and the split of the other dummies."""
 
-    # The dummies of a factor add up to the ones, so one of them follows from the others.
-    counts = sums.by_dummy[:, 0].copy()
-    edges = list(pairwise([0, *accumulate(widths)]))
-    implied = np.array([first + _implied_level(counts[first:end]) for first, end in edges], int)
-    others = np.setdiff1d(np.arange(len(counts)), implied, assume_unique=True)
-    gram, products = _without_means(sums, means, target_means, others, rows.workers)
-    counted = sums.counts.tolist()
-    del sums
-    with rows.workers.lent_to_blas(len(others)):
-        split = Split.of(gram, counts[others])
+    _of_means: Array  # the numbers' means times those of the numbers and the targets
 
-    def sweep(effects: Array, weak: Array) -> tuple[QR, Array]:
+    def __init__(self, rows: LocalRows, centring: Centring, sums: GroupSums) -> None:
+        self._rows = rows
+        self._centring = centring
+        widths = factor_widths(rows)
+        self._numbers = numbers = rows.d - sum(widths)
+        self._counts = sums.counts.tolist()
+        self._weights = sums.of_numbers[:-1, 0].copy()
+        divisors = np.where(self._weights > 0, self._weights, np.inf)
+        self._target_means = sums.of_numbers[:-1, 1 + numbers :] / divisors[:, None]
+        self._means = sums.in_columns(1 + np.arange(rows.d), divisors, rows.workers)
+
+        # The dummies of a factor add up to the ones, so one of them follows from the others.
+        sizes = sums.by_dummy[:, 0]
+        self._edges = list(pairwise([0, *accumulate(widths)]))
+        implied = [first + _implied_level(sizes[first:end]) for first, end in self._edges]
+        self._implied = np.array(implied, int)
+        self._dummies = np.delete(np.arange(len(sizes)), self._implied)
+        gram, self._products = self._without_means(sums)
+        with rows.workers.lent_to_blas(len(gram)):
+            self._split = Split.of(gram, sizes[self._dummies])
+
+    def _without_means(self, sums: GroupSums) -> tuple[Array, Array]:
+        """The Gram matrix of the dummies, and their products with the numbers and the targets."""
+        numbers = self._numbers
+        dummies = self._dummies
+        width = sums.of_numbers.shape[1]
+        between, of_targets = self._gram_of_means()
+        with_numbers = np.hstack([matrices.dense(between[:, :numbers]), of_targets])
+        self._of_means = with_numbers[:numbers]
+
+        gram = matrices.dense(-between[numbers + dummies][:, numbers + dummies])
+        gram[np.diag_indices(len(gram))] += sums.by_dummy[dummies, 0]
+        pairs = sums.by_dummy[:, in_eights(width) :]
+        if pairs.size:
+            pairs = pairs[np.ix_(dummies, dummies)]
+            gram += pairs
+            gram += pairs.T
+        return gram, (sums.by_dummy[:, 1:width] - with_numbers[numbers:])[dummies]
+
+    def _gram_of_means(self) -> tuple[AnyMatrix, Array]:
+        """``CᵀΛ⁻¹C``, for the numbers too; and the products with the targets' means."""
+        means = self._means
+        if matrices.is_sparse(means):
+            transposed_sums = matrices.times_rows(means, self._weights).T
+            return matrices.sparse(transposed_sums @ means), transposed_sums @ self._target_means
+        workers = self._rows.workers
+        groups = LocalRows(Dense(means), Dense(self._target_means), Dense(self._weights), workers)
+        gram = gram_of(groups, Centring.identity(groups.k)._replace(intercept=True))
+        return gram.matrix[1:, 1:], gram.products[:, 1:].T
+
+    def in_one_sweep(self, gram: _NumbersGram, tol: float) -> Compressed | None:
+        """None unless that is enough."""
+        numbers = self._numbers
+        if not all(np.isfinite(sums).all() for sums in gram):
+            return None
+        within = np.hstack([gram.upper + np.triu(gram.upper, 1).T, gram.products]) - self._of_means
+        beside, of_dummies = np.split(self._products, [numbers], axis=1)
+        split = self._split.bordered(beside, within[:, :numbers], gram.upper.diagonal())
+        if split is None:
+            return None
+
+        products = np.vstack([of_dummies, within[:, numbers:]])
+        between = matrices.weighted_norms(self._target_means, self._weights)
+        rough = split.rough_qr(products, gram.target_squares - between**2)
+        coef = split.effects(products)
+        error = split.error_of(rough, coef, gram.target_squares, self._counts[0], tol)
+        if error is None:
+            return None
+        wider = np.pad(rough.triangle, [(0, 0), (0, len(self._implied))])
+        found = self._compressed(rough._replace(triangle=wider).square(), split.strong)
+        return found._replace(error=error)
+
+    def in_two_sweeps(self) -> Compressed:
+        split = self._split
+        of_numbers = matrices.weighted_norms(self._means[:, : self._numbers], self._weights)
+        between = np.append(split.lengths, of_numbers)
+        effects = split.effects(self._products)
+        spare = len(self._implied)
+        return self._compressed(*project(split, effects, between, self._sweep, spare))
+
+    def _sweep(self, effects: Array, weak: Array) -> tuple[QR, Array]:
+        rows = self._rows
+        numbers = self._numbers
         width = effects.shape[1]
-        of_dummies = np.zeros((len(counts), in_eights(width)))
-        of_dummies[others, :width] = effects
+        of_dummies = np.zeros((rows.d - numbers, in_eights(width)))
+        of_dummies[self._dummies, :width] = effects
         # A group's effect is its mean of what the dummies' effects leave.
         left = np.vstack([np.eye(numbers, in_eights(width), len(weak)), -of_dummies])
-        of_groups = np.zeros((groups + 1, in_eights(width)))
-        matrices.multiply(means, left, of_groups[:groups], rows.workers)
-        of_groups[:groups, width - rows.k : width] += target_means
-        rest, sums = _second_sweep(
-            rows, centring, of_groups, of_dummies, len(weak) + numbers, width
-        )
-        return rest, sums[others, :width]
+        of_groups = np.zeros((len(self._weights) + 1, in_eights(width)))
+        matrices.multiply(self._means, left, of_groups[:-1], rows.workers)
+        of_groups[:-1, width - rows.k : width] += self._target_means
+        size = len(weak) + numbers
+        rest, sums = _second_sweep(rows, self._centring, of_groups, of_dummies, size, width)
+        return rest, sums[self._dummies, :width]
 
-    between = np.append(split.lengths, matrices.weighted_norms(means[:, :numbers], weights))
-    within, order = project(split, split.effects(products), between, sweep, spare=len(implied))
-    order = np.append(numbers + others, np.arange(numbers))[order]
-    for place, (first, end) in enumerate(edges, len(order)):
-        is_in_factor = (numbers + first <= order) & (order < numbers + end)
-        within.triangle[:, place] = within.triangle[:, : len(order)] @ -is_in_factor.astype(float)
-    order = np.append(order, numbers + implied)
-    shifts = centring.x_shift, centring.y_shift * centring.y_scale
-    return Compressed(within, order, weights, means, target_means, *shifts, *counted)
+    def _compressed(self, within: QR, order: Array) -> Compressed:
+        """Fills in the triangle's last columns, which are for the implied levels."""
+        numbers = self._numbers
+        order = np.append(numbers + self._dummies, np.arange(numbers))[order]
+        filled = within.triangle[:, : len(order)]
+        for place, (first, end) in enumerate(self._edges, len(order)):
+            is_in_factor = (numbers + first <= order) & (order < numbers + end)
+            within.triangle[:, place] = filled @ -is_in_factor.astype(float)
+        centring = self._centring
+        assert centring.x_shift is not None
+        return Compressed(
+            within=within,
+            order=np.append(order, numbers + self._implied),
+            weights=self._weights,
+            means=self._means,
+            target_means=self._target_means,
+            shift=centring.x_shift,
+            target_shift=centring.y_shift * centring.y_scale,
+            rows=self._counts[0],
+            omitted=self._counts[1],
+        )
 
 
 def _implied_level(weights: Array) -> int:
     """The reference, which a fit drops anyway. But a light one would leave the others dependent."""
     return 0 if weights[0] >= _LIGHT * weights.max() else int(weights.argmax())
-
-
-def _without_means(
-    sums: GroupSums, means: AnyMatrix, target_means: Array, dummies: Array, workers: Workers
-) -> tuple[Array, Array]:
-    """The Gram matrix of those dummies, and their products with the numbers and the targets."""
-    width = sums.of_numbers.shape[1]
-    numbers = width - 1 - target_means.shape[1]
-    of_means = matrices.crossed(means, sums.of_dummies[:-1], workers).T
-    of_targets = matrices.crossed(sums.of_dummies[:-1], target_means, workers)
-    products = np.hstack([matrices.dense(of_means[:, :numbers]), of_targets])
-    gram = matrices.dense(-of_means[dummies][:, numbers + dummies])
-    gram[np.diag_indices(len(gram))] += sums.by_dummy[dummies, 0]
-    pairs = sums.by_dummy[:, in_eights(width) :]
-    if pairs.size:
-        pairs = pairs[np.ix_(dummies, dummies)]
-        gram += pairs
-        gram += pairs.T
-    return gram, (sums.by_dummy[:, 1:width] - products)[dummies]
 
 
 def _second_sweep(

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from .._core import Absorber
 from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
 from .._rows.sums import Sums, in_eights
@@ -64,10 +65,13 @@ class GroupSums:
         flops = _SCATTER_FLOPS * entries * (1 + len(factor_widths(rows)))
         return flops, 8 * (height * width + dummies * padded)
 
-    def add(self, block: Block, centring: Centring, of_row: Array) -> None:
-        """``of_row`` has the groups."""
+    def add(
+        self, block: Block, centring: Centring, of_row: Array, gram: Absorber | None = None
+    ) -> None:
+        """``of_row`` has the groups. ``gram`` gets the ones, the numbers and the targets."""
         by_dummy = self._by_dummy.bound if self._by_dummy.rows else None
-        self.counts += block.bind(centring).sum_by_group(of_row, self._by_group.bound, by_dummy)
+        bound = block.bind(centring)
+        self.counts += bound.sum_by_group(of_row, self._by_group.bound, by_dummy, gram)
         if not self._is_dense:
             self._crossed.append(self._cross(block, of_row))
 

@@ -101,7 +101,11 @@ def plus_row(matrix: AnyMatrix, row: Array) -> AnyMatrix:
 
 
 def times_rows(matrix: AnyMatrix, multipliers: Array) -> AnyMatrix:
-    return diagonal(multipliers) @ matrix if is_sparse(matrix) else matrix * multipliers[:, None]
+    if not is_sparse(matrix):
+        return matrix * multipliers[:, None]
+    product = sparse(matrix, copy=True)
+    product.data *= np.repeat(multipliers, np.diff(product.indptr))
+    return product
 
 
 def mixed(first: AnyMatrix, second: AnyMatrix, of_first: Array, of_second: Array) -> AnyMatrix:
@@ -141,14 +145,6 @@ def multiply(matrix: AnyMatrix, columns: Array, out: Array, workers: Workers) ->
     else:
         shares = _shares_of(matrix, workers)
         workers.run(lambda span: np.matmul(matrix[span], columns, out=out[span]), shares)
-
-
-def crossed(first: AnyMatrix, second: AnyMatrix, workers: Workers) -> AnyMatrix:
-    """``firstᵀ · second``."""
-    shares = _shares_of(first, workers)
-    if len(shares) == 1:
-        return first.T @ second
-    return workers.reduce(lambda span: first[span].T @ second[span], np.add, shares)
 
 
 def product_norms(matrix: AnyMatrix, columns: Array) -> Array:

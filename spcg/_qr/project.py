@@ -9,6 +9,9 @@
 
 So the weak columns and y are as accurate as by Householder QR. The triangle of D errs by ε·κ², and
 that is why D has to be well conditioned. All columns are less their groups' means.
+
+If only y is left over, the second sweep is a step of refinement, and a bound may show that ``tol``
+needs none.
 """
 
 from collections.abc import Callable
@@ -40,6 +43,12 @@ _NULL_SQUARES = 1e-9  # of a unit column, which the rounding of a Gram matrix st
 LEAST_SQUARES = 1e-250  # of a column, whose terms underflow below that
 _LIFT = 2.0**1000  # shows an entry whose square has underflowed
 
+# Whether the first sweep is enough.
+_GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
+AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
+RSS_ACCURACY = 1e-9  # relative, which leaves the standard errors their digits
+_LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
+
 
 class Split(NamedTuple):
     """Of the columns in a Gram matrix."""
@@ -66,14 +75,11 @@ class Split(NamedTuple):
         # Each call overwrites one half. The first is faster, and keeps the columns in order.
         has_failed = size and lapack.dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)[1]
         condition = np.inf if has_failed else inverse_norm(gram)
-        if condition <= max(limit, _FINISHED * max(size, 1) ** 0.5):
+        if condition <= limit or _is_finished(condition, size):
             for row in range(1, size):
                 gram[row, :row] = 0.0
             gram *= lengths
-            none = np.arange(0)
-            return cls(
-                np.arange(size), gram, none, np.empty((size, 0)), none > 0, lengths, condition
-            )
+            return cls._all_strong(gram, lengths, condition)
         np.fill_diagonal(gram, diagonal)
         upper, order, count, _ = lapack.dpstrf(gram.T, tol=_STRONG_PIVOT**2, overwrite_a=True)
         count *= upper[0, 0] > _STRONG_PIVOT  # LAPACK takes any first pivot
@@ -84,12 +90,58 @@ class Split(NamedTuple):
         is_null = diagonal[weak] - column_norms(beside) ** 2 < _NULL_SQUARES
         return cls(strong, top, weak, solve_upper(top, beside * lengths[weak]), is_null, lengths)
 
+    @classmethod
+    def _all_strong(cls, top: Array, lengths: Array, condition: float) -> "Split":
+        size = len(top)
+        none = np.arange(0)
+        return cls(np.arange(size), top, none, np.empty((size, 0)), none > 0, lengths, condition)
+
+    def bordered(self, products: Array, gram: Array, squares: Array) -> "Split | None":
+        """With more columns, given their products with these. None if any column is weak."""
+        if len(self.weak):
+            return None
+        beside = solve_upper(self.top, products, transposed=True)
+        more = Split.of(gram - beside.T @ beside, squares)
+        if len(more.weak):
+            return None
+        top = np.block([[self.top, beside], [np.zeros(beside.T.shape), more.top]])
+        lengths = np.append(self.lengths, more.lengths)
+        condition = inverse_norm(top / lengths)
+        is_strong = _is_finished(condition, len(top))
+        return self._all_strong(top, lengths, condition) if is_strong else None
+
+    def rough_qr(self, products: Array, target_squares: Array) -> QR:
+        """From the first sweep alone. No column must be weak."""
+        projection = solve_upper(self.top, products, transposed=True)
+        rss = target_squares - (projection**2).sum(axis=0)
+        return QR(self.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
+
+    def error_of(
+        self, rough: QR, coef: Array, target_squares: Array, rows: int, tol: float
+    ) -> float | None:
+        """Of the `rough_qr` at those coefficients, in the units of ``tol``. None if too large.
+
+        Here the ``target_squares`` include the means.
+        """
+        sizes = column_norms(self.lengths[:, None] * coef) + np.sqrt(target_squares)
+        if not (_GRAM_ROUNDING * sizes**2 <= RSS_ACCURACY * rough.residual_norms**2).all():
+            return None
+        if self.condition <= AS_GOOD_AS_QR:
+            return 0.0
+        unit = rough.residual_norms * (rough.size / rows) ** 0.5
+        error = float(ratio(_GRAM_ROUNDING * self.condition * sizes, unit).max(initial=0.0))
+        return error if tol and error <= min(tol, _LOOSEST_TOL) else None
+
     def effects(self, products: Array) -> Array:
         """Γ, with a row for every column."""
         effects = np.zeros(products.shape)
         whitened = solve_upper(self.top, products[self.strong], transposed=True)
         effects[self.strong] = solve_upper(self.top, whitened)
         return effects
+
+
+def _is_finished(condition: float, columns: int) -> bool:
+    return condition <= _FINISHED * max(columns, 1) ** 0.5
 
 
 def project(

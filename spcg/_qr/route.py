@@ -61,7 +61,8 @@ def _projected(rows: LocalRows, aim: Aim | None) -> Compressed | None:
         aim = None  # whose ridge is in other units
 
     if rows.groups:
-        found = project_factors(rows, centring._replace(intercept=False))
+        tol = aim.tol if aim and not aim.model.ridge else 0.0
+        found = project_factors(rows, centring._replace(intercept=False), tol)
     elif rows.nnz is not None or sweeps.sample_is_strong(rows, centring, aim):
         found = sweeps.project_columns(rows, centring, aim)
     else:

@@ -10,13 +10,13 @@ from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
 from .._rows.sums import Sums, add_in_place
 from .._runtime.threads import cuts
-from .._types import EPS, Array
+from .._types import Array
 from .compressed import Compressed
 from .estimate import Estimate
 from .householder import QR
-from .lapack import column_norms, ratio, solve_upper
+from .lapack import column_norms
 from .preconditioner import Model
-from .project import LEAST_SQUARES, ONE_FIT, Split, project
+from .project import AS_GOOD_AS_QR, LEAST_SQUARES, ONE_FIT, Split, project
 
 # Columns, up to which Householder QR is as fast as one sweep, or as two.
 _NARROW = 20, 64
@@ -24,12 +24,6 @@ _LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
 _SAMPLE_ROWS = 3  # for each column, which shows the condition within a factor of three
 _SAMPLE_PIECES = 16  # spread over the rows, which may be sorted
 _LEAST_SAMPLES = 8  # that the rows must amount to
-
-# Whether the first sweep is enough.
-_GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
-_AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
-RSS_ACCURACY = 1e-9  # relative, which leaves the standard errors their digits
-_LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
 
 
 class Aim(NamedTuple):
@@ -102,7 +96,7 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
     gram, *_ = sample.centred()
     gram[np.diag_indices(rows.d)] += ~is_seen
     split = Split.of(gram, sample.squares + ~is_seen, ONE_FIT / 2 if aim else 0.0)
-    is_one_enough = split.condition <= (ONE_FIT if aim and aim.tol else _AS_GOOD_AS_QR)
+    is_one_enough = split.condition <= (ONE_FIT if aim and aim.tol else AS_GOOD_AS_QR)
     return _pays_with(rows, len(split.weak), sweeps=1 if is_one_enough else 2)
 
 
@@ -121,7 +115,8 @@ def _symmetric(sums: tuple[Array, ...]) -> _Gram:
     return _Gram(matrix, *others)
 
 
-def _first_sweep(rows: LocalRows, centring: Centring) -> _Gram:
+def gram_of(rows: LocalRows, centring: Centring) -> _Gram:
+    """The first sweep."""
     size = 1 + rows.d
     value_bytes = 16 * size * (size + rows.k)
     if rows.nnz is None:
@@ -152,7 +147,7 @@ def _first_sweep(rows: LocalRows, centring: Centring) -> _Gram:
 def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Compressed | None:
     """In the units of the ``centring``. None if the squares leave the range of doubles."""
     assert centring.x_shift is not None
-    sums = _first_sweep(rows, centring)
+    sums = gram_of(rows, centring)
     if not sums.is_usable:
         return None
     weights = sums.matrix[0, :1].copy()
@@ -173,14 +168,12 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     rough_means = np.append(means, target_means)
     effects = split.effects(products)
     if not len(split.weak):
-        projection = solve_upper(split.top, products, transposed=True)
-        rss = target_squares - weights * target_means**2 - (projection**2).sum(axis=0)
-        within = QR(split.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
+        within = split.rough_qr(products, target_squares - weights * target_means**2)
         rough = compressed(within, split.strong, rough_means)
         if aim and (aim.model.ridge or not aim.model.intercept):
             effects = Estimate(rough, aim.model).slopes
-        sizes = column_norms(split.lengths[:, None] * effects) + np.sqrt(target_squares)
-        if (error := _error_if_enough(rough, split.condition, sizes, aim)) is not None:
+        error = split.error_of(within, effects, target_squares, count, aim.tol if aim else 0.0)
+        if error is not None:
             return rough._replace(error=error)
 
     exact_means = rough_means.copy()
@@ -200,20 +193,6 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     within, order = project(split, effects, np.abs(means) * weights**0.5, sweep)
     has_underflowed = column_norms(within.triangle[:, squares[order] <= LEAST_SQUARES]).any()
     return None if has_underflowed else compressed(within, order, exact_means)
-
-
-def _error_if_enough(
-    rough: Compressed, condition: float, sizes: Array, aim: Aim | None
-) -> float | None:
-    """Of the first sweep alone. ``sizes`` are the norms of the terms in each target's residuals."""
-    residual_norms = rough.within.residual_norms
-    if not (_GRAM_ROUNDING * sizes**2 <= RSS_ACCURACY * residual_norms**2).all():
-        return None
-    if condition <= _AS_GOOD_AS_QR:
-        return 0.0
-    unit = residual_norms * (len(rough.order) / rough.rows) ** 0.5
-    error = float(ratio(_GRAM_ROUNDING * condition * sizes, unit).max(initial=0.0))
-    return error if aim and error <= min(aim.tol, _LOOSEST_TOL) else None
 
 
 def _second_sweep(

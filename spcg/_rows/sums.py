@@ -16,7 +16,7 @@ class Sums:
     def __init__(self, rows: int, width: int) -> None:
         self.rows = rows
         self._recent = on_cache_lines(rows, width, np.zeros)  # or each sum would wait for the last
-        self._settled = np.zeros((rows, width))  # takes no memory until a row has had many terms
+        self._settled = np.empty((rows, width))  # takes no memory until a row has had many terms
         self._terms = np.zeros(rows, np.uint16)
         self.bound = _core.BoundSums(self._recent, self._settled, self._terms)
 

@@ -158,9 +158,11 @@ class Table(Matrix):
         if key not in self._places:
             references = int(self._layout[j].has_reference)
             level = chunk.level_of_code
-            places = np.where(level < references, level, level + (self._firsts[j] - references))
+            places = level
+            if offset := self._firsts[j] - references:
+                places = np.where(level < references, level, level + offset)
             if references:
-                places[level == 0] = _core.REFERENCE
+                places = np.where(level == 0, np.int32(_core.REFERENCE), places)
             self._places[key] = _core.Places(places)
         return self._places[key]
 

@@ -109,7 +109,7 @@ def cells_of(residuals: Residuals, has_intercept: bool, chunk: LocalRows) -> Cel
     found = rows.accumulate(
         lambda blocks: _Sums(labelled, residuals, blocks),
         _Sums.merged,
-        flops=rows.k * flops,
+        flops=2 * rows.k * flops,  # the residuals cost as much as their sums
         value_bytes=rows.k * value_bytes,
         held_bytes=8 + 8 * rows.k,
     )

@@ -13,6 +13,8 @@ NOINLINE void settle(const spcg_sums *sums, int64_t row)
 {
     double *restrict recent = sums->recent + row * sums->width;
     double *restrict settled = sums->settled + row * sums->width;
+    if (!(sums->terms[row] & SPCG_HAS_SETTLED))
+        memset(settled, 0, 8 * (size_t)sums->width);
     for (int64_t j = 0; j < sums->width; j++) {
         const double sum = settled[j] + recent[j], added = sum - settled[j];
         recent[j] = (settled[j] - (sum - added)) + (recent[j] - added);

@@ -124,32 +124,56 @@ static void count_rows(const tile *t, spcg_counts *counts)
     counts->omitted = t->omitted;
 }
 
-static spcg_status sum_runs(sweep *s, spcg_groups groups, const spcg_sums *of_groups,
-                            const spcg_sums *of_dummies, spcg_counts *counts)
+/* Adds the tile, which is the triangle's own, and meanwhile fetches the run after `row`. */
+static void add_to_triangle(const sweep *s, spcg_triangle *triangle, int64_t row)
 {
-    for (int64_t i = 0; i < TILE_ROWS; i++)
-        s->tile->data[i] = 1.0;
+    if (drops_rows(s->block) || s->tile->count < s->tile->rows)
+        KERNEL(tile_weigh)(s->tile, triangle->width);
+    const int64_t loops = KERNEL(count_loops)(triangle);
+    fetcher ahead = KERNEL(tile_fetcher)(s->tile, s->block, row + TILE_ROWS, loops);
+    KERNEL(take_tile)(triangle, &ahead);
+}
+
+/* Returns 0 when out of memory. Release the square in either case. */
+static int begin_sweep(sweep *s, tile *t, const spcg_block *block, int64_t columns)
+{
+    const int64_t width = round_up(columns, ROW_STEP);
+    *s = (sweep){.tile = t, .block = block, .width = width,
+                 .square = allocate(8 * ROW_STEP * width + 4 * block->table.factors * TILE_ROWS)};
+    t->places = s->square ? (int32_t *)(s->square + ROW_STEP * width) : NULL;
+    t->omitted = 0;
+    return s->square != NULL;
+}
+
+static spcg_status sum_runs(sweep *s, spcg_groups groups, const spcg_sums *of_groups,
+                            const spcg_sums *of_dummies, spcg_triangle *gram, spcg_counts *counts)
+{
     for (int64_t row = 0; row < s->block->x.rows; row += TILE_ROWS) {
+        for (int64_t i = 0; i < TILE_ROWS; i++)
+            s->tile->data[i] = 1.0;
         if (!read_run(s, 1, 0, groups, row))
             return SPCG_BAD_INDEX;
         count_rows(s->tile, counts);
         FOR_SHAPE(s, sum_tile, of_groups, of_dummies);
+        if (gram)
+            add_to_triangle(s, gram, row);
     }
     return SPCG_OK;
 }
 
 spcg_status KERNEL(sum_by_group)(const spcg_block *block, spcg_groups groups,
                                  const spcg_sums *of_groups, const spcg_sums *of_dummies,
-                                 spcg_counts *counts)
+                                 spcg_triangle *gram, spcg_counts *counts)
 {
-    tile t;
-    const int64_t width = round_up(1 + tile_features(block) + block->y.cols, ROW_STEP);
-    sweep s = {.tile = &t, .block = block, .width = width,
-               .square = allocate(8 * ROW_STEP * width)};
-    const int is_open = KERNEL(tile_open)(&t, width, block->table.factors) && s.square;
-    const spcg_status status =
-        is_open ? sum_runs(&s, groups, of_groups, of_dummies, counts) : SPCG_NO_MEMORY;
-    KERNEL(tile_close)(&t);
+    const int64_t columns = 1 + tile_features(block) + block->y.cols;
+    tile own = {0};
+    sweep s;
+    if (!gram && !KERNEL(tile_open)(&own, columns, 0))
+        return SPCG_NO_MEMORY;
+    spcg_status status = SPCG_NO_MEMORY;
+    if (begin_sweep(&s, gram ? &gram->tile : &own, block, columns))
+        status = sum_runs(&s, groups, of_groups, of_dummies, gram, counts);
+    KERNEL(tile_close)(&own);
     release(s.square);
     return status;
 }
@@ -195,11 +219,7 @@ static spcg_status subtract_runs(sweep *s, spcg_triangle *triangle, spcg_groups 
         if (!read_run(s, extra, gap, groups, row))
             return SPCG_BAD_INDEX;
         FOR_SHAPE(s, subtract_tile, effects, of_dummies);
-        if (drops_rows(s->block) || s->tile->count < s->tile->rows)
-            KERNEL(tile_weigh)(s->tile, triangle->width);
-        const int64_t loops = KERNEL(count_loops)(triangle);
-        fetcher ahead = KERNEL(tile_fetcher)(s->tile, s->block, row + TILE_ROWS, loops);
-        KERNEL(take_tile)(triangle, &ahead);
+        add_to_triangle(s, triangle, row);
     }
     return SPCG_OK;
 }
@@ -208,13 +228,10 @@ spcg_status KERNEL(subtract_by_group)(spcg_triangle *triangle, const spcg_block 
                                       spcg_groups groups, const spcg_effects *effects,
                                       const spcg_sums *of_dummies)
 {
-    const int64_t width = round_up(triangle->width, ROW_STEP);
-    sweep s = {.tile = &triangle->tile, .block = block, .width = width,
-               .square = allocate(8 * ROW_STEP * width + 4 * block->table.factors * TILE_ROWS)};
-    if (!s.square)
-        return SPCG_NO_MEMORY;
-    triangle->tile.places = (int32_t *)(s.square + ROW_STEP * width);
-    const spcg_status status = subtract_runs(&s, triangle, groups, effects, of_dummies);
+    sweep s;
+    spcg_status status = SPCG_NO_MEMORY;
+    if (begin_sweep(&s, &triangle->tile, block, triangle->width))
+        status = subtract_runs(&s, triangle, groups, effects, of_dummies);
     release(s.square);
     return status;
 }

@@ -180,7 +180,8 @@ static void check_groups(const spcg_block *block)
     }
     const spcg_groups groups = {of_row, GROUPS};
     const spcg_sums sums = {recent, settled, terms, summed};
-    failed += kernels->sum_by_group(block, groups, &sums, NULL, &(spcg_counts){0}) != SPCG_OK;
+    spcg_counts counts = {0};
+    failed += kernels->sum_by_group(block, groups, &sums, NULL, NULL, &counts) != SPCG_OK;
     for (int64_t at = 0; at < CELLS; at++)
         settled[at] += recent[at];
     expect("sums by group", settled, wanted, CELLS, 1e-11);

@@ -36,8 +36,13 @@ def check_both_sweeps(x, numbers, dummies, rng):
 
     bound = Block(x[0:n], y, w).bind(centring)
     by_group, by_dummy = Sums(GROUPS + 1, rows.shape[1]), Sums(p, rows.shape[1])
-    counts = bound.sum_by_group(codes, by_group.bound, by_dummy.bound if p else None)
+    of_numbers = _core.Absorber(_core.GRAM, 1 + q, 2)
+    counts = bound.sum_by_group(codes, by_group.bound, by_dummy.bound if p else None, of_numbers)
     assert counts == (np.count_nonzero(w), 0)
+    upper, products, norms, *_ = of_numbers.read()
+    gram = np.c_[np.ones(n), Z].T @ rows[:, : 3 + q]
+    close(np.hstack([upper, products.T]), np.triu(gram[: 1 + q]))
+    close(norms**2, gram.diagonal()[1 + q :])
     close(by_group.finish(), D.T @ rows)
     if p:
         factor_of = np.repeat(np.arange(len(dummies)), [own.shape[1] for own in dummies])

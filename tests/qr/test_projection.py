@@ -87,6 +87,43 @@ def test_the_default_spares_a_sweep_only_within_its_estimate(residual, reads):
     assert fit.rss == pytest.approx(np.sum((y - X @ fit.coef) ** 2), rel=1e-8)
 
 
+def sorted_panel(levels, noise, within):
+    """Heavy-tailed, and with a number that is nearly one of the levels."""
+    rng = np.random.default_rng(0)
+    firm, month = np.sort((levels * rng.random(N) ** 2).astype(int)), rng.integers(5, size=N)
+    x = rng.standard_t(3, N) + np.linspace(0, 9, N)
+    table = pd.DataFrame({"x": x, "size": 1e3 + np.sqrt(firm) + within * (x + rng.random(N))})
+    table = table.assign(firm=pd.Categorical(firm), month=pd.Categorical(month))
+    dummies = pd.get_dummies(table, dtype=float).drop(columns="month_0").to_numpy()
+    return table, dummies, x + np.cos(firm) + month + noise * rng.standard_t(4, N)
+
+
+@pytest.mark.parametrize(
+    ("noise", "within", "reads"), [(1, 1, 1), (0.1, 3, 1), (1e-6, 1, 2), (1, 1e-4, 2)]
+)
+@pytest.mark.parametrize("levels", [7, 150])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_factors_spare_a_sweep_only_within_the_estimate(is_weighted, levels, noise, within, reads):
+    table, dummies, y = sorted_panel(levels, noise, within)
+    root = np.random.default_rng(1).lognormal(size=N) ** 0.5 if is_weighted else np.ones(N)
+    fit = spcg.solve(table, y, weights=root**2 if is_weighted else None)
+    A, b = dummies * root[:, None], y * root
+    assert fit.passes == reads
+    assert ErrorMeter(A, b)(fit.coef) <= fit.error_estimate <= 1e-4
+    rss = np.sum((b - A @ fit.coef) ** 2)
+    assert fit.rss == pytest.approx(rss, rel=1e-8)
+    inverse = np.linalg.inv(np.linalg.qr(A, mode="r"))
+    assert_allclose(fit.stderr, np.linalg.norm(inverse, axis=1) * (rss / fit.df_resid) ** 0.5, 1e-8)
+    assert spcg.solve(table, y, tol=0).passes == 2
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e-130, 1e130, 1e200])
+def test_numbers_whose_squares_are_out_of_range_beside_factors(unit):
+    table, dummies, y = sorted_panel(7, 1, 1)
+    fit = spcg.solve(table.assign(x=table.x * unit), y)
+    assert ErrorMeter(dummies, y)(np.append(fit.coef[0] * unit, fit.coef[1:])) < 1e-8
+
+
 def test_a_sample_that_misses_a_dependence_decides_only_the_speed():
     X, y = gaussian(30_000, 100)
     X[12_345] *= 1e9  # beside this row, all the columns are parallel
