@@ -48,7 +48,10 @@ def root_of(matrix: AnyMatrix, workers: Workers) -> Array:
     found = compress(LocalRows(x, None, None, workers))
     if found is None:
         return np.full((1, matrix.shape[1]), np.nan)
-    return found.unshifted().with_first_mean().triangle.take(np.argsort(found.order), axis=1)
+    columns = np.argsort(found.order)
+    triangle = found.unshifted().with_first_mean().triangle
+    del found  # whose own triangle may be large
+    return triangle.take(columns, axis=1)
 
 
 def _projected(rows: LocalRows, aim: Aim | None) -> Compressed | None:

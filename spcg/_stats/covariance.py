@@ -169,7 +169,6 @@ class Covariance:
 
     def _term(self, scores: Scores) -> _Term:
         estimate = self.estimate
-        preconditioner = estimate.preconditioner
         size = len(estimate.unknowns)
         null = len(self._null_moves)
         shared = scores.sums
@@ -186,11 +185,20 @@ class Covariance:
         rows = root_of(shared, _ALONE)
         if len(scores.within):
             rows = np.vstack([np.pad(scores.within, [(0, 0), (0, null)]), rows])
-        statistics = preconditioner.whiten(rows[:, :size])
-        if not (estimate.penalty and null):
-            return _Term(preconditioner.unwhiten(statistics).T, by_level, shared, scores.multiplier)
-        statistics = np.pad(statistics, [(0, 0), (null, 0)]) + rows[:, size:] @ self._of_null_scores
-        return _Term(self._loadings @ statistics.T, by_level, shared, scores.multiplier)
+        root = np.empty((size, len(rows)))
+        for span in matrices.row_spans(*rows.shape):  # so that no step takes a copy of them all
+            root[:, span] = self._moves_of(rows[span])
+        return _Term(root, by_level, shared, scores.multiplier)
+
+    def _moves_of(self, scores: Array) -> Array:
+        """How far each row moves the unknowns, as a column."""
+        preconditioner = self.estimate.preconditioner
+        of_unknowns, of_null = np.split(scores, [len(self.estimate.unknowns)], axis=1)
+        statistics = preconditioner.whiten(of_unknowns)
+        if not of_null.shape[1]:
+            return preconditioner.unwhiten(statistics).T
+        statistics = np.pad(statistics, [(0, 0), (of_null.shape[1], 0)])
+        return self._loadings @ (statistics + of_null @ self._of_null_scores).T
 
     def _shared_parts(self, term: _Term, combinations: Combinations) -> tuple[Array, Array]:
         """The statistics that go with each combination's levels, and its loadings on them."""
