@@ -68,7 +68,7 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     right = adapt("b", b)
     _check_shapes(left.shape, right.shape)
     if left.is_complex or right.is_complex:
-        return np.linalg.lstsq(_finite("a", a), _finite("b", b), rcond=rcond)
+        return np.linalg.lstsq(_for_lapack("a", a), _for_lapack("b", b), rcond=rcond)
     is_float32 = left.is_float32 and right.is_float32
     if 0 in left.shape:
         return _as_numpy_does(_of_empty(left.shape, as_array("b", b)), is_float32)
@@ -90,9 +90,15 @@ def _check_shapes(of_a: tuple[Any, ...], of_b: tuple[Any, ...]) -> None:
         raise np.linalg.LinAlgError(f"Incompatible dimensions: a has {of_a[0]} rows, b {of_b[0]}")
 
 
-def _finite(name: str, value: Any) -> Array:
-    """LAPACK may never return from NaN."""
+def _for_lapack(name: str, value: Any) -> Array:
+    """In a dtype that it has, and finite, as it may never return from NaN."""
     array = np.asarray(value)
+    if array.dtype.kind != "c":
+        if not array.ndim:
+            raise TypeError(f"{name} is a {type(value).__name__}, but complex input must be dense")
+        array = as_array(name, value)
+    if array.dtype.char not in "fdFD":
+        array = array.astype(complex if array.dtype.kind == "c" else float)
     if np.ma.is_masked(value) or not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN, infinity or a masked entry")
     return array

@@ -41,16 +41,12 @@ _CATEGORICAL_DTYPE = re.compile(r"categor|dictionary|enum", re.IGNORECASE)
 def adapt(argument: str, value: Any) -> Source:
     if isinstance(value, list | tuple) and value and frame_type(value[0]):
         return ListStream(argument, value)
+    if argument == "X":
+        _refuse_paths(value)
     if isinstance(value, np.ndarray | list | tuple):
         return ArraySource(argument, value)
     if value is None:
         raise TypeError(f"{argument} must hold real numbers; got None")
-    if isinstance(value, str | os.PathLike) and argument == "X":
-        raise TypeError(
-            f"X is the path {os.fspath(value)!r}, but must be the data. For Parquet, pass "
-            "pyarrow.dataset.dataset(path) or polars.scan_parquet(path); for CSV, "
-            "polars.scan_csv(path) or pandas.read_csv(path, chunksize=100_000)"
-        )
     for frame in _FRAMES:
         if frame.takes(value):
             return frame.of(argument, value)
@@ -70,7 +66,24 @@ def adapt(argument: str, value: Any) -> Source:
         if stream.takes(value):
             return stream(argument, value)
     _refuse_unknown_categories(argument, value)
-    return ArraySource(argument, value)
+    source = ArraySource(argument, value)
+    if argument == "X" and not source.ndim:
+        raise ValueError(
+            f"X must be 1-D or 2-D, but is a {type(value).__name__}. Pass an array, a table, or a "
+            "list or an iterator of tables"
+        )
+    return source
+
+
+def _refuse_paths(value: Any) -> None:
+    path = value[0] if isinstance(value, list | tuple) and value else value
+    is_text_path = isinstance(path, str) and (path is value or os.path.exists(path))
+    if is_text_path or isinstance(path, os.PathLike):
+        raise TypeError(
+            f"X is the path {os.fspath(path)!r}, but must be the data. For Parquet, pass "
+            "pyarrow.dataset.dataset(path) or polars.scan_parquet(path); for CSV, "
+            "polars.scan_csv(path) or pandas.read_csv(path, chunksize=100_000)"
+        )
 
 
 def frame_type(value: Any) -> type[Frame] | None:

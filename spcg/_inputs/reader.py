@@ -193,7 +193,9 @@ def _check_shapes(sources: Mapping[str, Source]) -> None:
     if "weights" in sources and (width := sources["weights"].width) != 1:
         raise ValueError(f"weights must be 1-D or one column; it has {width} columns")
     if "clusters" in sources and (width := sources["clusters"].width) not in (1, 2):
-        raise ValueError(f"clusters must be one column or two; it has {width} columns")
+        raise ValueError(
+            f"clusters must be one column or two, with a row for each of X; it has {width} columns"
+        )
 
 
 def _holds_numbers(column: Source) -> bool:

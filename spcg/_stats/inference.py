@@ -12,7 +12,7 @@ from .._qr.lapack import ratio, row_norms
 from .._qr.matrices import AnyMatrix
 from .._rows.arrays import Csr
 from .._rows.block import Block
-from .._rows.layout import Layout, column_widths, factor_name
+from .._rows.layout import Layout, column_widths, factor_name, variable_names
 from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
 from .._rows.table import Table
 from .._types import MIB, Array
@@ -54,7 +54,7 @@ def wald(fit: Any, covariance: Covariance, restrictions: Any, value: Any) -> Wal
     estimates = estimates_of(fit)
     target: int | slice = slice(None) if fit.coef.ndim == 2 else 0
     restrictions = [restrictions] if isinstance(restrictions, str) else restrictions
-    if np.ndim(restrictions) == 1 and any(isinstance(own, str) for own in restrictions):
+    if _are_names(fit, restrictions):
         matrix = _of_names(fit, restrictions)
         values = _values(value, matrix.shape[0])
     else:
@@ -66,6 +66,24 @@ def wald(fit: Any, covariance: Covariance, restrictions: Any, value: Any) -> Wal
     gaps = matrix @ estimates - values[:, None]
     statistic = covariance.squared_distances(matrix, gaps)[target] / df
     return WaldTest(statistic, special.fdtrc(df, df_denom, statistic), df, df_denom)
+
+
+def _are_names(fit: Any, restrictions: Any) -> bool:
+    """Columns may be named by integers, and a flat list of those could also be a row."""
+    if not (isinstance(restrictions, list | tuple) or getattr(restrictions, "ndim", 0) == 1):
+        return False
+    if any(isinstance(own, str) for own in restrictions):
+        return True
+    integers = {own for own in restrictions if isinstance(own, int | np.integer)}
+    known = variable_names(fit._variables) or fit.feature_names or ()
+    if not (0 < len(integers) == len(restrictions) and integers <= set(known)):
+        return False
+    if len(restrictions) == fit.fit_intercept + len(fit.coef):
+        raise ValueError(
+            f"restrictions {list(restrictions)} could be the names of columns, or a row of a "
+            "matrix. Give names as text, or a row inside another list"
+        )
+    return True
 
 
 def _of_names(fit: Any, names: Any) -> AnyMatrix:

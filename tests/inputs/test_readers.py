@@ -259,6 +259,8 @@ def test_refusals(saved):
         (X, X[:, 1], [2], ValueError, "position 2, but X has 2"),
         (path, "y", None, TypeError, r"is the path.*dataset\(path\)"),
         (str(path), "y", None, TypeError, r"is the path.*scan_csv"),
+        ([str(path)] * 2, "y", None, TypeError, "is the path"),
+        ({"y": [1.0]}, "y", None, ValueError, "but is a dict. Pass an array, a table"),
     ]:
         with pytest.raises(error, match=message):
             spcg.solve(given, y, features=features)

@@ -2,6 +2,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 from support import conditioned, gaussian
 
@@ -82,6 +83,17 @@ def test_a_column_of_mere_rounding_warns():
     t = np.arange(100)
     with pytest.warns(spcg.RankWarning, match="column 1 is kept"):
         spcg.lstsq(np.column_stack([np.ones(100), np.sin(np.pi * t), np.cos(t)]), t)
+
+
+@pytest.mark.parametrize("dtypes", [(np.float16, complex), (np.clongdouble, int)])
+def test_complex_input_in_dtypes_that_lapack_lacks(dtypes):
+    a, b = np.array([[1], [2]], dtypes[0]), np.array([3, 6], dtypes[1])
+    assert np.allclose(spcg.lstsq(a, b)[0], 3)
+
+
+def test_complex_input_beside_a_sparse_matrix():
+    with pytest.raises(TypeError, match="a is a csr_array, but complex input must be dense"):
+        spcg.lstsq(scipy.sparse.csr_array(np.eye(2)), [1j, 2])
 
 
 @pytest.mark.parametrize("dtypes", [(complex, complex), (float, complex), (np.complex64, "f4")])

@@ -200,3 +200,13 @@ def test_refusals():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_columns_that_are_named_by_integers():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((50, 3)), rng.standard_normal(50)
+    fit, peer = spcg.solve(pd.DataFrame(X), y), sm.OLS(y, X).fit()
+    assert_allclose(fit.wald([0, 2]).statistic, peer.f_test(np.eye(3)[[0, 2]]).fvalue, 1e-10)
+    assert_allclose(fit.wald([0, 1, 1]).statistic, peer.f_test([0, 1, 1]).fvalue, 1e-10)
+    with pytest.raises(ValueError, match="could be the names of columns, or a row"):
+        fit.wald([0, 1, 2])
