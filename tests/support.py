@@ -13,6 +13,11 @@ ROOT = Path(__file__).resolve().parent.parent
 NIST_FILE = ROOT.parent / "shared" / "data" / "nist_strd.json"
 
 
+def in_the_sweep(*values):
+    """Parameters that a plain run of the tests leaves out."""
+    return [pytest.param(value, marks=pytest.mark.sweep) for value in values]
+
+
 def gaussian(n=6000, d=12, seed=0, targets=()):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, d))
@@ -43,20 +48,25 @@ every_repeatable_path = pytest.mark.parametrize(
 )
 
 
-def lapack(X, y):
-    """The solution by Householder QR. Scaling by powers of two changes no rounding."""
+def lapack_solver(X):
+    """By Householder QR. Scaling by powers of two changes no rounding."""
     scales = np.ldexp(1.0, -np.frexp(np.abs(X).max(axis=0))[1])
     Q, R = scipy.linalg.qr(X * scales, mode="economic")
-    return (scipy.linalg.solve_triangular(R, Q.T @ y).T * scales).T
+    return lambda y: (scipy.linalg.solve_triangular(R, Q.T @ y).T * scales).T
+
+
+def lapack(X, y):
+    return lapack_solver(X)(y)
 
 
 class ErrorMeter:
     """The true error of coefficients, in the units of tol."""
 
     def __init__(self, X, y):
-        self.X, self.exact = X, lapack(X, y)
+        solve = lapack_solver(X)
+        self.X, self.exact = X, solve(y)
         # QR's own rounding grows with ‖y‖, and would hide that of a tight solve.
-        self.exact += lapack(X, y - X @ self.exact)
+        self.exact += solve(y - X @ self.exact)
         n, d = X.shape
         self.unit = scipy.linalg.norm(y - X @ self.exact) * np.sqrt(d / (n - d))
 

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, in_the_sweep
 
 import spcg
 
@@ -38,7 +38,7 @@ def test_the_manuals_links(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
-@pytest.mark.parametrize("name", ["flights", "disk", "cluster"])
+@pytest.mark.parametrize("name", ["disk", *in_the_sweep("flights", "cluster")])
 def test_examples(name):
     command = [sys.executable, ROOT / f"docs/examples/{name}.py"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout

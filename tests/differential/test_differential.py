@@ -2,6 +2,7 @@
 
 import pytest
 from reference import check
+from support import in_the_sweep
 from traits import make_case
 
 RARE_KINDS = {
@@ -18,7 +19,7 @@ RARE_KINDS = {
 }
 
 
-@pytest.mark.parametrize("seed", [*range(400), *RARE_KINDS])
+@pytest.mark.parametrize("seed", [*range(150), *RARE_KINDS, *in_the_sweep(*range(150, 400))])
 def test_against_lapack(seed):
     case = make_case(seed)
     print(case.description)

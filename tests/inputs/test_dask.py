@@ -11,7 +11,7 @@ import pytest
 import xarray
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
-from support import ErrorMeter, folded, gaussian, lapack, sketched
+from support import ErrorMeter, folded, gaussian, in_the_sweep, lapack, sketched
 
 import spcg
 
@@ -184,7 +184,7 @@ REORDERINGS = {
 
 
 @pytest.mark.parametrize("reorder", REORDERINGS)
-@pytest.mark.parametrize("scheduler", ["threads", "sync", "cluster"])
+@pytest.mark.parametrize("scheduler", ["threads", *in_the_sweep("sync", "cluster")])
 def test_rows_stay_paired_or_are_refused(reorder, scheduler, client):
     with dask.config.set(scheduler=client if scheduler == "cluster" else scheduler):
         frame = REORDERINGS[reorder](dd.from_pandas(table(), npartitions=5))

@@ -18,7 +18,7 @@ import pytest
 import scipy.sparse
 import xarray
 from numpy.testing import assert_allclose
-from support import gaussian, lapack
+from support import gaussian, in_the_sweep, lapack
 
 import spcg
 from spcg._inputs import batches
@@ -76,7 +76,7 @@ def has_floats(table):
     return isinstance(table, pd.DataFrame) and float in map(type, table.g.dropna().tolist())
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(20), *in_the_sweep(*range(20, 60))])
 def test_any_cuts_and_types_give_the_fit_of_the_whole_table(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     if seed % 2:

@@ -384,6 +384,7 @@ def test_progress_has_a_total_where_that_is_known(source, total, folder, monkeyp
 
 
 @pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.sweep
 def test_a_factor_of_many_levels_stays_accurate(is_sorted, as_they_come):
     rng, n = np.random.default_rng(0), 40_000
     zone = (260 * rng.random(n) ** 2).astype(int)

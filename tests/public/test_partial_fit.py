@@ -55,6 +55,7 @@ def test_sorted_and_ill_conditioned(condition):
     assert_allclose(model.result_.stderr, whole.result_.stderr, 1e-3)
 
 
+@pytest.mark.sweep
 def test_many_single_rows_keep_a_dependence_exact():
     X, y = gaussian(1500, 2)
     X = np.column_stack([X, X.sum(axis=1)])

@@ -34,6 +34,7 @@ def test_the_error_is_within_tol_and_its_estimate(plan, tol):
         assert fit.rss == pytest.approx(np.sum((y - X @ fit.coef) ** 2), rel=2e-3 * tol + 1e-9)
 
 
+@pytest.mark.sweep
 def test_the_flights(flights):
     X, y = flights
     error = ErrorMeter(X, y)

@@ -1,5 +1,7 @@
 """The exact path where a sample misleads, and the folded path where it should give way."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,13 +102,13 @@ def sentinels(rng, n, d):
 
 
 @pytest.mark.parametrize("make", [splines, bumps, sentinels])
-@pytest.mark.parametrize("sizes", [(), (16_384,)])
-def test_a_poor_folded_hessian_gives_way(make, sizes):
+@pytest.mark.sweep
+def test_a_poor_folded_hessian_gives_way(make):
     rng = np.random.default_rng(0)
     X = make(rng, 1 << 16, 260)
     y = np.sin(np.linspace(0, 20, len(X))) + X[:, 0] + rng.standard_normal(len(X))
     error = ErrorMeter(X, y)
-    for seed in range(3):
+    for sizes, seed in product([(), (16_384,)], range(3)):
         fit = spcg.solve(X, y, plan=folded(12, 2048, sizes=sizes, single=True), rng=seed)
         assert fit.passes <= 6
         assert error(fit.coef) <= 0.1

@@ -97,6 +97,7 @@ def test_a_fork_while_another_thread_is_solving(problem):
     assert process.exitcode == 0
 
 
+@pytest.mark.sweep
 def test_a_thousand_solves_leak_nothing():
     X, y = gaussian(2000, 40)
     X = X.copy(order="F")  # its kernels allocate the most
