@@ -11,7 +11,7 @@ from cpython.buffer cimport (
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memset, strcmp
+from libc.string cimport memset, strchr, strcmp, strlen, strspn
 
 
 cdef extern from "spcg.h" nogil:
@@ -219,9 +219,10 @@ cdef class View:
 
     def __cinit__(self, array, bytes codes, bint writable=False):
         PyObject_GetBuffer(array, &self.buffer, PyBUF_RECORDS if writable else PyBUF_RECORDS_RO)
-        cdef bytes code = (<bytes>self.buffer.format).lstrip(NATIVE_ORDER)
+        cdef const char *code = self.buffer.format + strspn(self.buffer.format, NATIVE_ORDER)
         cdef Py_ssize_t size = self.buffer.itemsize
-        require(len(code) == 1 and code in codes, "the kernels cannot read this dtype in place")
+        require(strlen(code) == 1 and strchr(codes, code[0]) != NULL,
+                "the kernels cannot read this dtype in place")
         require(1 <= self.buffer.ndim <= 2, "the kernels take 1-D or 2-D arrays")
         cdef bint flat = self.buffer.ndim == 1
         self.matrix.data = self.buffer.buf

@@ -34,7 +34,7 @@ def _are_workers(workers: Any) -> bool:
 
 
 def _as_columns(array: Array) -> Array:
-    return array.reshape(len(array), -1)
+    return array if array.ndim == 2 else array[:, None]
 
 
 def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None = None) -> Array:
@@ -183,7 +183,7 @@ def normal_matvec(
     as_rows = -as_rows if y is None else as_rows
 
     def of_block(block: Block) -> tuple[Array, Array]:
-        return block.product(Centring.identity(block.y.shape[1]), as_rows, y is not None)
+        return block.product(None, as_rows, y is not None)
 
     if is_small:
         product, squares = of_block(Block.of(x) if y is None else Block(x, _as_columns(y)))

@@ -31,6 +31,11 @@ class Centring(NamedTuple):
         y_shift.flags.writeable = y_scale.flags.writeable = False  # as they are shared
         return Centring(y_shift, y_scale)
 
+    def aligned(self) -> "Centring":
+        """It is not, if it came to a Dask worker inside a message."""
+        x_shift = None if self.x_shift is None else readable(self.x_shift)
+        return Centring(readable(self.y_shift), readable(self.y_scale), self.intercept, x_shift)
+
 
 class SparseSign(NamedTuple):
     """A sketch operator, which is CountSketch when ``nonzeros`` is 1."""
@@ -68,15 +73,15 @@ class Block(NamedTuple):
         return not isinstance(self.x.operand, TableOperand)
 
     def bind(self, centring: Centring | None = None) -> _core.BoundBlock:
-        centring = centring or Centring.identity(self.y.shape[1])
-        # These are unaligned if they came to a Dask worker inside a message.
-        y_shift, y_scale, intercept, x_shift = centring
-        x_shift = None if x_shift is None else readable(x_shift)
-        aligned = readable(y_shift), readable(y_scale), intercept, x_shift
-        return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, aligned)
+        centring = centring.aligned() if centring else Centring.identity(self.y.shape[1])
+        return _core.BoundBlock(self.x, self.y, self.w, self.start, self.omit, centring)
 
     def product(
-        self, centring: Centring, vectors: Array, targets: bool, residuals: Array | None = None
+        self,
+        centring: Centring | None,
+        vectors: Array,
+        targets: bool,
+        residuals: Array | None = None,
     ) -> tuple[Array, Array]:
         """``AᵀWt`` and ``tᵀWt`` for each row ``v``, where ``t = b - Av`` goes to ``residuals``.
 
