@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ._call import Call
-from ._errors import checksum_of, errors_of
 from ._inputs import Stream, adapt
 from ._inputs.columns import Columns
 from ._inputs.load import load, load_stream
@@ -26,6 +25,7 @@ from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._rows.streamed import StreamRows
 from ._runtime.machine import require_memory
+from ._stderr import checksum_of, errors_of
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]

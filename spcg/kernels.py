@@ -10,7 +10,7 @@ from . import _checks
 from ._core import fwht_at_once
 from ._inputs import adapt, as_array
 from ._inputs.load import local_matrix
-from ._paper.hadamard import transform_in_place
+from ._paper.srht import transform_in_place
 from ._rows.block import Block, Centring, SparseSign, add_each
 from ._rows.local import LocalRows
 from ._rows.matrix import kernels_can_read

@@ -7,9 +7,9 @@ import numpy as np
 
 from . import _checks
 from ._call import Call
+from ._cross_validation import Split, mean_scores, parts_of_splits
 from ._exceptions import ConvergenceWarning, import_extra
 from ._fit import fit_part, fit_rows, rows_of, with_rows
-from ._folds import Split, mean_scores, parts_of_splits
 from ._inputs import as_array, frame_type, missing_as_nan
 from ._inputs.fitted import FittedColumns
 from ._kept import KeptRows

@@ -2,13 +2,12 @@
 
 `choice` finds an argument's library, once, and wraps it in that library's `source`. `load` gives
 the columns their `roles`, and has the one `reader` make rows of each chunk: of the data in memory,
-of a `stream`'s `batches`, or of Dask's `partitions`. The `columns` of two chunks merge, and
+of a stream's `batches`, or of Dask's `partitions`. The `columns` of two chunks merge, and
 `fitted` matches a new X to those of a fit.
 """
 
 from .choice import adapt, frame_type
 from .numpy import as_array, missing_as_nan
-from .source import Reading, Source
-from .stream import Stream
+from .source import Reading, Source, Stream
 
 __all__ = ["Reading", "Source", "Stream", "adapt", "as_array", "frame_type", "missing_as_nan"]

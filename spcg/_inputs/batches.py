@@ -12,7 +12,7 @@ from .._runtime.threads import slices
 from .._types import MIB
 from .choice import frame_type
 from .frame import Frame
-from .stream import Stream
+from .source import Stream
 
 _LEAST_BYTES = 8 * MIB  # that repay the Python around a chunk
 _CUT_BYTES = 64 * MIB  # beyond which reading a chunk again, or waiting for Ctrl-C, would be long

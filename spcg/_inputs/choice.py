@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrow import ArrowFrame
-from .arrow_streams import (
+from .arrow import (
+    ArrowFrame,
     DatasetStream,
     ExportedStream,
     IpcFileStream,
@@ -21,8 +21,7 @@ from .numpy import ArraySource
 from .pandas import PandasFrame
 from .polars import PolarsFrame, PolarsStream
 from .scipy import SparseSource
-from .source import Source, is_a
-from .stream import IteratorStream, ListStream
+from .source import IteratorStream, ListStream, Source, is_a
 from .xarray import with_labels
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import dask.array
 import numpy as np
 
-from .._rows.arrays import Dense
-from .._rows.graph import Graph, Opaque, new_key
+from .._rows.distributed import Graph, Opaque, new_key
 from .._rows.layout import Names
-from .._rows.matrix import Matrix
+from .._rows.matrix import Dense, Matrix
 from .._types import Array
 from .numpy import ArraySource
 from .pandas import PandasFrame

@@ -4,10 +4,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from .arrow import has_categories
-from .arrow_streams import exported_batches
-from .source import is_a
-from .stream import Stream
+from .arrow import exported_batches, has_categories
+from .source import Stream, is_a
 
 
 class RelationStream(Stream):

@@ -12,10 +12,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .. import _arrow
-from .._rows.arrays import Dense
 from .._rows.labels import LabelError
 from .._rows.layout import Names
-from .._rows.matrix import Matrix
+from .._rows.matrix import Dense, Matrix
 from .._rows.table import Chunk, Column, Order, Table
 from .._runtime.threads import slices
 from .._types import Array

@@ -12,8 +12,7 @@ from .batches import even_chunks
 from .choice import adapt
 from .reader import Reader
 from .roles import Arguments
-from .source import Reading, Source, check_same_index
-from .stream import Stream
+from .source import Reading, Source, Stream, check_same_index
 
 
 def load(x: Source, arguments: Arguments, workers: Workers) -> Rows:

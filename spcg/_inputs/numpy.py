@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._rows.arrays import Dense, Disk, Picked, is_on_disk
 from .._rows.labels import LabelError, labels_of
-from .._rows.matrix import Matrix
+from .._rows.matrix import Dense, Disk, Matrix, Picked, is_on_disk
 from .._rows.table import Chunk, Column
 from .._types import Array
 from . import levels

@@ -19,7 +19,7 @@ import dask
 import numpy as np
 from dask.task_spec import Task
 
-from .._rows.graph import new_key
+from .._rows.distributed import new_key
 from .choice import adapt
 from .dask import LazySource, Partitions, optimised_partitions, written_partitions
 from .source import Source, check_same_index

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.distributed import DaskRows, LazyChunk
-from .._rows.graph import Graph
+from .._rows.distributed import DaskRows, Graph, LazyChunk
 from .._rows.local import LocalRows
 from .._rows.matrix import readable
 from .._rows.table import Column, Table

@@ -10,8 +10,7 @@ from .._types import Array
 from . import levels
 from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
 from .levels import Factor
-from .source import is_a
-from .stream import Stream
+from .source import Stream, is_a
 
 OLDEST = "1.3"
 OLDEST_FOR_STREAMS = "1.34"

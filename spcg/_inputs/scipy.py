@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rows.arrays import Csr
-from .._rows.matrix import Matrix, readable
+from .._rows.matrix import Csr, Matrix, readable
 from .numpy import check_array
 from .source import Reading, Source
 

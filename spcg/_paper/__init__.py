@@ -1,7 +1,6 @@
 """The paper's route. Start reading at `algorithm`, which is Algorithm 1.
 
 Its `sketch` is `stored`, as in the paper, or is a `fold` of the rows. `pcg` iterates on a `system`
-until `stopping` says so, from what it has seen of the `spectrum`, and may end in a `blind_step`.
-The `competitors` are made of the same parts. A `schedule` has a plan's parameters, and the
-`planner` chooses them.
+until `stopping` says so, and may end in a `blind_step`. The `competitors` are made of the same
+parts. A `schedule` has a plan's parameters, and the `planner` chooses them.
 """

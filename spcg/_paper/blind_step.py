@@ -12,8 +12,7 @@ from .._qr.lapack import column_norms, ratio, row_dots
 from .._qr.preconditioner import Preconditioner
 from .._types import EPS, Array
 from .pcg import PCG
-from .spectrum import Spectrum
-from .stopping import Accuracy
+from .stopping import Accuracy, Spectrum
 
 MOST_RATE = 0.4  # ρ, beyond which the best length of a step is too uncertain
 

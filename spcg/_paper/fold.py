@@ -24,8 +24,7 @@ from . import blind_step, flop_model, planner, sketch_error
 from .blind_step import Parts
 from .pcg import PCG
 from .sketch import PoorSketchError, Problem, Sketch
-from .spectrum import Spectrum, embedding_bound
-from .stopping import Accuracy
+from .stopping import Accuracy, Spectrum, embedding_bound
 from .system import Residual
 
 _PARTS = 4  # of the last subsample, whose disagreement shows the error of Ĥ

@@ -17,7 +17,7 @@ from .._rows.rows import Rows
 from .._types import MIB
 from . import blind_step
 from .schedule import Schedule
-from .spectrum import embedding_bound
+from .stopping import embedding_bound
 
 DIRECT = Schedule(None)
 

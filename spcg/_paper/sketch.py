@@ -17,8 +17,7 @@ from .._types import Array
 from .monitor import Monitor
 from .pcg import PCG
 from .schedule import Schedule
-from .spectrum import Spectrum
-from .stopping import Accuracy, StoppingRule
+from .stopping import Accuracy, Spectrum, StoppingRule
 from .system import System, to_model
 
 _PROBES = 3  # of a null space, so that no direction is missed by chance

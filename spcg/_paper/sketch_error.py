@@ -10,7 +10,7 @@ from .._qr.preconditioner import Preconditioner
 from .._runtime.threads import slices
 from .._types import MIB, Array
 from .blind_step import Parts
-from .spectrum import Spectrum
+from .stopping import Spectrum
 
 # Over a standard deviation, so that five times the claim covers thousands of coefficients.
 _ALLOWANCE = 1.4

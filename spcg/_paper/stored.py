@@ -17,8 +17,7 @@ from . import flop_model, sketch_error, srht
 from .pcg import PCG
 from .schedule import Schedule
 from .sketch import Problem, Sketch
-from .spectrum import Spectrum, embedding_bound
-from .stopping import in_units
+from .stopping import Spectrum, embedding_bound, in_units
 from .system import System
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import GRAM, HOUSEHOLDER, Absorber
-from .._rows.arrays import Dense
 from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
+from .._rows.matrix import Dense
 from .._rows.sums import Sums, add_in_place, in_eights
 from .._rows.table import Table
 from .._runtime.machine import require_memory

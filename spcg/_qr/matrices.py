@@ -9,9 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy
 
-from .._rows.arrays import Csr
 from .._rows.block import Block, Centring
-from .._rows.matrix import readable
+from .._rows.matrix import Csr, readable
 from .._runtime.threads import Workers, slices
 from .._types import MIB, Array
 from .lapack import column_norms, ratio

@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from .._rows.arrays import Dense
 from .._rows.block import Block
 from .._rows.centring import inverse_power, sample_centring
 from .._rows.local import LocalRows
+from .._rows.matrix import Dense
 from .._runtime.machine import require_memory
 from .._runtime.threads import Workers
 from .._types import Array

@@ -11,10 +11,9 @@ import numpy as np
 from .._core import RUN
 from .._runtime.threads import Workers, cuts, slices
 from .._types import MIB, Array
-from .arrays import Dense
 from .block import Block, Centring, SparseSign
 from .layout import Layout
-from .matrix import Matrix
+from .matrix import Dense, Matrix
 from .rows import Combine, ReadCounter, Rows, Value, Work
 from .table import Column, Table
 

@@ -10,10 +10,9 @@ from .._inputs.roles import position_among
 from .._qr import matrices
 from .._qr.lapack import ratio, row_norms
 from .._qr.matrices import AnyMatrix
-from .._rows.arrays import Csr
 from .._rows.block import Block
 from .._rows.layout import Layout, column_widths, factor_name, variable_names
-from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
+from .._rows.matrix import MAX_SPARSE_COLUMNS, Csr, Matrix
 from .._rows.table import Table
 from .._types import MIB, Array
 from .covariance import Covariance

@@ -10,7 +10,7 @@ import spcg
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("spcg._rows.arrays._DISK_BLOCK_BYTES", 1 << 17)
+    monkeypatch.setattr("spcg._rows.matrix._DISK_BLOCK_BYTES", 1 << 17)
 
 
 @pytest.fixture(params=["npy", "fortran npy", "hdf5", "zarr"])
