@@ -1,4 +1,4 @@
-"""One call: its threads, its seed, its steps, and what it has to warn of."""
+"""One call: its threads, its seed, its plan and steps, and what it has to warn of."""
 
 import time
 import warnings
@@ -18,10 +18,13 @@ from ._runtime.progress import Progress
 from ._runtime.threads import Workers
 from ._types import Array
 
-_STAGE2_ITERATIONS = 300
+_STAGE2_ITERATIONS = 300  # enough for tol=0 at a rate of 0.88, which is a barely usable sketch
 
 
 class Call:
+    plan: Plan
+    monitor: Monitor
+
     def __init__(self, options: Options, caller: Caller) -> None:
         self._started = time.perf_counter()
         self.options = options
@@ -52,7 +55,7 @@ class Call:
         if why:
             self.warnings.append(self.caller.convergence_warning(f"not converged: {why}"))
 
-    def monitor(self, plan: Plan, is_single_target: bool) -> Monitor:
+    def follow(self, plan: Plan, is_single_target: bool) -> None:
         def publish(coef: Array, intercept: Array, **fields: Any) -> None:
             coef = (coef[:, 0] if is_single_target else coef).copy()
             coef.flags.writeable = False
@@ -66,7 +69,8 @@ class Call:
         max_iter = self.options.max_iter
         if max_iter is None:
             max_iter = sum(plan.iterations) + _STAGE2_ITERATIONS
-        return Monitor(publish, max_iter, self._started)
+        self.plan = plan
+        self.monitor = Monitor(publish, max_iter, self._started)
 
 
 def shaped(of_targets: Array, is_single_target: bool) -> Any:

@@ -11,11 +11,11 @@ from ._qr.estimate import Estimate
 from ._qr.preconditioner import Model
 from ._types import Array
 
-Split = tuple[Array, Array]  # the rows to train on, and to test on
+Sides = tuple[Array, Array]  # of a split: the rows to train on, and to test on
 
 
 def parts_of_splits(
-    splits: list[Split], rows: int, part_at: Callable[[Array], Part]
+    splits: list[Sides], rows: int, part_at: Callable[[Array], Part]
 ) -> tuple[Part, Iterable[tuple[Part, Part]]]:
     """Of all the rows, and of the two sides of each split. A partition takes one read."""
     if not splits:
@@ -34,7 +34,7 @@ def parts_of_splits(
     return whole, zip(trains, tests, strict=True)
 
 
-def _is_partition(splits: list[Split], rows: int) -> bool:
+def _is_partition(splits: list[Sides], rows: int) -> bool:
     """Whether each row is tested once, and trained on in all the other splits."""
 
     def has_each_once(*indices: Array) -> bool:

@@ -7,17 +7,17 @@ import numpy as np
 
 from ._call import Call
 from ._inputs import Stream, adapt
+from ._inputs.checksum import checksum_of
 from ._inputs.columns import Columns
 from ._inputs.load import load, load_stream
 from ._options import Caller, Options
 from ._paper import algorithm, flop_model, planner
-from ._paper.monitor import Monitor
 from ._paper.sketch import PoorSketchError, Problem, Solution, check_start
 from ._part import Part, part_of
 from ._plan import Plan, plan_of
 from ._qr.estimate import Estimate
 from ._qr.sweeps import Aim
-from ._report import Errors, Fit, Work, exact_fit, fit_at, iterated_fit, result_of
+from ._report import Errors, Fit, exact_fit, fit_at, iterated_fit, result_of
 from ._result import Result
 from ._rows.centring import inverse_power
 from ._rows.layout import column_widths
@@ -25,7 +25,7 @@ from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._rows.streamed import StreamRows
 from ._runtime.machine import require_memory
-from ._stderr import checksum_of, errors_of
+from ._stderr import errors_of, sketched_errors
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]
@@ -82,62 +82,56 @@ def fit_rows(
     """Also returns the exact triangle, if that has been formed."""
     options = call.options
     part = None
-    as_dummies = rows
     if rows.is_stream or rows.layout:  # only a read shows their length, or their levels
         part = _first_read(rows, call, may_iterate=choose_plan is not default_plan)
-        columns = part.columns
-        if columns.factors:
-            as_dummies = rows.arranged(columns.layout(options.fit_intercept))
-    else:
-        columns = Columns.without_factors(rows)
+    columns = part.columns if part else Columns.without_factors(rows)
+    as_dummies = rows.arranged(columns.layout(options.fit_intercept)) if columns.factors else rows
+
     plan = choose_plan(as_dummies, options)
     iterates = _can_iterate(plan, as_dummies, columns, options.fit_intercept)
-    monitor = call.monitor(plan, columns.is_single_target)
     x0 = options.start(as_dummies.d, rows.k)
+    call.follow(plan, columns.is_single_target)
     if options.progress:
         work = planner.Workload(rows.n, as_dummies.d + options.fit_intercept, options.tol)
         reads = planner.reads(work, plan) if iterates else part is None
-        call.progress.expect(reads + (options.cov in ("HC1", "cluster")))
+        call.progress.expect(reads + options.needs_residuals)
 
-    found = errors = None
-    if iterates:
-        is_float32 = rows.is_float32 if part is None else _float32_columns(columns, as_dummies)
-        model = options.model(is_float32, call.caller)
-        problem = Problem(as_dummies, model, plan, options.tol, x0, call.seed, monitor)
-        found, errors = _by_sketch(method, problem, call)
-    hessians = int(plan.sketch is not None) + (iterates and found is None)
-    if found is None or errors is None or part or options.cov != "sketch":
+    # Algorithm 1, unless the plan is exact or its sketch proves poor.
+    solution = _by_sketch(method, as_dummies, columns, x0, call) if iterates else None
+    hessians = int(plan.sketch is not None) + (iterates and solution is None)
+    if solution and not part and options.cov == "sketch":
+        found = iterated_fit(solution)
+        errors = sketched_errors(found, solution.sketch)
+    else:  # the exact triangle, if only for the standard errors
         part = part or with_rows(part_of(rows, _aim(rows, call), absorbs=plan.sketch is None))
         columns = part.columns
-        exact, errors = _by_triangle(part, rows, call, monitor)
-        found = found or _as_a_step(exact, plan, x0, rows.n, monitor, call)
-    work_done = Work(plan, monitor, -(-rows.counter.rows // rows.n), hessians)
-    return result_of(found, errors, columns, work_done, call), part
+        exact, errors = _by_triangle(part, rows, call)
+        found = iterated_fit(solution) if solution else _as_a_step(exact, x0, rows.n, call)
+    return result_of(found, errors, columns, call, passes=rows.passes, hessians=hessians), part
 
 
 def fit_part(part: Part, call: Call, passes: int = 0) -> Result:
     """With no rows to read."""
-    monitor = call.monitor(Plan.direct(), part.columns.is_single_target)
-    found, errors = _by_triangle(part, None, call, monitor)
-    work = planner.Workload(max(part.n_obs, 1 << 16), len(found.coef) + call.options.fit_intercept)
-    plan = plan_of(planner.fastest_exact(work))
-    found = _as_a_step(found, plan, None, part.n_obs, monitor, call)
-    return result_of(found, errors, part.columns, Work(plan, monitor, passes, 1), call)
+    columns = part.columns
+    unknowns = columns.width + len(part.rows.weights)
+    as_if_tall = planner.Workload(max(part.n_obs, 1 << 16), unknowns)
+    call.follow(plan_of(planner.fastest_exact(as_if_tall)), columns.is_single_target)
+    exact, errors = _by_triangle(part, None, call)
+    found = _as_a_step(exact, None, part.n_obs, call)
+    return result_of(found, errors, columns, call, passes=passes, hessians=1)
 
 
 def _first_read(rows: Rows, call: Call, may_iterate: bool) -> Part:
     options = call.options
-    needs_residuals = options.cov in ("HC1", "cluster")
-    reads_again = (
-        needs_residuals or may_iterate or not (options.plan is None or options.plan.is_exact)
-    )
+    has_sketch = options.plan is not None and not options.plan.is_exact
+    reads_again = options.needs_residuals or may_iterate or has_sketch
     if isinstance(rows, StreamRows) and reads_again and not rows.can_repeat:
-        cause = f"cov={options.cov!r}" if needs_residuals else "this plan or method"
+        cause = f"cov={options.cov!r}" if options.needs_residuals else "this plan or method"
         raise ValueError(
             f"{cause} takes a second pass, but X can be read only once. Pass a source that can be "
             "read again: a polars LazyFrame, a pyarrow Dataset or a DuckDB relation"
         )
-    call.progress.expect(1 + needs_residuals)
+    call.progress.expect(1 + options.needs_residuals)
     part = with_rows(part_of(rows, _aim(rows, call)))
     call.progress.start(rows.n)
     if isinstance(rows, StreamRows) and reads_again:
@@ -179,18 +173,18 @@ def _can_iterate(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> b
     return True
 
 
-def _float32_columns(columns: Columns, rows: Rows) -> Array:
-    widths = column_widths(rows.layout) if rows.layout else 1
-    return np.repeat(columns.is_float32, widths)
-
-
-def _by_sketch(method: Method, problem: Problem, call: Call) -> tuple[Fit | None, Errors | None]:
+def _by_sketch(
+    method: Method, rows: Rows, columns: Columns, x0: Array | None, call: Call
+) -> Solution | None:
+    is_float32 = np.repeat(columns.is_float32, column_widths(rows.layout) if rows.layout else 1)
+    model = call.options.model(is_float32, call.caller)
+    problem = Problem(rows, model, call.plan, call.options.tol, x0, call.seed, call.monitor)
     try:
         solution = method(problem)
     except PoorSketchError:
-        return None, None
+        return None
     call.fail_to_converge(solution.failure)
-    return iterated_fit(solution)
+    return solution
 
 
 def _aim(rows: Rows, call: Call) -> Aim | None:
@@ -200,7 +194,7 @@ def _aim(rows: Rows, call: Call) -> Aim | None:
     return Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
 
 
-def _by_triangle(part: Part, rows: Rows | None, call: Call, monitor: Monitor) -> tuple[Fit, Errors]:
+def _by_triangle(part: Part, rows: Rows | None, call: Call) -> tuple[Fit, Errors]:
     columns = part.columns
     model = call.options.model(columns.is_float32, call.caller)
     layout = columns.layout(model.intercept) if columns.factors else ()
@@ -208,20 +202,18 @@ def _by_triangle(part: Part, rows: Rows | None, call: Call, monitor: Monitor) ->
     with call.workers.lent_to_blas(len(chosen)):
         compressed = part.rows.in_columns(chosen)
         found = exact_fit(Estimate(compressed, model), compressed)
-    monitor.flops.setup += flop_model.qr(part.n_obs, len(chosen) + model.intercept)
+    call.monitor.flops.setup += flop_model.qr(part.n_obs, len(chosen) + model.intercept)
     return found, errors_of(found, call.options, rows, part, chosen)
 
 
-def _as_a_step(
-    exact: Fit, plan: Plan, x0: Array | None, rows: int, monitor: Monitor, call: Call
-) -> Fit:
+def _as_a_step(exact: Fit, x0: Array | None, rows: int, call: Call) -> Fit:
     """Only the direct method has no iteration."""
-    if plan.sketch is None:
+    monitor = call.monitor
+    if call.plan.sketch is None:
         return exact
     if x0 is not None:
-        check_start(
-            exact.estimate.residual_norms_at(x0.T)[0] * inverse_power(exact.rows.total_norms)
-        )
+        residual_norms, _ = exact.estimate.residual_norms_at(x0.T)
+        check_start(residual_norms * inverse_power(exact.rows.total_norms))
     if monitor.halted:
         start = fit_at(np.zeros_like(exact.coef) if x0 is None else x0.T, exact)
         call.fail_to_converge(monitor.failure(start.error, call.options.tol))

@@ -10,7 +10,7 @@ class Flops:
     Attributes
     ----------
     setup
-        Sketching and factoring.
+        Sketching, and the QR factorisation.
     stage1, stage2
         The iterations on the sketches, and on the full data.
     residual

@@ -80,10 +80,15 @@ class Options:
             raise TypeError(f"callback must be callable; got {self.callback!r}")
 
     @property
+    def needs_residuals(self) -> bool:
+        """For a sandwich, which takes one more read."""
+        return self.cov in ("HC1", "cluster")
+
+    @property
     def are_plain(self) -> bool:
         """Whether they ask for nothing but the fit of X and y as they are."""
         optional = self.weights, self.categorical, self.plan, self.x0, self.callback, self.max_iter
-        is_classical = self.cov in ("sketch", "exact") and self.nan_policy == "raise"
+        is_classical = not self.needs_residuals and self.nan_policy == "raise"
         has_none = all(value is None for value in (*optional, self.features))
         has_any_workers = self.workers in (None, 1, -1) and self.workers is not True
         return is_classical and has_none and has_any_workers and not (self.ridge or self.progress)

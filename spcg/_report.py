@@ -9,11 +9,9 @@ from ._call import Call, shaped
 from ._exceptions import RankWarning
 from ._flops import Flops
 from ._inputs.columns import Columns
-from ._paper.monitor import Monitor
 from ._paper.sketch import Solution
 from ._paper.stopping import StoppingRule, in_units
 from ._paper.system import to_model
-from ._plan import Plan
 from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate
 from ._qr.lapack import column_norms
@@ -25,7 +23,7 @@ from ._types import Array
 # Where rows repeat, their rounding errors add up rather than cancel, in any QR.
 REPEATED_ROWS = 64
 TINY_COLUMN = 1e-12  # of the typical one. That is what rounding leaves of sin(πt), for t to 1,000
-_TYPICAL = 1e6  # there is such a size if half of the columns are within this factor of it
+_TYPICAL = 1e6  # there is such a size if half of the columns are within this ratio of it
 
 
 class Fit(NamedTuple):
@@ -86,43 +84,27 @@ def per_freedom(observations: int, parameters: int) -> float:
     return 1 / (observations - parameters) if observations > parameters else np.nan
 
 
-def classical_errors(fit: Fit, rows: Compressed, correction: float = 1.0) -> Errors:
-    """``rows`` are the estimate's, as it was given them."""
-    variance = correction * per_freedom(fit.rows.rows, fit.estimate.rank)
-    sigma = fit.residual_norms * variance**0.5
-    return Errors(Covariance.to_plain(rows, fit.estimate.model, sigma), fit.estimate)
-
-
-def iterated_fit(solution: Solution) -> tuple[Fit, Errors]:
+def iterated_fit(solution: Solution) -> Fit:
     sketch = solution.sketch
     centring = sketch.system.centring
     coef, intercept = to_model(centring, solution.run.beta)
     residual_norms = np.sqrt(solution.run.rss) / centring.y_scale
     found = coef, intercept, residual_norms, solution.error, solution.converged
-    fit = Fit(*found, sketch.estimate, sketch.targets)
-    # The inverse of a Hessian of r rows is too large by r/(r - d).
-    errors = classical_errors(fit, sketch.hessian, 1 - fit.estimate.rank * sketch.spectrum.share)
-    accuracy = sketch.stderr_error()
-    return fit, errors._replace(kind="sketch", accuracy=accuracy) if accuracy else errors
+    return Fit(*found, sketch.estimate, sketch.targets)
 
 
-class Work(NamedTuple):
-    plan: Plan
-    monitor: Monitor
-    passes: int
-    hessians: int
-
-
-def result_of(fit: Fit, errors: Errors, columns: Columns, work: Work, call: Call) -> Result:
+def result_of(
+    fit: Fit, errors: Errors, columns: Columns, call: Call, *, passes: int, hessians: int
+) -> Result:
     if not np.isfinite(fit.coef).all():
         raise OverflowError("the coefficients overflow float64; rescale X or y")
     is_single = columns.is_single_target
     layout = columns.layout(call.options.fit_intercept) if columns.factors else None
     flops = Flops(
-        setup=work.monitor.flops.setup,
+        setup=call.monitor.flops.setup,
         stage1=sum(step.flops for step in call.history if step.stage == 1),
         stage2=sum(step.flops for step in call.history if step.stage == 2),
-        residual=work.monitor.flops.residual,
+        residual=call.monitor.flops.residual,
     )
     result = Result(
         coef=(fit.coef[:, 0] if is_single else fit.coef).copy(),
@@ -135,10 +117,10 @@ def result_of(fit: Fit, errors: Errors, columns: Columns, work: Work, call: Call
         n_obs=fit.rows.rows,
         n_omitted=fit.rows.omitted,
         n_iter=len(call.history),
-        passes=work.passes,
-        n_sketches=work.hessians,
+        passes=passes,
+        n_sketches=hessians,
         flops=flops,
-        plan=work.plan,
+        plan=call.plan,
         seed=call.seed,
         history=tuple(call.history),
         feature_names=None if layout else columns.names,

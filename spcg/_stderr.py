@@ -1,4 +1,4 @@
-"""The standard errors of an exact fit. Robust and clustered ones read the rows again."""
+"""The standard errors of a fit. Robust and clustered ones read the rows again."""
 
 import functools
 from typing import Any
@@ -7,31 +7,40 @@ import numpy as np
 
 from ._inputs.columns import Columns
 from ._options import Options
+from ._paper.sketch import Sketch
 from ._part import Part, of_features
-from ._qr import rank
 from ._qr.absorb import merged_each
 from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate
 from ._qr.preconditioner import Model
-from ._report import Errors, Fit, classical_errors, per_freedom
-from ._rows.block import Centring
-from ._rows.centring import inverse_power
+from ._report import Errors, Fit, per_freedom
 from ._rows.layout import column_widths
 from ._rows.rows import Combine, Rows, Work
-from ._rows.streamed import Checksum
 from ._runtime.threads import Workers
 from ._stats import sandwich
 from ._stats.clusters import Cells, cells_of
 from ._stats.covariance import Covariance
 from ._types import Array
 
-_CHECKSUM_ROUNDING = 1e-11  # of its own sums
+
+def sketched_errors(fit: Fit, sketch: Sketch) -> Errors:
+    # The inverse of a Hessian of r rows is too large by r/(r - d).
+    errors = _classical(fit, sketch.hessian, 1 - fit.estimate.rank * sketch.spectrum.share)
+    accuracy = sketch.stderr_error()
+    return errors._replace(kind="sketch", accuracy=accuracy) if accuracy else errors
+
+
+def _classical(fit: Fit, rows: Compressed, correction: float = 1.0) -> Errors:
+    """``rows`` are the estimate's, as it was given them."""
+    variance = correction * per_freedom(fit.rows.rows, fit.estimate.rank)
+    sigma = fit.residual_norms * variance**0.5
+    return Errors(Covariance.to_plain(rows, fit.estimate.model, sigma), fit.estimate)
 
 
 def errors_of(fit: Fit, options: Options, rows: Rows | None, part: Part, chosen: Array) -> Errors:
-    """``chosen`` are the triangle's columns that the fit has."""
-    if options.cov not in ("HC1", "cluster"):
-        return classical_errors(fit, fit.rows)
+    """Of an exact fit. ``chosen`` are the triangle's columns that it has."""
+    if not options.needs_residuals:
+        return _classical(fit, fit.rows)
     assert rows is not None
     columns = part.columns
     residuals = sandwich.Residuals.of(fit.estimate, columns, chosen)
@@ -107,36 +116,3 @@ def _of_factors(columns: Columns, factors: list[int], intercept: bool) -> Array:
     widths = column_widths(columns.layout(intercept))
     marks = np.repeat(np.isin(np.arange(len(widths)), factors), widths)
     return np.append(np.zeros(int(intercept), bool), marks)
-
-
-def checksum_of(columns: Columns, rows: Compressed, is_float32: bool) -> Checksum:
-    """For a stream's later passes: the norm of each target less a random mix of the columns."""
-    layout = None
-    model = Model(has_reference=not columns.factors)
-    chosen = np.arange(columns.width)
-    if columns.factors:
-        layout = tuple(variable._replace(has_reference=False) for variable in columns.layout(False))
-        model, chosen = columns.model(layout, model)
-        rows = rows.in_columns(chosen)
-    weight = rows.weights.sum()
-    spreads = np.where(rows.column_norms > 0, rows.column_norms, weight**0.5)
-    target_spreads = np.where(rows.total_norms > 0, rows.total_norms, weight**0.5)
-    generator = np.random.default_rng(0)
-    slopes = generator.standard_normal((len(spreads), 1)) / spreads[:, None] * target_spreads
-    effects = generator.standard_normal((len(rows.weights), 1)) / weight**0.5 * target_spreads
-    effects *= bool(columns.factors)
-    norms = rows.residual_norms_at(slopes, effects, np.zeros(len(target_spreads)))
-
-    # The source may round each entry differently, as a parallel sum does.
-    ulps = 4 * rank.rounding_of_entries(None, is_float32)
-    sizes = np.hypot(spreads, rows.shift * weight**0.5) @ np.abs(slopes)
-    sizes += np.hypot(target_spreads, rows.target_shift * weight**0.5)
-    y_scale = inverse_power(target_spreads)
-    coef = (
-        np.insert(slopes, [model.levels_at] * len(effects), effects, axis=0) if layout else slopes
-    )
-    shift = np.insert(rows.shift, [model.levels_at] * len(effects), 0.0) if layout else rows.shift
-    centring = Centring(rows.target_shift, y_scale, x_shift=shift)
-    tolerance = ulps * sizes + _CHECKSUM_ROUNDING * norms
-    vectors = np.ascontiguousarray((coef * y_scale).T)
-    return Checksum(layout, centring, vectors, norms * y_scale, tolerance * y_scale)

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import _checks
 from ._call import Call
-from ._cross_validation import Split, mean_scores, parts_of_splits
+from ._cross_validation import Sides, mean_scores, parts_of_splits
 from ._exceptions import ConvergenceWarning, import_extra
 from ._fit import fit_part, fit_rows, rows_of, with_rows
 from ._inputs import as_array, frame_type, missing_as_nan
@@ -226,7 +226,7 @@ class SPCGRegressor(_Regressor):
                 kept = KeptRows([part]) if part else None
             else:
                 kept = KeptRows([with_rows(part_of(rows))])
-                fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
+                fits = self._fits_of(kept, alphas, rows.passes, call)
         call.warn(stacklevel=2)
         self._adopt(fits, kept)
         return self
@@ -244,7 +244,7 @@ class SPCGRegressor(_Regressor):
             rows = rows_of(X, y, call)
             batch = part_of(rows)
             kept = before.extended(batch) if before else KeptRows([with_rows(batch)])
-            fits = self._fits_of(kept, alphas, -(-rows.counter.rows // rows.n), call)
+            fits = self._fits_of(kept, alphas, rows.passes, call)
         call.warn(stacklevel=2)
         self._adopt(fits, kept)
         return self
@@ -387,7 +387,7 @@ class SPCGRidgeCV(_Regressor):
         self.__dict__.update(self._coefficients_of(fits), alpha_=alpha, best_score_=scores.max(0))
         return self
 
-    def _splits(self, X: Any, y: Array, groups: Any) -> list[Split]:
+    def _splits(self, X: Any, y: Array, groups: Any) -> list[Sides]:
         if self.cv is None:
             raise ValueError("cv must be a number or a splitter; for leave-one-out, use RidgeCV")
         rows = np.arange(len(y))

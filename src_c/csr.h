@@ -98,17 +98,17 @@ INLINE int csr_has_nan(const csr_reader *reader, int single)
     return found;
 }
 
-/* out += factor * row */
-INLINE void csr_add(const csr_reader *reader, double factor, double *restrict out,
+/* out += scale * row */
+INLINE void csr_add(const csr_reader *reader, double scale, double *restrict out,
                     int64_t stride, int single, int wide)
 {
     for (int64_t at = reader->begin; at < reader->end; at++) {
         const int64_t col = index_at(reader->indices, at, wide);
         if (!csr_is_shifted(reader, col))
-            out[col * stride] += factor * value_at(reader->values, at, single);
+            out[col * stride] += scale * value_at(reader->values, at, single);
     }
     for (int64_t s = 0; s < reader->shifted_count; s++)
-        out[reader->shifted[s] * stride] += factor * reader->cells[reader->shifted[s]];
+        out[reader->shifted[s] * stride] += scale * reader->cells[reader->shifted[s]];
 }
 
 #endif

@@ -39,8 +39,8 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Rows:
 def load_stream(stream: Stream, arguments: Arguments, workers: Workers, errstate: Any) -> Rows:
     """The source runs under the user's ``errstate``."""
     named = arguments.named(stream)
-    for name in sorted(arguments.partners.keys() - named.keys(), reverse=True):
-        raise TypeError(f"X is a stream, so {name} must be the name of one of its columns")
+    if apart := [name for name in arguments.partners if name not in named]:
+        raise TypeError(f"X is a stream, so {apart[0]} must be the name of one of its columns")
     names = None if arguments.features is None else stream.column_names()
     source: Any
     source, arguments = arguments.projection(stream, names)

@@ -12,8 +12,8 @@ from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
 from .levels import Factor
 from .source import Stream, is_a
 
-OLDEST = "1.3"
-OLDEST_FOR_STREAMS = "1.34"
+OLDEST = "1.3"  # the first with Arrow's C stream interface
+OLDEST_FOR_STREAMS = "1.34"  # the first with collect_batches
 
 
 class PolarsFrame(Frame):

@@ -37,6 +37,7 @@ _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods hav
 # tol=0 ends where the error is about EPS·‖y‖. This is that floor in units of σ̂√n.
 _ROUNDING_FLOOR = 1e-15
 
+# Who keeps X on disk is short of memory, and on a cluster each chunk sends a whole sketch.
 _SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
 
 # The folded plans that are compared. A subsample has 1/share of the rows.
@@ -214,5 +215,5 @@ def _time(work: Workload, plan: Schedule) -> float:
     absorbed = (pilot + (work.n - pilot) / plan.fold) * absorbed_row
     subsamples = 1 + bool(pilot) + len(plan.sizes)
     merges = 2 * subsamples + 3 * work.chunks - 2
-    factoring = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * 1.5 * _FLOP
-    return reads(work, plan) * read_time + work.n * d * _FOLD + absorbed + factoring
+    triangles = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * 1.5 * _FLOP
+    return reads(work, plan) * read_time + work.n * d * _FOLD + absorbed + triangles

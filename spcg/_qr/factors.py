@@ -21,14 +21,14 @@ from .._runtime.machine import require_memory
 from .._types import Array
 from . import matrices
 from .compressed import Compressed
-from .groups import GroupSums, factor_widths
+from .groups import SCATTER_FLOPS, GroupSums, factor_widths
 from .householder import QR
 from .matrices import AnyMatrix
 from .project import Split, project
 from .sweeps import gram_of
 
 _TABLES = 4  # of a row for each level, which may be held at once
-_LIGHT = 1 / 8  # of the heaviest level, which costs the others a factor of three in condition
+_LIGHT = 1 / 8  # of the heaviest level, which triples the condition of the others
 
 
 class _NumbersGram(NamedTuple):
@@ -236,6 +236,6 @@ def _second_sweep(
     return rows.accumulate(
         of_blocks,
         lambda first, second: (first[0].stacked(second[0]), first[1] + second[1]),
-        flops=2 * size * width + 50 * width * (1 + len(factor_widths(rows))),
+        flops=2 * size * width + SCATTER_FLOPS * width * (1 + len(factor_widths(rows))),
         value_bytes=of_dummies.nbytes + 16 * size * width,
     )

@@ -13,7 +13,7 @@ from .._types import Array
 from . import matrices
 from .matrices import AnyMatrix
 
-_SCATTER_FLOPS = 50  # that could be done while a number is added to a scattered place
+SCATTER_FLOPS = 50  # that could be done while a number is added to a scattered place
 
 
 def factor_widths(rows: LocalRows) -> list[int]:
@@ -62,7 +62,7 @@ class GroupSums:
         """The work for each row, and the bytes of the sums."""
         (height, width), (dummies, padded) = cls._shapes(rows, groups, targets, by_dummy)
         entries = 1 + targets + (len(rows.layout) if rows.layout else rows.d)
-        flops = _SCATTER_FLOPS * entries * (1 + len(factor_widths(rows)))
+        flops = SCATTER_FLOPS * entries * (1 + len(factor_widths(rows)))
         return flops, 8 * (height * width + dummies * padded)
 
     def add(

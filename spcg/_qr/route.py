@@ -18,8 +18,8 @@ from .factors import project_factors
 from .matrices import AnyMatrix
 from .sweeps import Aim
 
-_COPIES = 5  # of the triangle, as it is summed, factored, and inverted for the standard errors
-_PLAIN_WEIGHTS = 2.0**20  # within this factor of 1, they take no sum out of range
+_COPIES = 5  # of the triangle, as it is summed, factorised, and inverted for standard errors
+_PLAIN_WEIGHTS = 2.0**20  # within this ratio of 1, they take no sum out of range
 _FEW_ENTRIES = 1 << 16  # of a dense copy. So few are absorbed before a projection has begun
 
 

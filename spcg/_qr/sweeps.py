@@ -21,7 +21,7 @@ from .project import AS_GOOD_AS_QR, LEAST_SQUARES, ONE_FIT, Split, project
 # Columns, up to which Householder QR is as fast as one sweep, or as two.
 _NARROW = 20, 64
 _LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
-_SAMPLE_ROWS = 3  # for each column, which shows the condition within a factor of three
+_SAMPLE_ROWS = 3  # for each column, which shows the condition within a ratio of three
 _SAMPLE_PIECES = 16  # spread over the rows, which may be sorted
 _LEAST_SAMPLES = 8  # that the rows must amount to
 

@@ -67,7 +67,8 @@ def widened(subject: str, *parts: Labels) -> tuple[Labels, ...]:
             pairs.append((next(iter(first)), next(iter(second))))
     _check_names(subject, chain(*parts))
     _check_text(subject, every.get("numbers", []), every.get("text", []))
-    for one, other in pairs:
+    if pairs:
+        one, other = pairs[0]
         raise _clash(subject, every[one][0], every[other][0], f"{one} do not mix with {other}")
 
     new: dict[Any, Any] = _wider_numbers(subject, every.get("numbers", []))

@@ -91,6 +91,11 @@ class Rows(ABC):
         self.is_float32: bool | Array = x.is_float32
 
     @property
+    def passes(self) -> int:
+        """The reads of X so far, counting one that has begun."""
+        return -(-self.counter.rows // self.n)
+
+    @property
     def obstacle_to_copying(self) -> str | None:
         """Why X must not be loaded as one dense array."""
         if self.storage == "disk":

@@ -111,15 +111,15 @@ class StreamRows(Rows):
 
 
 def _add_to_runs(runs: list[tuple[int, Value]], value: Value, combine: Combine[Value]) -> None:
-    """Like adding one to a number, whose digits are the runs."""
+    """Like adding one to a number: the runs are its digits, and a full one carries over."""
     chunks = 1
-    while runs and runs[-1][0] < _RADIX * chunks:
+    full = _RADIX
+    while runs and runs[-1][0] < full:
         before, earlier = runs.pop()
         value = combine(earlier, value)
-        if before + chunks < _RADIX * chunks:
-            chunks += before
-            break
         chunks += before
+        if chunks == full:
+            full *= _RADIX
     runs.append((chunks, value))
 
 

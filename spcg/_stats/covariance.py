@@ -361,14 +361,14 @@ class Covariance:
         """One for each target."""
         if self.estimate.levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
-        found = self.matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
+        found = self._matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
         diagonal = np.arange(self.size)
         variances = found[:, diagonal, diagonal]
         found[:, diagonal, diagonal] = np.where(variances < 0, np.nan, variances)
         found[:, self.unknown] = found[:, :, self.unknown] = np.nan
         return found
 
-    def matrices_of(self, combinations: Combinations) -> Array:
+    def _matrices_of(self, combinations: Combinations) -> Array:
         def of_terms(terms: list[_Term], sigma: float) -> Array:
             return matrices.total([self._matrix(term, combinations, sigma) for term in terms])
 

@@ -107,7 +107,7 @@ INLINE void make_panel(const spcg_triangle *t, reflectors *panel, int64_t j, fet
     }
 }
 
-NOINLINE void factor_panel(const spcg_triangle *t, reflectors *panel, int64_t j, fetcher *ahead)
+NOINLINE void find_reflectors(const spcg_triangle *t, reflectors *panel, int64_t j, fetcher *ahead)
 {
     switch (t->size - j) {
     case 1: make_panel(t, panel, j, ahead, 1); break;
@@ -126,7 +126,7 @@ void KERNEL(householder)(spcg_triangle *t, int64_t first, fetcher *ahead)
         const int64_t near = end == t->size && t->width - end <= STRIP ? t->width : end;
         int64_t count = 0;
         for (int64_t j = first; j < end; j += PANEL, count++) {
-            factor_panel(t, t->panels + count, j, ahead);
+            find_reflectors(t, t->panels + count, j, ahead);
             reflect(t, t->panels + count, 1, j, min64(j + PANEL, end), near, ahead);
         }
         reflect(t, t->panels, count, first, near, t->width, ahead);

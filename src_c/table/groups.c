@@ -61,10 +61,10 @@ INLINE void transpose_square(const sweep *s, int64_t row, const int64_t width, i
         }
 }
 
-INLINE void add_scaled(double *to, const double *from, double factor, const int64_t width)
+INLINE void add_scaled(double *to, const double *from, double weight, const int64_t width)
 {
     for (int64_t j = 0; j < width; j += LANES)
-        store(to + j, load(to + j) + load(from + j) * factor);
+        store(to + j, load(to + j) + load(from + j) * weight);
 }
 
 /* Of a long row only the start, after which the hardware follows. */
