@@ -4,7 +4,7 @@
 is from H there, and so bounds the error that the step leaves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .._qr.preconditioner import Preconditioner
 from .._types import EPS, Array
 from .pcg import PCG
 from .stopping import Accuracy, Spectrum
+
+Hessian: TypeAlias = Any  # of some rows: their `QR`, or their `Gram` matrix
 
 MOST_RATE = 0.4  # ρ, beyond which the best length of a step is too uncertain
 
@@ -30,22 +32,22 @@ def length(spectrum: Spectrum) -> float:
 class Parts(NamedTuple):
     """Ĥ as a sum over disjoint samples of the rows."""
 
-    triangles: list[Array]
+    terms: list[Hessian]
     shares: Array
 
     @classmethod
-    def of(cls, triangles: list[Array]) -> "Parts":
-        norms = np.array([column_norms(triangle) for triangle in triangles])
+    def of(cls, terms: list[Hessian]) -> "Parts":
+        norms = np.array([term.column_norms for term in terms])
         shares = (ratio(norms, column_norms(norms)) ** 2).sum(axis=1)
         shares = shares if shares.any() else shares + 1  # X is zero
-        return cls(triangles, shares / shares.sum())
+        return cls(terms, shares / shares.sum())
 
     def deviations(self, vectors: Array) -> tuple[Array, Array]:
         """``Ĥv`` for each row v, and each part's departure from its share of that.
 
         The squares of the departures add up to the variance of ``Ĥv``.
         """
-        products = np.array([vectors @ triangle.T @ triangle for triangle in self.triangles])
+        products = np.array([term.hessian_times(vectors) for term in self.terms])
         total = products.sum(axis=0)
         departures = products - self.shares[:, None, None] * total
         return total, departures / (1 - self.shares @ self.shares) ** 0.5

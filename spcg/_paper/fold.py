@@ -3,6 +3,8 @@
 The nested sketches are those of growing random subsamples, so all of them take one read. Each row
 also adds its gradient, unfolded, at the solution of the subsample before. A step on a subsample is
 then a Newton step with Ĥ, which errs in proportion to its length and not to the residuals.
+
+Once the rows so far are well conditioned, later tiles only add to a Gram matrix, at half the cost.
 """
 
 import functools
@@ -12,16 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import CENTRED, HOUSEHOLDER, RUN, Absorber
+from .._core import CENTRED, GRAM, HOUSEHOLDER, RUN, Absorber
 from .._qr.compressed import Compressed
+from .._qr.gram import Gram
 from .._qr.householder import QR
 from .._qr.lapack import row_norms
+from .._qr.project import GRAM_ROUNDING
+from .._qr.sweeps import sample_gram
 from .._rows.block import Block, Centring, as_int64
 from .._rows.local import LocalRows, Subsample
 from .._rows.matrix import readable
 from .._types import Array
 from . import blind_step, flop_model, planner, sketch_error
-from .blind_step import Parts
+from .blind_step import Hessian, Parts
 from .pcg import PCG
 from .sketch import PoorSketchError, Problem, Sketch
 from .stopping import Accuracy, Spectrum, embedding_bound
@@ -32,19 +37,22 @@ _FEWEST_PARTS = 3  # that give a usable variance
 _LARGEST_SHARE = 0.9  # of one part in Ĥ. Beyond it, the others cannot show its error
 _THREADED_MERGE = 200  # columns, below which a merge is over before a thread starts
 _SLOWEST_RATE = 0.9  # keeps the forecast of reads finite
+_GRAM_MARGIN = 4.0  # on the condition, which later rows may raise. Beyond it the sketch is poor
+_PROBE_ROWS = 1.5  # for each unknown, which overstate the condition about five times
+_GRAM_NORMS = 1e100  # and its inverse: the squares of such columns are in range
 
 
 class _Read(NamedTuple):
     """Of some rows, at one β."""
 
-    parts: list[QR]
+    parts: list[Hessian]
     targets: Compressed
     gradients: Array
     squares: Array
     rows: int
     collisions: int  # ordered pairs of rows that were added together
 
-    def merged(self, other: "_Read", parts: list[QR]) -> "_Read":
+    def merged(self, other: "_Read", parts: list[Hessian]) -> "_Read":
         return _Read(
             parts=parts,
             targets=self.targets.merged(other.targets),
@@ -67,7 +75,10 @@ class FoldedSketch(Sketch):
         self._is_tested = False  # whether a step with Ĥ has been followed by a read
         self._end = 0  # of the subsamples that have been read
         self._uncounted = 0  # rows of the pilot, whose flops go with the first step
+        self._sums_gram = False  # rather than a triangle
         self._is_given = False  # whether all the gradients so far are at x0
+        # At this condition, a Gram matrix's rounding would be as large as the sketch's own error.
+        self._most_condition = (((plan.fold - 1) / rows.n) ** 0.5 / GRAM_ROUNDING) ** 0.5
         pilot = planner.pilot_rows(plan, rows.n, system.unknowns)
         unfolded = pilot if self._is_local else 0
         system.flops.setup += flop_model.folded(rows.n, system.unknowns, unfolded, plan.fold)
@@ -77,15 +88,20 @@ class FoldedSketch(Sketch):
         self._gradients = np.zeros_like(self.start)  # of the rows so far, at the current iterate
         if pilot or given is not None:
             self._read_pilot(pilot or planner.LEAST_PILOT * system.unknowns, given)
+        elif not plan.sizes:  # no triangle comes before the one read, so a few rows decide
+            size = int(_PROBE_ROWS * system.unknowns)
+            probe = functools.partial(sample_gram, centring=system.centring, size=size)
+            self._consider_gram(rows.on_a_chunk(probe).qr())
 
     def _read_pilot(self, size: int, given: Array | None) -> None:
         """It is not folded. Of rows that come in chunks, it is a sample that is read again."""
         system = self.system
         subsample = self._subsample(size, fold=1, tasks=1)
-        work = functools.partial(_read, subsample, system.centring, self._key, self.start)
+        work = functools.partial(_read, subsample, system.centring, self._key, self.start, False)
         read = system.rows.on_a_chunk(work)
         assert read is not None
         self._precondition_with(read.parts[0])
+        self._consider_gram(read.parts[0])
         self._choose_start(given)
         self._is_given = given is not None and np.array_equal(given, self.start)
         if self._is_local:
@@ -98,27 +114,44 @@ class FoldedSketch(Sketch):
     def _subsample(self, end: int, fold: int, tasks: int) -> Subsample:
         return Subsample(self._key, self._end, end, self.problem.plan.fold, fold, tasks)
 
-    def _whole(self, parts: list[QR]) -> QR:
-        most = None if parts[0].size > _THREADED_MERGE else 1
-        return self.system.rows.workers.reduce(lambda part: part, QR.stacked, parts, most)
+    def _consider_gram(self, qr: QR | None) -> None:
+        """From the triangle of some rows that Ĥ will have."""
+        if self._sums_gram or qr is None or len(qr.triangle) < qr.size:
+            return
+        norms = qr.column_norms
+        if ((norms > 1 / _GRAM_NORMS) & (norms < _GRAM_NORMS)).all():
+            self._sums_gram = _GRAM_MARGIN * qr.condition <= self._most_condition
 
-    def _extend(self, end: int, beta: Array, tasks: int) -> tuple[list[QR], int]:
+    def _whole(self, parts: list[Hessian]) -> Hessian:
+        most = None if self.system.unknowns > _THREADED_MERGE else 1
+        return self.system.rows.workers.reduce(lambda part: part, _stacked, parts, most)
+
+    def _extend(self, end: int, beta: Array, tasks: int) -> tuple[list[Hessian], int]:
         """Reads the next subsample. Returns the parts of Ĥ, and the rows not yet counted."""
         system = self.system
         subsample = self._subsample(end, self.problem.plan.fold, tasks)
-        work = functools.partial(_read, subsample, system.centring, self._key, beta)
+        as_gram = self._sums_gram
+        work = functools.partial(_read, subsample, system.centring, self._key, beta, as_gram)
         read = system.rows.map_chunks(work, _part_by_part)
         self._end = max(end, self._end)
         before = self._so_far
         if read is None:
             return (before.parts if before else []), 0
         self._gradients = self._gradients + read.gradients
-        parts = read.parts + (before.parts if before else [])
-        whole = [self._whole(parts)]
-        self._so_far = before.merged(read, whole) if before else read._replace(parts=whole)
-        if not np.isfinite(self._gradients).all():
+        earlier = before.parts if before else []
+        if as_gram:
+            earlier = [Gram.of_qr(part) if isinstance(part, QR) else part for part in earlier]
+        parts = read.parts + earlier
+        whole = self._whole(parts)
+        self._so_far = before.merged(read, [whole]) if before else read._replace(parts=[whole])
+        qr = whole.qr() if as_gram else whole
+        if qr is None or not np.isfinite(self._gradients).all():
             raise PoorSketchError
-        self._precondition_with(whole[0])
+        if as_gram and not qr.condition <= self._most_condition:
+            raise PoorSketchError
+        self._precondition_with(qr)
+        if end < system.rows.n:
+            self._consider_gram(qr)
         rows = read.rows + self._uncounted
         self._uncounted = 0
         system.flops.count_read(rows, beta)
@@ -153,7 +186,7 @@ class FoldedSketch(Sketch):
         parts, rows_read = self._extend(n, beta, tasks=_PARTS)
         assert self._so_far is not None
         self.targets = self._so_far.targets
-        self._parts = Parts.of([part.triangle for part in parts])
+        self._parts = Parts.of(parts)
         shares = self._parts.shares
         if np.count_nonzero(shares) < _FEWEST_PARTS or not shares.max() <= _LARGEST_SHARE:
             raise PoorSketchError
@@ -208,14 +241,14 @@ class FoldedSketch(Sketch):
 
 
 def _read(
-    subsample: Subsample, centring: Centring, key: int, beta: Array, rows: LocalRows
+    subsample: Subsample, centring: Centring, key: int, beta: Array, as_gram: bool, rows: LocalRows
 ) -> _Read | None:
     fold = subsample.fold
     size = beta.shape[1]
     vectors = readable(np.ascontiguousarray(beta))
 
     def of_blocks(blocks: Iterator[Block]) -> _Read:
-        sketch = Absorber(HOUSEHOLDER, size, rows.k)
+        sketch = Absorber(GRAM if as_gram else HOUSEHOLDER, size, rows.k)
         targets = Absorber(CENTRED, 1, rows.k)
         gradients = np.zeros(beta.shape)
         squares = np.zeros(rows.k)
@@ -231,7 +264,7 @@ def _read(
             height += block.height
             tiles, rest = divmod(len(block.runs), fold)
             collisions += RUN * (tiles * fold * (fold - 1) + rest * (rest - 1))
-        parts = [QR(*sketch.read()[:3])]
+        parts = [Gram.read(sketch) if as_gram else QR(*sketch.read()[:3])]
         return _Read(parts, Compressed.read(targets.read()), gradients, squares, height, collisions)
 
     def side_by_side(first: _Read, second: _Read) -> _Read:
@@ -242,6 +275,10 @@ def _read(
 
     flops = 2 * size * (size + 2 * rows.k) / fold + 6 * size * rows.k
     return rows.accumulate_sample(of_blocks, side_by_side, subsample, flops)
+
+
+def _stacked(first: Hessian, second: Hessian) -> Hessian:
+    return first.stacked(second)
 
 
 def _part_by_part(first: _Read | None, second: _Read | None) -> _Read | None:

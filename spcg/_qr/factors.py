@@ -7,7 +7,7 @@ and y are absorbed, less a few effects in each row, unless their own Gram matrix
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from .._core import GRAM, HOUSEHOLDER, Absorber
 from .._rows.block import Block, Centring
 from .._rows.local import LocalRows
 from .._rows.matrix import Dense
-from .._rows.sums import Sums, add_in_place, in_eights
+from .._rows.sums import Sums, in_eights
 from .._rows.table import Table
 from .._runtime.machine import require_memory
 from .._types import Array
 from . import matrices
 from .compressed import Compressed
+from .gram import Gram
 from .groups import SCATTER_FLOPS, GroupSums, factor_widths
 from .householder import QR
 from .matrices import AnyMatrix
@@ -29,14 +30,6 @@ from .sweeps import gram_of
 
 _TABLES = 4  # of a row for each level, which may be held at once
 _LIGHT = 1 / 8  # of the heaviest level, which triples the condition of the others
-
-
-class _NumbersGram(NamedTuple):
-    """Of the table's numbers, with their means."""
-
-    upper: Array
-    products: Array  # with the targets
-    target_squares: Array
 
 
 def project_factors(rows: LocalRows, centring: Centring, tol: float) -> Compressed | None:
@@ -56,20 +49,21 @@ def project_factors(rows: LocalRows, centring: Centring, tol: float) -> Compress
 
 def _first_sweep(
     rows: LocalRows, centring: Centring, with_gram: bool
-) -> tuple[GroupSums, _NumbersGram | None]:
+) -> tuple[GroupSums, Gram | None]:
+    """The Gram matrix is of the ones and the numbers."""
     groups = rows.groups
     assert groups is not None
     numbers = rows.d - sum(factor_widths(rows))
 
-    def of_blocks(blocks: Iterator[Block]) -> tuple[GroupSums, tuple[Array, ...]]:
+    def of_blocks(blocks: Iterator[Block]) -> tuple[GroupSums, Gram | None]:
         sums = GroupSums(rows, groups.shape[1], rows.k, by_dummy=True)
-        gram = Absorber(GRAM, 1 + numbers, rows.k) if with_gram else None
+        absorber = Absorber(GRAM, 1 + numbers, rows.k) if with_gram else None
         for block in blocks:
-            sums.add(block, centring, groups.codes(rows.span_of(block)), gram)
-        if gram is None:
-            return sums.finish(), ()
-        upper, products, norms, *_ = gram.read()
-        return sums.finish(), (upper[1:, 1:], products[:, 1:].T, norms**2)
+            sums.add(block, centring, groups.codes(rows.span_of(block)), absorber)
+        return sums.finish(), Gram.read(absorber) if absorber else None
+
+    def merged(first: Any, second: Any) -> tuple[GroupSums, Gram | None]:
+        return first[0].merged(second[0]), first[1] and first[1].stacked(second[1])
 
     flops, value_bytes = GroupSums.costs(rows, groups.shape[1], rows.k, by_dummy=True)
     require_memory(
@@ -78,13 +72,7 @@ def _first_sweep(
         "other columns,",
         "Use fewer columns, or a package that absorbs several factors, such as fereg or pyfixest",
     )
-    sums, gram = rows.accumulate(
-        of_blocks,
-        lambda first, second: (first[0].merged(second[0]), add_in_place(first[1], second[1])),
-        flops=flops,
-        value_bytes=value_bytes,
-    )
-    return sums, _NumbersGram(*gram) if gram else None
+    return rows.accumulate(of_blocks, merged, flops=flops, value_bytes=value_bytes)
 
 
 class _Projection:
@@ -142,20 +130,20 @@ class _Projection:
         gram = gram_of(groups, Centring.identity(groups.k)._replace(intercept=True))
         return gram.matrix[1:, 1:], gram.products[:, 1:].T
 
-    def in_one_sweep(self, gram: _NumbersGram, tol: float) -> Compressed | None:
+    def in_one_sweep(self, gram: Gram, tol: float) -> Compressed | None:
         """None unless that is enough."""
         numbers = self._numbers
-        if not all(np.isfinite(sums).all() for sums in gram):
+        if not gram.is_finite:
             return None
-        within = np.hstack([gram.upper + np.triu(gram.upper, 1).T, gram.products]) - self._of_means
+        within = np.hstack([gram.matrix[1:, 1:], gram.products[:, 1:].T]) - self._of_means
         beside, of_dummies = np.split(self._products, [numbers], axis=1)
-        split = self._split.bordered(beside, within[:, :numbers], gram.upper.diagonal())
+        split = self._split.bordered(beside, within[:, :numbers], gram.matrix.diagonal()[1:])
         if split is None:
             return None
 
         products = np.vstack([of_dummies, within[:, numbers:]])
         between = matrices.weighted_norms(self._target_means, self._weights)
-        rough = split.rough_qr(products, gram.target_squares - between**2)
+        rough = QR.of_cholesky(split.top, products, gram.target_squares - between**2)
         coef = split.effects(products)
         error = split.error_of(rough, coef, gram.target_squares, self._counts[0], tol)
         if error is None:

@@ -12,7 +12,7 @@ from .._rows.matrix import readable
 from .._runtime.threads import slices
 from .._types import Array
 from . import matrices
-from .lapack import row_norms, solve_upper
+from .lapack import column_norms, inverse_norm, row_norms, solve_upper
 from .matrices import AnyMatrix
 
 _FLOPS_IN_A_CALL = 1e10  # Ctrl-C is seen between calls
@@ -34,6 +34,13 @@ class QR(NamedTuple):
         b = np.empty((a.shape[0], 0)) if b is None else b
         return cls.empty(a.shape[1], b.shape[1]).with_rows(a, b)
 
+    @classmethod
+    def of_cholesky(cls, triangle: Array, products: Array, target_squares: Array) -> "QR":
+        """From the normal equations: the root of ``AᵀA``, and ``Aᵀb`` and ``bᵀb``."""
+        projection = solve_upper(triangle, products, transposed=True)
+        rss = target_squares - (projection**2).sum(axis=0)
+        return cls(triangle, projection.T, np.sqrt(np.maximum(rss, 0.0)))
+
     @property
     def size(self) -> int:
         return self.triangle.shape[1]
@@ -46,6 +53,19 @@ class QR(NamedTuple):
     @property
     def target_norms(self) -> Array:
         return np.hypot(self.residual_norms, row_norms(self.projection))
+
+    @property
+    def column_norms(self) -> Array:
+        return column_norms(self.triangle)
+
+    @property
+    def condition(self) -> float:
+        """The `inverse_norm` with unit columns. The triangle must be square."""
+        return inverse_norm(self.triangle / self.column_norms)
+
+    def hessian_times(self, vectors: Array) -> Array:
+        """``AᵀAv`` for each row v."""
+        return vectors @ self.triangle.T @ self.triangle
 
     def residual_norms_at(self, beta: Array) -> Array:
         return np.hypot(self.residual_norms, row_norms(self.projection - beta @ self.triangle.T))

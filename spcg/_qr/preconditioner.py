@@ -55,8 +55,7 @@ class Preconditioner:
     @cached_property
     def condition(self) -> float:
         """With unit columns, and without the null space."""
-        triangle = self.qr.triangle
-        return inverse_norm(triangle / column_norms(triangle))
+        return self.qr.condition
 
     @property
     def solution(self) -> Array:

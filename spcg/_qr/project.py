@@ -44,7 +44,7 @@ LEAST_SQUARES = 1e-250  # of a column, whose terms underflow below that
 _LIFT = 2.0**1000  # shows an entry whose square has underflowed
 
 # Whether the first sweep is enough.
-_GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
+GRAM_ROUNDING = 16 * EPS  # of unit columns. Equal terms round alike, and so more than is typical
 AS_GOOD_AS_QR = 3.0  # a condition that loses no digit by being squared
 RSS_ACCURACY = 1e-9  # relative, which leaves the standard errors their digits
 _LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not merely statistical
@@ -110,26 +110,20 @@ class Split(NamedTuple):
         is_strong = _is_finished(condition, len(top))
         return self._all_strong(top, lengths, condition) if is_strong else None
 
-    def rough_qr(self, products: Array, target_squares: Array) -> QR:
-        """From the first sweep alone. No column must be weak."""
-        projection = solve_upper(self.top, products, transposed=True)
-        rss = target_squares - (projection**2).sum(axis=0)
-        return QR(self.top, projection.T, np.sqrt(np.maximum(rss, 0.0)))
-
     def error_of(
         self, rough: QR, coef: Array, target_squares: Array, rows: int, tol: float
     ) -> float | None:
-        """Of the `rough_qr` at those coefficients, in the units of ``tol``. None if too large.
+        """Of the first sweep alone, at those coefficients and in tol's units. None if too large.
 
         Here the ``target_squares`` include the means.
         """
         sizes = column_norms(self.lengths[:, None] * coef) + np.sqrt(target_squares)
-        if not (_GRAM_ROUNDING * sizes**2 <= RSS_ACCURACY * rough.residual_norms**2).all():
+        if not (GRAM_ROUNDING * sizes**2 <= RSS_ACCURACY * rough.residual_norms**2).all():
             return None
         if self.condition <= AS_GOOD_AS_QR:
             return 0.0
         unit = rough.residual_norms * (rough.size / rows) ** 0.5
-        error = float(ratio(_GRAM_ROUNDING * self.condition * sizes, unit).max(initial=0.0))
+        error = float(ratio(GRAM_ROUNDING * self.condition * sizes, unit).max(initial=0.0))
         return error if tol and error <= min(tol, _LOOSEST_TOL) else None
 
     def effects(self, products: Array) -> Array:

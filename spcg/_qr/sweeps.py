@@ -1,4 +1,4 @@
-"""The two sweeps of a projection, for sparse rows and for wide dense ones."""
+"""The two sweeps of a projection, for sparse rows and for well-conditioned dense ones."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,16 +13,17 @@ from .._runtime.threads import cuts
 from .._types import Array
 from .compressed import Compressed
 from .estimate import Estimate
+from .gram import Gram
 from .householder import QR
 from .lapack import column_norms
 from .preconditioner import Model
 from .project import AS_GOOD_AS_QR, LEAST_SQUARES, ONE_FIT, Split, project
 
 # Columns, up to which Householder QR is as fast as one sweep, or as two.
-_NARROW = 20, 64
+_NARROW = 8, 32
 _LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
 _SAMPLE_ROWS = 3  # for each column, which shows the condition within a ratio of three
-_SAMPLE_PIECES = 16  # spread over the rows, which may be sorted
+_SAMPLE_PIECES = 8  # spread over the rows, which may be sorted
 _LEAST_SAMPLES = 8  # that the rows must amount to
 
 
@@ -31,34 +32,6 @@ class Aim(NamedTuple):
 
     model: Model
     tol: float
-
-
-class _Gram(NamedTuple):
-    """Of ``[1, x - shift]``."""
-
-    matrix: Array
-    products: Array  # with the targets, as rows
-    target_squares: Array
-    counts: Array  # of the rows with weight, and of those left out
-
-    def centred(self) -> tuple[Array, Array, Array, Array]:
-        """The Gram matrix and the products without the means, and the means of x and y."""
-        weight = self.matrix[0, 0]
-        sums = self.matrix[0, 1:]
-        means = sums / weight
-        target_means = self.products[:, 0] / weight
-        gram = np.multiply.outer(-means, sums)
-        gram += self.matrix[1:, 1:]
-        return gram, self.products[:, 1:].T - np.outer(sums, target_means), means, target_means
-
-    @property
-    def squares(self) -> Array:
-        return self.matrix.diagonal()[1:].copy()
-
-    @property
-    def is_usable(self) -> bool:
-        sums = self.matrix.diagonal(), self.products, self.target_squares
-        return all(np.isfinite(own).all() for own in sums) and self.matrix[0, 0] > 0
 
 
 def may_pay(rows: LocalRows) -> bool:
@@ -73,9 +46,9 @@ def _pays_with(rows: LocalRows, weak: int, sweeps: int) -> bool:
     return rows.d > narrow + 8 * weak + 2 * max(rows.k - 1, 0) * (sweeps - 1)
 
 
-def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bool:
-    """Whether few columns are weak. That decides only the speed."""
-    height = max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048)) // _SAMPLE_PIECES + 1
+def sample_gram(rows: LocalRows, centring: Centring, size: int) -> Gram:
+    """Of about so many rows."""
+    height = size // _SAMPLE_PIECES + 1
     segments = rows.x.segments()
 
     def blocks(pieces: slice) -> Iterator[Block]:
@@ -84,49 +57,49 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
             end = next(segment.stop for segment in segments if first < segment.stop)
             yield rows.block(slice(first, min(first + height, end)))
 
-    def of_pieces(pieces: slice) -> tuple[Array, ...]:
+    def of_pieces(pieces: slice) -> Gram:
         return _dense_gram(blocks(pieces), rows, centring)
 
     tasks = cuts(_SAMPLE_PIECES, rows.workers.count_tasks(rows.d**3 / 2, 50 * rows.d**2))
-    sample = _symmetric(rows.workers.reduce(of_pieces, add_in_place, tasks))
-    if not sample.is_usable:
+    return rows.workers.reduce(of_pieces, Gram.stacked, tasks)
+
+
+def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bool:
+    """Whether few columns are weak. That decides only the speed."""
+    sample = sample_gram(rows, centring, max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048)))
+    if not _is_usable(sample):
         return False
     # A column that the sample misses is most likely a rare one, and strong.
-    is_seen = sample.squares > 0
+    squares = sample.matrix.diagonal()[1:]
+    is_missed = squares == 0
     gram, *_ = sample.centred()
-    gram[np.diag_indices(rows.d)] += ~is_seen
-    split = Split.of(gram, sample.squares + ~is_seen, ONE_FIT / 2 if aim else 0.0)
+    gram[np.diag_indices(rows.d)] += is_missed
+    split = Split.of(gram, squares + is_missed, ONE_FIT / 2 if aim else 0.0)
     is_one_enough = split.condition <= (ONE_FIT if aim and aim.tol else AS_GOOD_AS_QR)
     return _pays_with(rows, len(split.weak), sweeps=1 if is_one_enough else 2)
 
 
-def _dense_gram(blocks: Iterator[Block], rows: LocalRows, centring: Centring) -> tuple[Array, ...]:
-    absorber = Absorber(GRAM, 1 + rows.d, rows.k)
+def _is_usable(gram: Gram) -> bool:
+    return gram.is_finite and gram.matrix[0, 0] > 0
+
+
+def _dense_gram(blocks: Iterator[Block], rows: LocalRows, centring: Centring) -> Gram:
+    absorber = Absorber(GRAM, centring.intercept + rows.d, rows.k)
     for block in blocks:
         absorber.add(block.bind(centring))
-    upper, products, norms, *_, count, omitted = absorber.read()
-    return upper, products, norms**2, np.array([count, omitted])
+    return Gram.read(absorber)
 
 
-def _symmetric(sums: tuple[Array, ...]) -> _Gram:
-    upper, *others = sums
-    matrix = upper + upper.T
-    np.fill_diagonal(matrix, upper.diagonal())
-    return _Gram(matrix, *others)
-
-
-def gram_of(rows: LocalRows, centring: Centring) -> _Gram:
-    """The first sweep."""
+def gram_of(rows: LocalRows, centring: Centring) -> Gram:
+    """The first sweep, of ``[1, x - shift]``."""
     size = 1 + rows.d
     value_bytes = 16 * size * (size + rows.k)
     if rows.nnz is None:
-        return _symmetric(
-            rows.accumulate(
-                lambda blocks: _dense_gram(blocks, rows, centring),
-                add_in_place,
-                flops=size * (size + 2 * rows.k),
-                value_bytes=value_bytes,
-            )
+        return rows.accumulate(
+            lambda blocks: _dense_gram(blocks, rows, centring),
+            Gram.stacked,
+            flops=size * (size + 2 * rows.k),
+            value_bytes=value_bytes,
         )
 
     def of_blocks(blocks: Iterator[Block]) -> tuple[Array, ...]:
@@ -141,19 +114,20 @@ def gram_of(rows: LocalRows, centring: Centring) -> _Gram:
     matrix = np.empty((size, size))
     matrix[0] = matrix[:, 0] = first_columns[:, 0]
     np.add(halves, halves.T, out=matrix[1:, 1:])
-    return _Gram(matrix, first_columns[:, 1:].T, table[-1, 1 : 1 + rows.k].copy(), counts)
+    target_squares = table[-1, 1 : 1 + rows.k].copy()
+    return Gram(matrix, first_columns[:, 1:].T, target_squares, *counts.tolist())
 
 
 def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Compressed | None:
     """In the units of the ``centring``. None if the squares leave the range of doubles."""
     assert centring.x_shift is not None
     sums = gram_of(rows, centring)
-    if not sums.is_usable:
+    if not _is_usable(sums):
         return None
     weights = sums.matrix[0, :1].copy()
-    squares = sums.squares
+    squares = sums.matrix.diagonal()[1:].copy()
     target_squares = sums.target_squares
-    count, omitted = sums.counts.tolist()
+    count, omitted = sums.rows, sums.omitted
     gram, products, means, target_means = sums.centred()
     del sums
     with rows.workers.lent_to_blas(rows.d):
@@ -168,7 +142,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     rough_means = np.append(means, target_means)
     effects = split.effects(products)
     if not len(split.weak):
-        within = split.rough_qr(products, target_squares - weights * target_means**2)
+        within = QR.of_cholesky(split.top, products, target_squares - weights * target_means**2)
         rough = compressed(within, split.strong, rough_means)
         if aim and (aim.model.ridge or not aim.model.intercept):
             effects = Estimate(rough, aim.model).slopes

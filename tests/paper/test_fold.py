@@ -1,6 +1,7 @@
 """The exact and the folded Hessian."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from support import ErrorMeter, backward_error, conditioned, folded, gaussian, l
 
 import spcg
 from spcg import baselines, cost
+from spcg._qr.gram import Gram
 
 
 @pytest.mark.parametrize("condition", [1, 1e9])
@@ -63,7 +65,40 @@ def test_the_default_on_wide_data_is_folded_and_replays():
     assert 0 < pickle.loads(pickle.dumps(fit)).stderr_error == fit.stderr_error < 0.02
 
 
-def test_each_level_with_an_exact_hessian_solves_the_rows_so_far():
+WITH_AND_WITHOUT_A_PILOT = pytest.mark.parametrize(
+    "plan", [folded(8, 1024), folded(8, 50), folded(8, 50, sizes=(8192,))], ids=repr
+)
+
+
+@WITH_AND_WITHOUT_A_PILOT
+@pytest.mark.parametrize(("condition", "is_gram"), [(1, True), (1e4, True), (1e8, False)])
+@pytest.mark.parametrize("residual", [1e-9, 0.5])
+def test_only_well_conditioned_tiles_go_to_a_gram_matrix(plan, condition, is_gram, residual):
+    X, y = conditioned(1 << 15, 40, condition, residual, seed=0)
+    with mock.patch.object(Gram, "hessian_times", autospec=True) as spy:
+        spy.side_effect = lambda gram, vectors: vectors @ gram.matrix
+        fit = spcg.solve(X, y, plan=plan, rng=0)
+        inverse = np.linalg.inv(np.linalg.qr(X, mode="r"))
+        assert_allclose(
+            fit.stderr, fit.sigma * np.linalg.norm(inverse, axis=1), 5 * fit.stderr_error
+        )
+    assert (spy.called, fit.cov_type) == (is_gram, "sketch")
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
+
+
+@WITH_AND_WITHOUT_A_PILOT
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12, 1e200])
+def test_a_row_that_spoils_the_gram_matrix_decides_only_the_speed(plan, size):
+    X, y = gaussian(1 << 15, 40)
+    X[23_456] *= size
+    fit = spcg.solve(X, y, plan=plan, rng=0, rcond=1e-15, ridge=1e-300)
+    exact = spcg.solve(X, y, plan=spcg.Plan.direct(), rcond=1e-15, ridge=1e-300)
+    others = np.delete(X, 23_456, axis=0)
+    assert fit.rank == exact.rank
+    assert np.linalg.norm(others @ (fit.coef - exact.coef)) <= 0.1 * exact.sigma * 40**0.5
+
+
+def test_each_subsample_with_an_exact_hessian_solves_the_rows_so_far():
     X, y = gaussian(8192, 5)
     fit = spcg.solve(X, y, plan=folded(sizes=(1024, 4096)), rng=0)
     assert [(s.stage, s.rows) for s in fit.history[:3]] == [(1, 1024), (1, 4096), (2, 8192)]
