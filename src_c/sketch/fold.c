@@ -11,8 +11,8 @@ enum { STAGE_BYTES = 8 << 10 }; /* of sums that stay in L1, beside the rows that
 typedef struct {
     int64_t start, count, rotation;
     double *weights;
-    double *multipliers;              /* sign * sqrt(weight) */
-    double *targets, *residuals;  /* like columns of a tile */
+    double *multipliers;         /* sign * sqrt(weight) */
+    double *targets, *residuals; /* like columns of a tile */
 } folded_run;
 
 typedef struct {
@@ -24,7 +24,7 @@ typedef struct {
     void *memory;
 } folding;
 
-static void draw_factors(const folding *f, folded_run *run)
+static void draw_multipliers(const folding *f, folded_run *run)
 {
     const spcg_block *block = f->product.block;
     const uint64_t first_row = (uint64_t)(block->first_row + run->start);
@@ -89,7 +89,7 @@ static spcg_status fold_by_tiles(folding *f, int64_t count, int64_t next)
         run.weights = p->tile.weights;
         run.targets = column_of(&p->tile, p->padded);
         run.residuals = p->residuals;
-        draw_factors(f, &run);
+        draw_multipliers(f, &run);
         for (int64_t j = 0; j < block->x.cols; j++)
             add_rotated(&run, column_of(&p->tile, j),
                         column_of(&f->sketch->tile, block->intercept + j));
@@ -103,7 +103,7 @@ static void begin_in_place(folding *f, folded_run *run)
     product *p = &f->product;
     const spcg_block *block = p->block;
     p->tile.omitted += KERNEL(screen_targets)(block, run->start, run->count, run->weights);
-    draw_factors(f, run);
+    draw_multipliers(f, run);
     for (int64_t k = 0; k < block->y.cols; k++) {
         double *b = run->targets + k * TILE_PITCH, *t = run->residuals + k * TILE_PITCH;
         const double scale = block->y_scale[k], intercept = intercept_of(p, k);

@@ -38,8 +38,8 @@ INLINE uint64_t stream_key(const spcg_operator *op, int stream, int64_t band)
 }
 
 /* multipliers = sign * sqrt(weight / nonzeros) */
-static void draw_factors(workspace *ws, int64_t band, int64_t row, int64_t count,
-                         const double *weights)
+static void draw_multipliers(workspace *ws, int64_t band, int64_t row, int64_t count,
+                             const double *weights)
 {
     const uint64_t key = stream_key(ws->op, SIGN_STREAM, band);
     const double size = 1.0 / sqrt((double)ws->op->nonzeros);
@@ -198,7 +198,7 @@ static void add_weighted_rows(workspace *ws, int64_t band, int64_t row, int64_t 
     const spcg_matrix *x = &block->x;
     const int64_t col_stride = ws->out.col_stride;
     double *out = ws->out.data + (band * ws->band_rows + bucket) * ws->out.row_stride;
-    draw_factors(ws, band, row, count, weights);
+    draw_multipliers(ws, band, row, count, weights);
 
     if (block->intercept) {
         for (int64_t i = 0; i < count; i++)
