@@ -18,7 +18,7 @@ def absorbed(method, block, centring=None):
     return absorber.read()
 
 
-def check_factor(found, A, B):
+def check_triangle(found, A, B):
     R, projections, norms = found[:3]
     assert not np.tril(R, -1).any()
     close(R.T @ np.hstack([R, projections.T]), A.T @ np.hstack([A, B]))
@@ -42,7 +42,7 @@ def test_every_method_on_every_layout(layout, dtype, targets):
     for n, d in SHAPES:
         X, y, w, centring, A, B = weighted_problem(n, d, targets, dtype, rng)
         block, root = Block(matrix_of(LAYOUTS[layout](X))[0:n], y, w), np.sqrt(w)[:, None]
-        check_factor(absorbed(HOUSEHOLDER, block, centring), A * root, B * root)
+        check_triangle(absorbed(HOUSEHOLDER, block, centring), A * root, B * root)
 
         upper, products, *_ = absorbed(GRAM, block, centring)
         close(np.hstack([upper, products.T]), np.hstack([np.triu(A.T * w @ A), A.T * w @ B]))
@@ -50,7 +50,7 @@ def test_every_method_on_every_layout(layout, dtype, targets):
         found = absorbed(CENTRED, block)
         both = np.hstack([X, y]).astype(float)
         means = w @ both / w.sum()
-        check_factor(found, *np.split((both - means) * root, [d], axis=1))
+        check_triangle(found, *np.split((both - means) * root, [d], axis=1))
         close(found[3] + found[4], means)
         assert found[5:] == (pytest.approx(w.sum()), np.count_nonzero(w), 0)
 
@@ -64,7 +64,7 @@ def test_rows_with_nan_are_left_out_or_spoil_the_triangle(layout):
     kept = np.isfinite(np.column_stack([X, y, w])).all(axis=1)
     block = Block(matrix_of(LAYOUTS[layout](X))[0:700], y, w, omit=True)
     found = absorbed(HOUSEHOLDER, block)
-    check_factor(found, X[kept], y[kept])
+    check_triangle(found, X[kept], y[kept])
     assert found[6:] == (695, 4)
     assert np.isnan(absorbed(HOUSEHOLDER, block._replace(omit=False))[2]).all()
 
@@ -91,7 +91,7 @@ def test_a_dependence_stays_at_rounding_level_over_a_million_repeated_rows(metho
 
 def test_many_copies_of_a_column_leave_no_nan():
     X = np.repeat(np.random.default_rng(0).standard_normal((600, 1)), 200, axis=1)
-    check_factor(absorbed(HOUSEHOLDER, Block(X, X[:, :1])), X, X[:, :1])
+    check_triangle(absorbed(HOUSEHOLDER, Block(X, X[:, :1])), X, X[:, :1])
 
 
 def test_a_constant_is_exactly_zero_and_a_large_mean_costs_no_digits():
@@ -109,7 +109,7 @@ def test_a_loaded_triangle_goes_on():
     absorber.load(*first[:2])
     absorber.add(Block(A[400:], B[400:]).bind())
     R, projections, norms, *_ = absorber.read()
-    check_factor((R, projections, np.hypot(norms, first[2])), A, B)
+    check_triangle((R, projections, np.hypot(norms, first[2])), A, B)
 
 
 def folded(block, centring, runs, fold, vectors):
@@ -120,10 +120,9 @@ def folded(block, centring, runs, fold, vectors):
     return sketch.read(), targets.read(), gradients, squares
 
 
-@every_layout
 @both_precisions
 @pytest.mark.parametrize(("d", "targets"), [(3, 1), (37, 1), (37, 2), (20, 9)])
-def test_folding_adds_signed_rows_of_different_runs(layout, dtype, d, targets):
+def test_folding_adds_signed_rows_of_different_runs_in_every_layout(dtype, d, targets):
     rng, n, runs = np.random.default_rng(0), 4 * RUN + 30, np.array([4, 0, 3, 1])
     # As targets, the identity shows the operator: Sᵀ S A = Aᵀ Sᵀ · S I, from the projections.
     X, y, w, centring, A, B = weighted_problem(n, d, targets, dtype, rng)
@@ -132,13 +131,14 @@ def test_folding_adds_signed_rows_of_different_runs(layout, dtype, d, targets):
     normal = of_identity @ R
 
     v = rng.standard_normal((targets, d + 1))
-    block = Block(matrix_of(LAYOUTS[layout](X))[0:n], y, w)
-    (R, projections, *_), moments, gradients, squares = folded(block, centring, runs, 3, v)
-    close(R.T @ np.hstack([R, projections.T]), normal.T @ np.hstack([A, B]))
-    w = w * (np.arange(n) // RUN != 2)
-    close(gradients.T, A.T * w @ (B - A @ v.T))
-    close(squares, w @ (B - A @ v.T) ** 2)
-    close(moments[2] ** 2, w @ (y - w @ y / w.sum()) ** 2)
+    w_read = w * (np.arange(n) // RUN != 2)
+    for layout in LAYOUTS.values():
+        block = Block(matrix_of(layout(X))[0:n], y, w)
+        (R, projections, *_), moments, gradients, squares = folded(block, centring, runs, 3, v)
+        close(R.T @ np.hstack([R, projections.T]), normal.T @ np.hstack([A, B]))
+        close(gradients.T, A.T * w_read @ (B - A @ v.T))
+        close(squares, w_read @ (B - A @ v.T) ** 2)
+        close(moments[2] ** 2, w_read @ (y - w_read @ y / w_read.sum()) ** 2)
 
 
 def test_the_folding_operator_is_a_countsketch():
