@@ -143,7 +143,7 @@ class _Projection:
 
         products = np.vstack([of_dummies, within[:, numbers:]])
         between = matrices.weighted_norms(self._target_means, self._weights)
-        rough = QR.of_cholesky(split.top, products, gram.target_squares - between**2)
+        rough = split.rough_qr(products, gram.target_squares - between**2)
         coef = split.effects(products)
         error = split.error_of(rough, coef, gram.target_squares, self._counts[0], tol)
         if error is None:

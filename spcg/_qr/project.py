@@ -53,13 +53,13 @@ _LOOSEST_TOL = 1e-4  # the exact Hessian has been paid for, so the answer is not
 class Split(NamedTuple):
     """Of the columns in a Gram matrix."""
 
-    strong: Array
+    strong: Array  # in the order of the pivots, also if none is weak
     top: Array  # their triangle
     weak: Array
     terms: Array  # Γ for the weak ones
     is_null: Array  # for each of them, whether the Gram matrix shows nothing of it to be left
     lengths: Array  # of all, before they lost their means
-    condition: float = np.inf  # the `inverse_norm` of unit columns, if none is weak
+    condition: float = np.inf  # the `inverse_norm` of unit columns, if it shows none weak
 
     @classmethod
     def of(cls, gram: Array, squares: Array, limit: float = 0.0) -> "Split":
@@ -79,7 +79,7 @@ class Split(NamedTuple):
             for row in range(1, size):
                 gram[row, :row] = 0.0
             gram *= lengths
-            return cls._all_strong(gram, lengths, condition)
+            return cls._all_strong(np.arange(size), gram, lengths, condition)
         np.fill_diagonal(gram, diagonal)
         upper, order, count, _ = lapack.dpstrf(gram.T, tol=_STRONG_PIVOT**2, overwrite_a=True)
         count *= upper[0, 0] > _STRONG_PIVOT  # LAPACK takes any first pivot
@@ -91,24 +91,28 @@ class Split(NamedTuple):
         return cls(strong, top, weak, solve_upper(top, beside * lengths[weak]), is_null, lengths)
 
     @classmethod
-    def _all_strong(cls, top: Array, lengths: Array, condition: float) -> "Split":
-        size = len(top)
+    def _all_strong(cls, order: Array, top: Array, lengths: Array, condition: float) -> "Split":
         none = np.arange(0)
-        return cls(np.arange(size), top, none, np.empty((size, 0)), none > 0, lengths, condition)
+        return cls(order, top, none, np.empty((len(top), 0)), none > 0, lengths, condition)
 
     def bordered(self, products: Array, gram: Array, squares: Array) -> "Split | None":
         """With more columns, given their products with these. None if any column is weak."""
         if len(self.weak):
             return None
-        beside = solve_upper(self.top, products, transposed=True)
+        beside = solve_upper(self.top, products[self.strong], transposed=True)
         more = Split.of(gram - beside.T @ beside, squares)
         if len(more.weak):
             return None
-        top = np.block([[self.top, beside], [np.zeros(beside.T.shape), more.top]])
+        order = np.append(self.strong, len(self.strong) + more.strong)
+        top = np.block([[self.top, beside[:, more.strong]], [np.zeros(beside.T.shape), more.top]])
         lengths = np.append(self.lengths, more.lengths)
-        condition = inverse_norm(top / lengths)
+        condition = inverse_norm(top / lengths[order])
         is_strong = _is_finished(condition, len(top))
-        return self._all_strong(top, lengths, condition) if is_strong else None
+        return self._all_strong(order, top, lengths, condition) if is_strong else None
+
+    def rough_qr(self, products: Array, target_squares: Array) -> QR:
+        """Of the strong columns, from the first sweep alone."""
+        return QR.of_cholesky(self.top, products[self.strong], target_squares)
 
     def error_of(
         self, rough: QR, coef: Array, target_squares: Array, rows: int, tol: float

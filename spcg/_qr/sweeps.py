@@ -142,7 +142,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     rough_means = np.append(means, target_means)
     effects = split.effects(products)
     if not len(split.weak):
-        within = QR.of_cholesky(split.top, products, target_squares - weights * target_means**2)
+        within = split.rough_qr(products, target_squares - weights * target_means**2)
         rough = compressed(within, split.strong, rough_means)
         if aim and (aim.model.ridge or not aim.model.intercept):
             effects = Estimate(rough, aim.model).slopes

@@ -13,6 +13,7 @@ RARE_KINDS = {
     8729: "a column of which the levels' means leave only rounding error",
     9046: "a copied column that varies little within levels, beside one with a large mean",
     12636: "a small ridge on copied columns, beside a large factor",
+    13372: "dummies that need pivots, though none of them is weak",
     15981: "sparse rows with large means, and a y without noise",
     17844: "robust errors with two nearly dependent columns",
     18285: "null vectors whose coefficients differ in size by more than float64 resolves",

@@ -117,6 +117,31 @@ def test_factors_spare_a_sweep_only_within_the_estimate(is_weighted, levels, noi
     assert spcg.solve(table, y, tol=0).passes == 2
 
 
+@pytest.mark.parametrize("close_columns", ["numbers", "dummies"])
+def test_one_sweep_keeps_track_of_strong_columns_that_pivots_have_moved(close_columns):
+    """The close columns are too ill-conditioned for so few, but not for all the table's."""
+    rng, n = np.random.default_rng(0), 5000
+    numbers, months = (3, 30) if close_columns == "numbers" else (25, 4)
+    for gap in np.geomspace(0.025, 0.015, 6):
+        X = rng.standard_normal((n, numbers))
+        firm, month = rng.integers(40, size=n), rng.integers(months, size=n)
+        weights = np.ones(n)
+        if close_columns == "numbers":
+            X[:, 1] = X[:, 0] + gap * X[:, 1]
+        else:  # only light rows tell the second month from its firms
+            month = np.where(firm < 10, 1, np.where(month == 1, 0, month))
+            month[:200] = rng.integers(months, size=200)
+            weights[:200] = 8 * gap**2
+        table = pd.DataFrame(X).add_prefix("x")
+        table = table.assign(firm=pd.Categorical(firm), month=pd.Categorical(month))
+        dummies = pd.get_dummies(table, dtype=float).drop(columns="month_0").to_numpy()
+        y = X[:, 0] + np.cos(firm) + np.sin(month) + 3 * rng.standard_normal(n)
+        fit = spcg.solve(table, y, weights=weights)
+        root = np.sqrt(weights)
+        assert ErrorMeter(dummies * root[:, None], y * root)(fit.coef) <= fit.error_estimate < 1e-6
+        assert fit.passes == 1
+
+
 @pytest.mark.parametrize("unit", [1e-200, 1e-130, 1e130, 1e200])
 def test_numbers_whose_squares_are_out_of_range_beside_factors(unit):
     table, dummies, y = sorted_panel(7, 1, 1)
