@@ -134,3 +134,32 @@ def test_an_older_fit_gives_inference_or_asks_to_be_fitted_again(stored):
     for call in (lambda: fit.wald(["x0"]), lambda: fit.interval(stored["X"])):
         with pytest.raises(ValueError, match="fit it again"):
             call()
+
+
+@pytest.fixture(scope="module")
+def sketched():
+    """From commit 15dde45, whose default took the errors of a wide fit from its sketch."""
+    return pickle.loads((ROOT / "tests/stored/format5_sketched.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["default", "ridge", "dependent", "timestamps", "labels"])
+def test_a_fit_of_format5_keeps_the_numbers_that_it_had(sketched, name):
+    sample = sketched["fits"][name]
+    rows = pd.DataFrame(sample["rows"]) if name == "labels" else sample["rows"]
+    opened = pickle.loads(sample["pickled"])
+    for fit in (opened, pickle.loads(pickle.dumps(opened))):
+        check_equal(fit, sample["known"])
+        assert_allclose(fit.predict(rows), sample["predictions"])
+        assert_allclose(fit.interval(rows), sample["interval"])
+        assert_allclose(fit.wald(sample["names"]).statistic, sample["wald"][0])
+        assert_allclose(fit.table()["p"], sample["table"]["p"], atol=1e-12)
+        assert ("approximate, from the sketch" in fit.summary()) == (fit.stderr_error > 0)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_sketched_estimator_of_format5(sketched):
+    sample = sketched["estimator"]
+    model = pickle.loads(sample["pickled"])
+    assert_allclose(model.predict(sample["rows"]), sample["predictions"])
+    assert_allclose(model.singular_, sample["singular"])
+    assert_allclose(model.result_.stderr, sample["stderr"])
