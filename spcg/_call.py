@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
 from ._options import Caller, Options
 from ._paper.monitor import Monitor
 from ._plan import Plan
@@ -29,7 +28,7 @@ class Call:
         self._started = time.perf_counter()
         self.options = options
         self.caller = caller
-        self.seed = _checks.seed_from(options.rng)
+        self.seed = options.draw_seed()
         self.workers = Workers.of(options.workers)
         self.users_errstate: Any = np.geterr()
         self.progress = Progress(options.progress)

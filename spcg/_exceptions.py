@@ -12,6 +12,10 @@ class RankWarning(UserWarning):
     """The columns of ``X`` are linearly dependent; the solution is the one of minimum norm."""
 
 
+class UnavailableError(ValueError, AttributeError):
+    """A fit lacks some statistic. Tools that list attributes pass over it."""
+
+
 def import_extra(module: str, extra: str, feature: str) -> Any:
     """Import an optional dependency, or say how to install it."""
     try:

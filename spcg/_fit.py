@@ -1,11 +1,13 @@
 """Loads the rows, and takes one of two routes: the exact triangle, or Algorithm 1."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ._call import Call
+from ._deferred import DeferredCovariance
 from ._inputs import Stream, adapt
 from ._inputs.checksum import checksum_of
 from ._inputs.columns import Columns
@@ -16,7 +18,7 @@ from ._paper.sketch import PoorSketchError, Problem, Solution, check_start
 from ._part import Part, part_of
 from ._plan import Plan, plan_of
 from ._qr.estimate import Estimate
-from ._qr.sweeps import Aim
+from ._qr.sweeps import Aim, is_well_conditioned
 from ._report import Errors, Fit, exact_fit, fit_at, iterated_fit, result_of
 from ._result import Result
 from ._rows.centring import inverse_power
@@ -25,7 +27,7 @@ from ._rows.local import LocalRows
 from ._rows.rows import Rows
 from ._rows.streamed import StreamRows
 from ._runtime.machine import require_memory
-from ._stderr import errors_of, sketched_errors
+from ._stderr import errors_of
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]
@@ -40,9 +42,12 @@ def default_plan(rows: Rows, options: Options) -> Plan:
     if options.plan:
         return options.plan
     work = planner.Workload.of(rows, rows.d + options.fit_intercept, options.tol)
-    if options.cov == "sketch" and not (rows.layout or rows.is_stream):
-        return plan_of(planner.fastest(work))
-    return plan_of(planner.fastest_exact(work))
+    if options.cov != "sketch" or rows.layout or rows.is_stream:
+        return plan_of(planner.fastest_exact(work))
+    is_at_hand = isinstance(rows, LocalRows) and rows.storage == "memory" and work.is_dense
+    if is_at_hand and planner.depends_on_condition(work):
+        work = work._replace(is_well_conditioned=rows.on_a_chunk(is_well_conditioned))
+    return plan_of(planner.fastest(work))
 
 
 def fit(
@@ -81,33 +86,65 @@ def fit_rows(
 ) -> tuple[Result, Part | None]:
     """Also returns the exact triangle, if that has been formed."""
     options = call.options
+    is_baseline = choose_plan is not default_plan
     part = None
     if rows.is_stream or rows.layout:  # only a read shows their length, or their levels
-        part = _first_read(rows, call, may_iterate=choose_plan is not default_plan)
+        part = _first_read(rows, call, may_iterate=is_baseline)
     columns = part.columns if part else Columns.without_factors(rows)
     as_dummies = rows.arranged(columns.layout(options.fit_intercept)) if columns.factors else rows
 
     plan = choose_plan(as_dummies, options)
-    iterates = _can_iterate(plan, as_dummies, columns, options.fit_intercept)
+    obstacle = _obstacle_to(plan, as_dummies, columns, options.fit_intercept)
+    if obstacle:
+        _give_way(obstacle, call, is_baseline)
+        plan = default_plan(as_dummies, replace(options, plan=None))
     x0 = options.start(as_dummies.d, rows.k)
     call.follow(plan, columns.is_single_target)
     if options.progress:
         work = planner.Workload(rows.n, as_dummies.d + options.fit_intercept, options.tol)
-        reads = planner.reads(work, plan) if iterates else part is None
+        reads = part is None if plan.is_exact else planner.reads(work, plan)
         call.progress.expect(reads + options.needs_residuals)
 
-    # Algorithm 1, unless the plan is exact or its sketch proves poor.
-    solution = _by_sketch(method, as_dummies, columns, x0, call) if iterates else None
-    hessians = int(plan.sketch is not None) + (iterates and solution is None)
+    solution = poor = None
+    if not plan.is_exact:
+        try:
+            solution = _by_sketch(method, as_dummies, columns, x0, call)
+        except PoorSketchError as error:
+            poor = str(error)
     if solution and not part and options.cov == "sketch":
         found = iterated_fit(solution)
-        errors = sketched_errors(found, solution.sketch)
+        errors = _deferred_errors(solution, call)
     else:  # the exact triangle, if only for the standard errors
         part = part or with_rows(part_of(rows, _aim(rows, call), absorbs=plan.sketch is None))
+        if poor:  # only now, as bad data also spoil a sketch
+            _give_way(poor, call, is_baseline)
         columns = part.columns
         exact, errors = _by_triangle(part, rows, call)
         found = iterated_fit(solution) if solution else _as_a_step(exact, x0, rows.n, call)
+    hessians = int(plan.sketch is not None) + bool(poor)
     return result_of(found, errors, columns, call, passes=rows.passes, hessians=hessians), part
+
+
+def _give_way(reason: str, call: Call, is_baseline: bool) -> None:
+    """To the exact triangle, which must not pass for the method or the plan that was asked for."""
+    if is_baseline:
+        raise np.linalg.LinAlgError(
+            f"this method cannot go on, as {reason}. Try a larger sketch, sketch='sparse_sign', "
+            "or spcg.solve"
+        )
+    if call.options.plan:
+        call.doubt(f"the plan has given way to the exact triangle, as {reason}")
+
+
+def _deferred_errors(solution: Solution, call: Call) -> Errors:
+    known = {"x_shift": solution.run.system.centring.x_shift, "ridge": call.options.ridge}
+    if not call.caller.is_estimator:
+        return Errors(known, None, deferred=DeferredCovariance(solution))
+    why = (
+        "this fit iterated, and an estimator does not keep X. For singular_, standard errors and "
+        "tests, use tol=0"
+    )
+    return Errors(known | {"unavailable": why}, None)
 
 
 def fit_part(part: Part, call: Call, passes: int = 0) -> Result:
@@ -145,8 +182,8 @@ def with_rows(part: Part) -> Part:
     return part
 
 
-def _can_iterate(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> bool:
-    """Raises if the plan does not suit the rows. Factors may take the triangle instead."""
+def _obstacle_to(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> str | None:
+    """Why factors rule out the plan's sketch. Raises if the plan does not suit the rows."""
     unknowns = rows.d + intercept
     if plan.sketch == "srht" and (place := rows.obstacle_to_copying):
         raise ValueError(
@@ -158,11 +195,13 @@ def _can_iterate(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> b
         is_too_wide = levels > _MOST_SKETCHED_LEVELS or plan.smallest_size <= unknowns
         if plan.sketch == "fold" or is_too_wide:
             plan.check(rows.n, unknowns - levels + 1)
-            return False
+            kind = "a folded sketch takes no factors"
+            why = kind if plan.sketch == "fold" else f"a factor has {levels:,} levels to sketch"
+            return None if plan.is_exact else why
     if not (plan.is_exact and rows.is_stream):
         plan.check(rows.n, unknowns)
     if plan.is_exact:
-        return False
+        return None
     held = 8 * unknowns  # rows of [A B]: of some triangles, and of the sketches
     if plan.sketch == "srht":
         held += plan.preconditioner_size + flop_model.padded_length(rows.n)
@@ -170,26 +209,23 @@ def _can_iterate(plan: Plan, rows: Rows, columns: Columns, intercept: bool) -> b
         held += plan.preconditioner_size + sum(plan.sizes)
     advice = "Use smaller sparse sketches, or fewer columns"
     require_memory(8 * held * (unknowns + rows.k), "the plan", advice)
-    return True
+    return None
 
 
 def _by_sketch(
     method: Method, rows: Rows, columns: Columns, x0: Array | None, call: Call
-) -> Solution | None:
+) -> Solution:
     is_float32 = np.repeat(columns.is_float32, column_widths(rows.layout) if rows.layout else 1)
     model = call.options.model(is_float32, call.caller)
     problem = Problem(rows, model, call.plan, call.options.tol, x0, call.seed, call.monitor)
-    try:
-        solution = method(problem)
-    except PoorSketchError:
-        return None
+    solution = method(problem)
     call.fail_to_converge(solution.failure)
     return solution
 
 
 def _aim(rows: Rows, call: Call) -> Aim | None:
     """Unless the triangle will be merged with others."""
-    if not isinstance(rows, LocalRows) or call.caller.keeps_triangle:
+    if not isinstance(rows, LocalRows) or call.caller.is_estimator:
         return None
     return Aim(call.options.model(rows.is_float32, call.caller), call.options.tol)
 
@@ -215,8 +251,12 @@ def _as_a_step(exact: Fit, x0: Array | None, rows: int, call: Call) -> Fit:
         residual_norms, _ = exact.estimate.residual_norms_at(x0.T)
         check_start(residual_norms * inverse_power(exact.rows.total_norms))
     if monitor.halted:
-        start = fit_at(np.zeros_like(exact.coef) if x0 is None else x0.T, exact)
-        call.fail_to_converge(monitor.failure(start.error, call.options.tol))
-        return start
+        coef, intercept = np.zeros_like(exact.coef) if x0 is None else x0.T, None
+        if call.history:
+            coef = call.history[-1].coef.reshape(coef.shape)
+            intercept = np.atleast_1d(call.history[-1].intercept)
+        last = fit_at(coef, intercept, exact)
+        call.fail_to_converge(monitor.failure(last.error, call.options.tol))
+        return last
     monitor.record((exact.coef, exact.intercept), exact.error, stage=2, rows=rows, flops=0)
     return exact

@@ -13,10 +13,10 @@ from ._inputs.roles import Arguments, listed
 from ._plan import Plan
 from ._qr.preconditioner import Model
 from ._result import Step
-from ._types import Array, SeedLike
+from ._types import DEFAULT_TOL, Array, SeedLike
 
-# Exact standard errors rest on the residuals, which the default tol leaves too rough.
-_TOL_FOR_EXACT_COV = 1e-6
+# Standard errors rest on the residuals, and have six digits.
+TOL_FOR_EXACT_COV = 1e-6
 
 
 class Caller(NamedTuple):
@@ -25,13 +25,13 @@ class Caller(NamedTuple):
     # Match rows by position, read categories as numbers, and warn only of rank lost to float32.
     as_arrays: bool = False
     float32_rcond: float | None = None  # the default for such X
-    keeps_triangle: bool = False  # for more than this one fit
+    is_estimator: bool = False  # it keeps the triangle for later fits, and never the rows
     convergence_warning: type[Warning] = ConvergenceWarning
 
 
 @dataclass
 class Options:
-    tol: float = 0.1
+    tol: float = DEFAULT_TOL
     fit_intercept: bool = False
     weights: Any = None
     features: Any = None
@@ -60,7 +60,7 @@ class Options:
         self.ridge = _checks.real("ridge", self.ridge)
         self.progress = _checks.flag("progress", self.progress)
         if _checks.choice("cov", self.cov, ("sketch", "exact", "HC1", "cluster")) != "sketch":
-            self.tol = min(self.tol, _TOL_FOR_EXACT_COV)
+            self.tol = min(self.tol, TOL_FOR_EXACT_COV)
         if self.cov == "cluster" and self.clusters is None:
             raise ValueError("cov='cluster' needs clusters: a column's name, or each row's label")
         if self.cov != "cluster" and self.clusters is not None:
@@ -78,6 +78,10 @@ class Options:
             raise TypeError(f"plan must be a spcg.Plan or None; got {self.plan!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable; got {self.callback!r}")
+
+    def draw_seed(self) -> int:
+        """Users compare the runs of a default call, and researchers average those of a plan."""
+        return 0 if self.rng is None and self.plan is None else _checks.seed_from(self.rng)
 
     @property
     def needs_residuals(self) -> bool:

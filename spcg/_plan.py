@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any
 
 from . import _checks, theory
 from ._paper import planner
 from ._paper.flop_model import padded_length
 from ._paper.schedule import Schedule, SketchKind
 from ._rows.matrix import Storage
+from ._types import DEFAULT_TOL
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
 _MAX_NONZEROS = 64  # far beyond any gain. It bounds the work for each row
@@ -36,12 +37,8 @@ class Plan(Schedule):
         the rows of the first subsample, which is not folded.
     nonzeros : int, optional
         Entries in each column of a ``"sparse_sign"`` operator. The default is 4.
-    factorization : {"auto", "qr"}
-        Has no effect: every sketch gets Householder QR.
     fold : int
         How many rows ``"fold"`` adds into one, with random signs. 1 gives the exact triangle.
-    single : bool
-        Allows float32 arithmetic. None is used at present.
 
     Examples
     --------
@@ -52,7 +49,7 @@ class Plan(Schedule):
     >>> spcg.Plan.auto(500, 10)
     Plan.direct()
     >>> spcg.Plan.auto(2**22, 16)
-    Plan(sketch='fold', sizes=(), iterations=(), preconditioner_size=1024, fold=1, single=False)
+    Plan(sketch='fold', sizes=(), iterations=(), preconditioner_size=1024, fold=1)
     """
 
     def __init__(
@@ -63,9 +60,7 @@ class Plan(Schedule):
         preconditioner_size: int = 0,
         *,
         nonzeros: int | None = None,
-        factorization: Literal["auto", "qr"] = "auto",
         fold: int = 1,
-        single: bool = False,
     ) -> None:
         sizes = _integers("sizes", sizes)
         if not isinstance(iterations, Iterable):
@@ -80,15 +75,18 @@ class Plan(Schedule):
                 "preconditioner_size", preconditioner_size, 0 if sketch is None else 1
             ),
             nonzeros=_checks.integer("nonzeros", nonzeros, 1),
-            factorization=_checks.choice("factorization", factorization, ("auto", "qr")),
             fold=_checks.integer("fold", fold, 1),
-            single=_checks.flag("single", single),
         )
         self._check_consistency()
         if sketch == "fold":
             vars(self).update(iterations=(1,) * len(sizes))
         else:  # so that `dataclasses.replace` can give any plan another sketch
-            vars(self).update(fold=1, single=False)
+            vars(self).update(fold=1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Up to format 5 a plan had two more fields, which did nothing."""
+        dropped = "single", "factorization"
+        vars(self).update({name: value for name, value in state.items() if name not in dropped})
 
     def _check_consistency(self) -> None:
         if self.sketch is None and (self.sizes or self.preconditioner_size):
@@ -138,9 +136,7 @@ class Plan(Schedule):
         if self.sketch == "sparse_sign":
             shown.append("nonzeros")
         if self.sketch == "fold":
-            shown += ["fold", "single"]
-        if self.factorization != "auto":
-            shown.append("factorization")
+            shown.append("fold")
         return f"Plan({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @staticmethod
@@ -154,7 +150,7 @@ class Plan(Schedule):
         n: int,
         d: int,
         *,
-        tol: float = 0.1,
+        tol: float = DEFAULT_TOL,
         nnz: int | None = None,
         storage: Storage = "memory",
         chunks: int = 1,
@@ -214,7 +210,7 @@ class Plan(Schedule):
                 raise ValueError("give iterations or omega, not both")
             steps = [(sizes[0], 2 * sizes[0]), *pairwise(sizes)]
             counts = [math.ceil(theory.iteration_bound(*step, d, omega)) for step in steps]
-        return cls(sketch, sizes, counts, 6 * d, factorization="qr")
+        return cls(sketch, sizes, counts, 6 * d)
 
     @classmethod
     def tuned(cls, n: int, d: int, sketch: SketchKind = "srht") -> "Plan":
@@ -224,7 +220,7 @@ class Plan(Schedule):
         """
         sizes = _doubling("Plan.tuned", n, d, first=16, share=4)
         kept = {sizes[0], *(m for m in sizes if m <= n // 64), n // 4}
-        return cls(sketch, sorted(kept), 4, 6 * d, factorization="qr")
+        return cls(sketch, sorted(kept), 4, 6 * d)
 
 
 @functools.lru_cache(maxsize=256)

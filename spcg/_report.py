@@ -13,7 +13,7 @@ from ._paper.sketch import Solution
 from ._paper.stopping import StoppingRule, in_units
 from ._paper.system import to_model
 from ._qr.compressed import Compressed
-from ._qr.estimate import Estimate
+from ._qr.estimate import Estimate, intercept_rounding
 from ._qr.lapack import column_norms
 from ._result import Result
 from ._rows.layout import Layout
@@ -42,9 +42,9 @@ class Errors(NamedTuple):
     """How to get the standard errors."""
 
     covariance: dict[str, Any]
-    estimate: Estimate
+    estimate: Estimate | None  # None until the triangle is formed
     kind: str = "exact"
-    accuracy: float | Callable[[], float] = 0.0  # `Result.stderr_error`, or how to find it
+    deferred: Callable[[], dict[str, Any]] | None = None  # gives the covariance, from the rows
     clusters: int | None = None
     ways: int = 1  # of clustering
     nested: tuple[int, ...] = ()
@@ -63,21 +63,21 @@ def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
     rule = StoppingRule(0.0, rows.rows, len(coef))
     condition = None if estimate.model.ridge else estimate.design.condition
     rounding = rule.rounding(condition or preconditioner.condition, sizes, objective)
-    error = in_units(REPEATED_ROWS * rounding.expected, rule.unit(estimate.rank, residual_norms))
+    distance = REPEATED_ROWS * rounding.expected
+    if estimate.model.intercept:
+        of_intercept = intercept_rounding(rows.shift, rows.target_shift, estimate.slopes)
+        distance += of_intercept * rows.weights.sum() ** 0.5
+    error = in_units(distance, rule.unit(estimate.rank, residual_norms))
     return Fit(coef, estimate.intercept, residual_norms, error + rows.error, True, estimate, rows)
 
 
-def fit_at(start: Array, exact: Fit) -> Fit:
-    """Of a solve that may take no step."""
-    residual_norms, intercept = exact.estimate.residual_norms_at(start)
-    unit = StoppingRule(0.0, exact.rows.rows, len(start)).unit(
-        exact.estimate.rank, exact.residual_norms
-    )
-    gap = np.sqrt(
-        np.abs(residual_norms - exact.residual_norms) * (residual_norms + exact.residual_norms)
-    )
-    error = in_units(1.01 * gap, unit) + exact.error
-    return Fit(start.copy(), intercept, residual_norms, error, False, exact.estimate, exact.rows)
+def fit_at(coef: Array, intercept: Array | None, exact: Fit) -> Fit:
+    """Of a solve that may take no further step. By default the intercept is the best one."""
+    estimate = exact.estimate
+    residual_norms, intercept = estimate.residual_norms_at(coef, intercept)
+    unit = StoppingRule(0.0, exact.rows.rows, len(coef)).unit(estimate.rank, exact.residual_norms)
+    error = in_units(1.01 * estimate.distances_to(coef, intercept), unit) + exact.error
+    return Fit(coef.copy(), intercept, residual_norms, error, False, estimate, exact.rows)
 
 
 def per_freedom(observations: int, parameters: int) -> float:
@@ -132,13 +132,14 @@ def result_of(
         _factors=errors.covariance,
         _layout=layout and tuple(map(tuple, layout)),
         _omits=columns.omit,
-        _stderr_error=errors.accuracy,
+        _deferred=errors.deferred,
         _array_width=columns.array_width,
         _left_out=columns.left_out,
         _nested=errors.nested,
         _singletons=errors.singletons,
     )
-    vars(result)["_covariance"] = Covariance(errors.covariance, errors.estimate)
+    if errors.estimate:
+        vars(result)["_covariance"] = Covariance(errors.covariance, errors.estimate)
     for doubt in (*columns.doubts(), *errors.doubts):
         call.doubt(doubt)
     if not call.options.ridge:

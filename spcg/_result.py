@@ -6,13 +6,14 @@ default, which older pickles then fall back on.
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import _checks
+from ._cached import cached_property
+from ._exceptions import UnavailableError
 from ._flops import Flops
 from ._inputs.fitted import FittedColumns
 from ._plan import Plan
@@ -66,6 +67,9 @@ class Step:
 class Result:
     """A least-squares fit. For ``y`` of shape (N, k), values gain a last axis of length k.
 
+    A fit that iterated keeps a reference to its rows. The first standard error, test, interval,
+    summary or pickle reads them once more for the exact triangle, and then lets them go.
+
     Attributes
     ----------
     coef : ndarray, shape (d,)
@@ -98,12 +102,12 @@ class Result:
     feature_names, target_names : tuple or None
         The columns of ``X`` and ``y``, if they had names. A dummy's is like ``carrier[UA]``.
     cov_type : str
-        ``"sketch"``, ``"exact"``, ``"HC1"`` or ``"cluster"``. It is ``"exact"`` whenever that came
-        free.
+        ``"exact"``, ``"HC1"`` or ``"cluster"``. A fit that an earlier release stored may have
+        ``"sketch"``.
     n_clusters : int or None
         With ``cov="cluster"``, how many the fitted rows are in. Of two ways, the fewer.
     stderr_error : float
-        The typical relative error of `stderr`. Each of them is within five times this.
+        Zero, except in such a fit: the typical relative error of its `stderr`.
     """
 
     coef: Array
@@ -128,7 +132,8 @@ class Result:
     n_omitted: int = 0
     _layout: tuple[tuple[Any, ...], ...] | None = None  # plain tuples, for the sake of pickles
     _omits: bool = False
-    _stderr_error: float | Callable[[], float] = 0.0
+    stderr_error: float = 0.0
+    _deferred: Callable[[], dict[str, Any]] | None = None  # gives the whole of `_factors`
     _array_width: int | None = None  # if `feature_names` are positions in such an array
     _left_out: tuple[Labels, ...] = ()
     _eliminated: int | None = None  # in format 4, the position of a factor that it took out
@@ -138,17 +143,14 @@ class Result:
     _ways: int = 1  # of clustering
     _target_name: tuple[Hashable, ...] | None = None  # of a single target
 
-    def _find_stderr_error(self) -> float:
-        """Put off, as it can cost more than the solve."""
-        error = self._stderr_error() if callable(self._stderr_error) else self._stderr_error
-        vars(self)["_stderr_error"] = error
-        return error
-
-    stderr_error: float = field(init=False, default=cached_property(_find_stderr_error))  # type: ignore[assignment]
+    def _settle(self) -> None:
+        """Forms the exact triangle, if the solve has put that off."""
+        if deferred := self._deferred:
+            vars(self).update(_factors=deferred(), _deferred=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"stderr_error": self.stderr_error} | vars(self)
-        return {name: value for name, value in state.items() if name not in _CACHES}
+        self._settle()
+        return {name: value for name, value in vars(self).copy().items() if name not in _CACHES}
 
     @property
     def fit_intercept(self) -> bool:
@@ -162,6 +164,7 @@ class Result:
     @contextmanager
     def _after_the_solve(self) -> Iterator[None]:
         """BLAS's threads suit a wide triangle, and not the long, narrow products of levels."""
+        self._settle()
         widths = sorted(column_widths(self._variables))
         size = sum(widths[:-1]) if widths else len(self.coef)
         is_long = size < min(len(self.coef) // 2, THREADED_WIDTH)
@@ -174,6 +177,8 @@ class Result:
     @cached_property
     def _covariance(self) -> Covariance | LegacyCovariance:
         with self._after_the_solve():
+            if "unavailable" in self._factors:
+                raise UnavailableError(self._factors["unavailable"])
             return (Covariance if "rows" in self._factors else LegacyCovariance)(self._factors)
 
     @cached_property

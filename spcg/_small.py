@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _core
+from . import _core
 from ._call import shaped
 from ._flops import Flops
 from ._options import Options
@@ -16,6 +16,7 @@ from ._paper import flop_model, planner
 from ._paper.stopping import StoppingRule, in_units
 from ._plan import plan_of
 from ._qr.compressed import Compressed
+from ._qr.estimate import intercept_rounding
 from ._qr.preconditioner import Model
 from ._qr.rank import FLOAT32_ULPS, FLOAT64_ULPS, is_surely_full_rank, relative_cutoff
 from ._report import REPEATED_ROWS, TINY_COLUMN, per_freedom
@@ -65,7 +66,7 @@ def solve_small(X: Any, y: Any, options: Options) -> Result | None:
     n, d = X.shape
     is_float32 = X.dtype.kind == "f" and X.itemsize < 8
     slopes = coef.reshape(d, -1)
-    intercepts = np.zeros(len(residual_norms))
+    intercepts = of_intercept = np.zeros(len(residual_norms))
     if intercept:
         # The rank allows for the rounding of the means.
         offsets = float(np.abs(rows.shift / norms).max()) * n**0.5
@@ -74,13 +75,14 @@ def solve_small(X: Any, y: Any, options: Options) -> Result | None:
             return None
         intercepts = rows.target_means[0] - rows.means[0] @ slopes
         intercepts += rows.target_shift - rows.shift @ slopes
+        of_intercept = intercept_rounding(rows.shift, rows.target_shift, slopes) * n**0.5
 
     rank = d + intercept
     rule = StoppingRule(0.0, n, d)
     sizes = np.sqrt(np.square(norms) @ np.square(slopes))
     expected = rule.rounding(condition, sizes, residual_norms).expected
     with np.errstate(all="ignore"):
-        error = in_units(REPEATED_ROWS * expected, rule.unit(rank, residual_norms))
+        error = in_units(REPEATED_ROWS * expected + of_intercept, rule.unit(rank, residual_norms))
     is_single = y.ndim == 1
     plan = plan_of(planner.fastest_exact(planner.Workload(n, rank)))
     history: tuple[Step, ...] = ()
@@ -107,7 +109,7 @@ def solve_small(X: Any, y: Any, options: Options) -> Result | None:
         n_sketches=len(history),
         flops=Flops(flop_model.qr(n, rank)),
         plan=plan,
-        seed=_checks.seed_from(options.rng),
+        seed=options.draw_seed(),
         history=history,
         feature_names=None,
         target_names=None,

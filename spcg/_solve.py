@@ -8,14 +8,14 @@ from ._options import Options
 from ._plan import Plan
 from ._result import Result, Step
 from ._small import solve_small
-from ._types import SeedLike
+from ._types import DEFAULT_TOL, SeedLike
 
 
 def solve(
     X: Any,
     y: Any,
     *,
-    tol: float = 0.1,
+    tol: float = DEFAULT_TOL,
     fit_intercept: bool = False,
     weights: Any = None,
     features: Iterable[Hashable] | None = None,
@@ -48,8 +48,8 @@ def solve(
         only names. Several targets share the Hessian and each read of ``X``.
     tol : float
         Bounds the distance to the exact solution β̂ in units of its own noise:
-        ``‖X(coef - β̂)‖ ≤ tol·σ̂·√d``, with ``σ̂² = RSS/(N - rank)``. The default adds at most
-        about 1% to the squared prediction error. ``tol=0`` is as accurate as Householder QR.
+        ``‖X(coef - β̂)‖ ≤ tol·σ̂·√d``, with ``σ̂² = RSS/(N - rank)``. ``tol=0.1`` is the paper's
+        statistical precision, and ``tol=0`` is as accurate as Householder QR.
     fit_intercept : bool
         Fit an intercept, which is neither penalised nor part of the minimised norm.
     weights : array_like of shape (N,) or (N, 1), or str, optional
@@ -65,9 +65,10 @@ def solve(
         Singular values below ``rcond`` times the largest count as zero, after the columns are
         scaled to unit norm. The default is 1e-13.
     cov : {"sketch", "exact", "HC1", "cluster"}
-        The standard errors. ``"sketch"`` is free, and exact if the plan's Hessian is. The
-        others tighten ``tol`` to 1e-6 and need that Hessian; ``"HC1"`` is robust to
-        heteroscedasticity, and ``"cluster"`` also to correlation within ``clusters``.
+        The standard errors, which are always exact. ``"sketch"`` lets the solve iterate, and then
+        keeps the rows until an error, a test or an interval is first asked for. The others tighten
+        ``tol`` to 1e-6 and find them at once; ``"HC1"`` is robust to heteroscedasticity, and
+        ``"cluster"`` also to correlation within ``clusters``.
     clusters : str, list of two str, or array_like of shape (N,) or (N, 2), optional
         A column's name, or a label of any type for each row. Two give two-way clusters. Unless
         ``features`` are listed, a column that is named here is a feature only if it is a factor.
@@ -80,7 +81,8 @@ def solve(
     max_iter : int, optional
         The most iterations, over both stages. The default leaves 300 to Stage II.
     rng : int or numpy.random.Generator, optional
-        The same seed and ``workers`` give the same bits on one machine.
+        The same seed and ``workers`` give the same bits on one machine. The default is a fixed
+        seed, or a fresh one if a ``plan`` is given.
     workers : int, optional
         Threads, also of BLAS. The default is every CPU allowed, capped by a container's quota
         and ``OMP_NUM_THREADS``. Negative values count back from it, so -1 is all.
@@ -101,14 +103,15 @@ def solve(
         If the columns are dependent. The solution is then the one of minimum norm. Also if a
         column is kept though it is some 10¹² times smaller than the typical one.
     UserWarning
-        If the input is likely not what was meant, such as labels that differ only in case.
+        If the input is likely not what was meant, such as labels that differ only in case. Also
+        if a given ``plan`` has to give way to the exact triangle.
 
     Examples
     --------
     >>> rng = np.random.default_rng(0)
     >>> X = rng.standard_normal((200_000, 3))
     >>> y = X @ [1.0, 2.0, 3.0] + 4 + 0.1 * rng.standard_normal(200_000)
-    >>> fit = spcg.solve(X, y, fit_intercept=True, rng=0)
+    >>> fit = spcg.solve(X, y, fit_intercept=True)
     >>> fit.coef.round(2), round(fit.intercept, 2), fit.converged
     (array([1., 2., 3.]), 4.0, True)
     """

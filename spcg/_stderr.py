@@ -7,7 +7,6 @@ import numpy as np
 
 from ._inputs.columns import Columns
 from ._options import Options
-from ._paper.sketch import Sketch
 from ._part import Part, of_features
 from ._qr.absorb import merged_each
 from ._qr.compressed import Compressed
@@ -23,24 +22,16 @@ from ._stats.covariance import Covariance
 from ._types import Array
 
 
-def sketched_errors(fit: Fit, sketch: Sketch) -> Errors:
-    # The inverse of a Hessian of r rows is too large by r/(r - d).
-    errors = _classical(fit, sketch.hessian, 1 - fit.estimate.rank * sketch.spectrum.share)
-    accuracy = sketch.stderr_error()
-    return errors._replace(kind="sketch", accuracy=accuracy) if accuracy else errors
-
-
-def _classical(fit: Fit, rows: Compressed, correction: float = 1.0) -> Errors:
+def classical_errors(estimate: Estimate, rows: Compressed) -> Errors:
     """``rows`` are the estimate's, as it was given them."""
-    variance = correction * per_freedom(fit.rows.rows, fit.estimate.rank)
-    sigma = fit.residual_norms * variance**0.5
-    return Errors(Covariance.to_plain(rows, fit.estimate.model, sigma), fit.estimate)
+    sigma = estimate.residual_norms * per_freedom(rows.rows, estimate.rank) ** 0.5
+    return Errors(Covariance.to_plain(rows, estimate.model, sigma), estimate)
 
 
 def errors_of(fit: Fit, options: Options, rows: Rows | None, part: Part, chosen: Array) -> Errors:
     """Of an exact fit. ``chosen`` are the triangle's columns that it has."""
     if not options.needs_residuals:
-        return _classical(fit, fit.rows)
+        return classical_errors(fit.estimate, fit.rows)
     assert rows is not None
     columns = part.columns
     residuals = sandwich.Residuals.of(fit.estimate, columns, chosen)

@@ -10,3 +10,5 @@ SeedLike: TypeAlias = Any  # whatever numpy.random.default_rng accepts
 
 EPS = float(np.finfo(np.float64).eps)
 MIB = 1 << 20
+
+DEFAULT_TOL = 1e-4

@@ -4,13 +4,16 @@ Each takes the arguments of `spcg.solve` and returns a `spcg.Result`. They use i
 preconditioner and stopping rule, so only the method differs. With the same ``plan`` and
 ``rng``, `ids` gets the very preconditioner and start that `spcg.solve` gets. So does `pcg` with
 the SRHT; with a sparse sketch it draws the preconditioner's rows directly, and skips the others.
-They need a stored sketch, so all but `pcg` put one in the place of a ``"fold"`` plan.
+They need a sketch, and put a stored one in the place of an exact plan. All but `pcg` do so for a
+``"fold"`` plan too. Where a sketch cannot serve, they raise `numpy.linalg.LinAlgError`.
 """
 
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ParamSpec
+
+import numpy as np
 
 from ._fit import fit
 from ._options import Options
@@ -80,14 +83,22 @@ def direct(X: Any, y: Any, **options: Any) -> Result:
 
 
 def _stored_plan(rows: Rows, options: Options, *, stage1: bool) -> Plan:
-    if options.plan and options.plan.sketch != "fold":
+    if options.plan and options.plan.sketch not in ("fold", None):
         return options.plan
     unknowns = rows.d + options.fit_intercept
-    return Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
+    plan = Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
+    if plan.is_exact:
+        raise np.linalg.LinAlgError(
+            f"X has {rows.n} rows, which are too few to sketch for {unknowns} unknowns. Use "
+            "spcg.solve"
+        )
+    return plan
 
 
 def _without_stage1(rows: Rows, options: Options) -> Plan:
-    plan = options.plan or _stored_plan(rows, options, stage1=False)
+    plan = options.plan
+    if plan is None or plan.fold == 1:
+        plan = _stored_plan(rows, options, stage1=False)
     return replace(plan, sizes=(), iterations=())
 
 

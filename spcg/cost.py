@@ -7,6 +7,7 @@ from . import _checks
 from ._flops import Flops
 from ._paper import flop_model, planner, stored
 from ._plan import Plan
+from ._types import DEFAULT_TOL
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]
 
@@ -42,7 +43,7 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
 
 
 def predict(
-    plan: Plan, n: int, d: int, *, tol: float = 0.1, stage2_iterations: int | None = None
+    plan: Plan, n: int, d: int, *, tol: float = DEFAULT_TOL, stage2_iterations: int | None = None
 ) -> Flops:
     """The cost of running ``plan`` on ``n × d`` data, without running it.
 

@@ -60,7 +60,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         caller = Caller(
             as_arrays=True,
             float32_rcond=None if alpha else _FLOAT32_RCOND,
-            keeps_triangle=True,
+            is_estimator=True,
             convergence_warning=_ConvergenceWarning,
         )
         return Call(Options(weights=weights, **options), caller)
@@ -160,7 +160,8 @@ class SPCGRegressor(_Regressor):
     rank_ : int
         Of X, after centring if there is an intercept.
     singular_ : ndarray, shape (min(X.shape),)
-        Of the same matrix, with the weights. Approximate if ``result_.stderr`` is.
+        Of the same matrix, with the weights. Like the standard errors in ``result_``, it is an
+        error after a fit that iterated, which only ``tol > 0`` allows.
     n_iter_ : int
         The reads of X, or of the last batch.
     solver_ : str
@@ -263,7 +264,7 @@ class SPCGRegressor(_Regressor):
         if self._stored_rows is None:
             raise ValueError(
                 "partial_fit cannot go on from this fit, which was stored by an older release or "
-                "had no exact Hessian. Fit again with tol=0, or start from a clone"
+                "iterated on a sketch. Fit again with tol=0, or start from a clone"
             )
         targets = self.coef_.size // self.coef_.shape[-1]
         if y[0].size != targets:
@@ -292,6 +293,7 @@ class SPCGRegressor(_Regressor):
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
             raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
+        state = self.random_state
         return super()._call(
             alpha,
             weights,
@@ -299,7 +301,7 @@ class SPCGRegressor(_Regressor):
             rcond=self.rcond,
             cov="sketch" if self.tol else "exact",
             max_iter=self.max_iter,
-            rng=_checks.seed_from(self.random_state, "random_state"),
+            rng=None if state is None else _checks.seed_from(state, "random_state"),
         )
 
     @property

@@ -38,8 +38,10 @@ PATHS = {
     "direct": spcg.Plan.direct(),
     "sketched": sketched(),
     "exact": folded(),
-    "folded": folded(2, sizes=(1024,), single=True),
+    "folded": folded(2, sizes=(1024,)),
 }
+# For problems that a sketch need not be able to serve.
+may_give_way = pytest.mark.filterwarnings("ignore:the plan has given way")
 every_path = pytest.mark.parametrize("plan", PATHS.values(), ids=PATHS)
 
 # Which rows are folded together depends on the storage.

@@ -43,5 +43,5 @@ def spcg(problem: Problem) -> Solution:
             accuracy = Accuracy(sketch.rule, run, sketch.spectrum)
         sketch.record(run.beta, accuracy.error, stage=2, rows=problem.rows.n)
         if not monitor.halted and sketch.is_poor(run, accuracy):
-            raise PoorSketchError
+            raise PoorSketchError("it converges too slowly on its sketch")
     return sketch.solution(run, accuracy)

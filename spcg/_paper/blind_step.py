@@ -42,19 +42,12 @@ class Parts(NamedTuple):
         shares = shares if shares.any() else shares + 1  # X is zero
         return cls(terms, shares / shares.sum())
 
-    def deviations(self, vectors: Array) -> tuple[Array, Array]:
-        """``Ĥv`` for each row v, and each part's departure from its share of that.
-
-        The squares of the departures add up to the variance of ``Ĥv``.
-        """
-        products = np.array([term.hessian_times(vectors) for term in self.terms])
-        total = products.sum(axis=0)
-        departures = products - self.shares[:, None, None] * total
-        return total, departures / (1 - self.shares @ self.shares) ** 0.5
-
     def relative_error(self, preconditioner: Preconditioner, directions: Array) -> Array:
-        """Of Ĥ along each whitened direction."""
-        _, departures = self.deviations(preconditioner.unwhiten(directions))
+        """Of Ĥ along each whitened direction, from each part's departure from its share."""
+        vectors = preconditioner.unwhiten(directions)
+        products = np.array([term.hessian_times(vectors) for term in self.terms])
+        departures = products - self.shares[:, None, None] * products.sum(axis=0)
+        departures /= (1 - self.shares @ self.shares) ** 0.5
         whitened = map(preconditioner.whiten, departures)
         variance = np.sum([row_dots(departure, departure) for departure in whitened], axis=0)
         return np.sqrt(ratio(variance, row_dots(directions, directions)))

@@ -8,7 +8,7 @@ Once the rows so far are well conditioned, later tiles only add to a Gram matrix
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from .._rows.block import Block, Centring, as_int64
 from .._rows.local import LocalRows, Subsample
 from .._rows.matrix import readable
 from .._types import Array
-from . import blind_step, flop_model, planner, sketch_error
+from . import blind_step, flop_model, planner
 from .blind_step import Hessian, Parts
 from .pcg import PCG
 from .sketch import PoorSketchError, Problem, Sketch
@@ -197,6 +197,8 @@ class FoldedSketch(Sketch):
         if self._is_given and not self.has_stage1 and self.preconditioner.basis is None:
             residual = Residual(self._gradients - system.penalty * beta, self._so_far.squares)
             return PCG(system, self.preconditioner, beta, residual)
+        if self.problem.monitor.halted and self.problem.monitor.iterations:
+            return PCG(system, self.preconditioner, beta)
         if self.problem.monitor.halted or not self.has_stage1:
             return PCG(system, self.preconditioner, self._in_row_space(beta))
         run = PCG(system, self.preconditioner, self._step(beta))
@@ -225,19 +227,12 @@ class FoldedSketch(Sketch):
             return False
         problem = self.problem
         rate = np.clip(run.contraction.max(), max(self.spectrum.rate, 1e-9), _SLOWEST_RATE)
-        steps = np.log(max(accuracy.error / (problem.tol or np.inf), 1)) / -np.log(rate)
-        steps -= self.spectrum.excess <= 1  # the last may be blind
+        steps = np.log(max(accuracy.excess, 1)) / -np.log(rate)
+        steps -= bool(problem.tol) and self.spectrum.excess <= 1  # the last may be blind
         so_far = (problem.rows.counter.rows - self._rows_before_stage2) / problem.rows.n
         work = planner.Workload.of(problem.rows, self.system.unknowns, problem.tol)
         is_slow = so_far + max(steps, 1) > planner.read_budget(work, problem.plan)
         return bool(is_slow) or self.spectrum.is_poor
-
-    def stderr_error(self) -> float | Callable[[], float]:
-        if not self.spectrum.share:
-            return 0.0
-        shift = self.system.centring.x_shift
-        known = self._parts, self.spectrum, self.preconditioner, shift
-        return functools.partial(sketch_error.of_parts, *known)
 
 
 def _read(

@@ -28,6 +28,7 @@ class PCG:
         self.start = start
         residual = residual or system.residual(start)
         self.start_rss = residual.rss
+        self.last_read = start, residual.gradient  # an iterate, and its gradient as reads gave it
         self.gradient = preconditioner.whiten(residual.gradient)
         self.direction = self.gradient
         self.gradient_squared = row_dots(self.gradient, self.gradient)
@@ -62,6 +63,7 @@ class PCG:
         product, curvature = self.system.product(search)
         alpha = ratio(self.gradient_squared, curvature)
         self._advance(alpha, search)
+        self.last_read = self.beta, self.last_read[1] - alpha[:, None] * product
         self.rayleigh_quotient = ratio(curvature, row_dots(self.direction, self.direction))
 
         self.gradient = self.gradient - alpha[:, None] * self.preconditioner.whiten(product)

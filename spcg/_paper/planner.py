@@ -14,24 +14,26 @@ from typing import NamedTuple
 
 from .._core import RUN
 from .._rows.rows import Rows
-from .._types import MIB
+from .._types import DEFAULT_TOL, MIB
 from . import blind_step
 from .schedule import Schedule
 from .stopping import embedding_bound
 
 DIRECT = Schedule(None)
 
-_READ = 0.4e-9  # an element of X in a fused product
+_READ = 0.27e-9  # an element of X in a fused product
 _SPARSE_READ = 2e-9  # a stored entry
 _SLOW_READ = {"memory": 1.0, "disk": 20.0, "cluster": 8.0}  # relative to memory
-_FOLD = 0.1e-9  # adding an element to a tile
-_FLOP = 1 / 110e9  # of Householder QR: between the rates of AVX2 and of AVX-512
+_FOLD = 0.15e-9  # adding an element to a tile
+_FLOP = 1 / 68e9  # of Householder QR or of a Gram matrix
 _PAIR = 0.5e-9  # a product of two sparse entries
 _TRIANGLE_ENTRY = 15e-9  # copying a subsample's triangle, and estimating its condition
 _SUBSAMPLE = 0.7e-3  # the Python and the threads of each
+_STEP = 0.5e-3  # likewise
 
 _ALWAYS_EXACT = 33  # entries in a row, up to which the docs promise the exact triangle
-_WORTH_FOLDING = 0.8  # of the exact triangle's time. That is repeatable, and its errors are exact
+_WORTH_FOLDING = 0.92  # of the exact triangle's time, as that has the standard errors too
+_ILL_CONDITIONED_STEPS = 0.75  # of those to tol=0, as large coefficients raise the rounding floor
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
 
 # tol=0 ends where the error is about EPS·‖y‖. This is that floor in units of σ̂√n.
@@ -50,11 +52,12 @@ LEAST_PILOT = 2  # whose solution is any nearer than a folded sketch's own
 class Workload(NamedTuple):
     n: int
     d: int
-    tol: float = 0.1
+    tol: float = DEFAULT_TOL
     nnz: int | None = None
     storage: str = "memory"
     chunks: int = 1
     targets: int = 1
+    is_well_conditioned: bool | None = None  # enough for a Gram matrix. None if that is unknown
 
     @classmethod
     def of(cls, rows: Rows, d: int, tol: float) -> "Workload":
@@ -89,11 +92,15 @@ def fastest_exact(work: Workload) -> Schedule:
 @functools.lru_cache(maxsize=256)
 def fastest(work: Workload) -> Schedule:
     exact = fastest_exact(work)
-    if exact is DIRECT or work.entries_per_row <= _ALWAYS_EXACT or not work.tol:
+    if exact is DIRECT or work.entries_per_row <= _ALWAYS_EXACT:
         return exact
-    time = functools.partial(_time, work)
-    folded = min(_folded_plans(work), key=time, default=exact)
-    return folded if time(folded) < _WORTH_FOLDING * time(exact) else exact
+    unknown = work._replace(is_well_conditioned=None)
+    folded = min(_folded_plans(work), key=functools.partial(_time, unknown), default=exact)
+    return folded if _time(work, folded) < _WORTH_FOLDING * _time(work, exact) else exact
+
+
+def depends_on_condition(work: Workload) -> bool:
+    return len({fastest(work._replace(is_well_conditioned=own)) for own in (True, False)}) > 1
 
 
 def one_sketch(work: Workload) -> Schedule:
@@ -170,7 +177,7 @@ def _reads_when_folded(work: Workload, plan: Schedule) -> int:
     rate = min(max(rate_squared**0.5, 1e-9), 0.9)
     bound = embedding_bound(rate, plan.fold)
     if work.tol and rate <= blind_step.MOST_RATE:
-        bound = min(bound, rate * blind_step.margin(work.d) * 1.1)
+        bound = min(bound, rate * blind_step.margin(work.d) * 1.35)
     return 2 + _steps(work, error * bound, rate)
 
 
@@ -204,16 +211,23 @@ def _folded_plans(work: Workload) -> Iterator[Schedule]:
 
 
 def _time(work: Workload, plan: Schedule) -> float:
+    if work.is_well_conditioned is None:
+        both = (_time(work._replace(is_well_conditioned=own), plan) for own in (True, False))
+        return math.prod(both) ** 0.5
     d = work.d
-    absorbed_row = 2 * d * (d + 2 * work.targets) * _FLOP
+    of_row = d * (d + 2 * work.targets) * _FLOP * (1 if work.is_well_conditioned else 2)
     read_time = work.read_time * (1 + (work.targets - 1) / 4)
     if plan.is_exact and work.is_dense:
-        return work.read_time / 2 + work.n * absorbed_row  # half of the read is hidden
+        refines = work.is_well_conditioned and not work.tol
+        return 0.7 * work.read_time + work.n * of_row + 1.4 * read_time * refines
     if plan.is_exact:
         return 2 * read_time + work.n * work.entries_per_row**2 * _PAIR + d**3 * _FLOP
     pilot = pilot_rows(plan, work.n, d)
-    absorbed = (pilot + (work.n - pilot) / plan.fold) * absorbed_row
+    absorbed = (2 * pilot + (work.n - pilot) / plan.fold) * of_row
     subsamples = 1 + bool(pilot) + len(plan.sizes)
     merges = 2 * subsamples + 3 * work.chunks - 2
-    triangles = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * 1.5 * _FLOP
-    return reads(work, plan) * read_time + work.n * d * _FOLD + absorbed + triangles
+    triangles = subsamples * (_SUBSAMPLE + d * d * _TRIANGLE_ENTRY) + merges * d**3 * _FLOP
+    steps = reads(work, plan) * (
+        1 if work.tol or work.is_well_conditioned else _ILL_CONDITIONED_STEPS
+    )
+    return steps * (read_time + _STEP) + work.n * d * _FOLD + absorbed + triangles

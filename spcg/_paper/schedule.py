@@ -13,9 +13,7 @@ class Schedule:
     iterations: tuple[int, ...] = ()
     preconditioner_size: int = 0
     nonzeros: int = 1
-    factorization: Literal["auto", "qr"] = "auto"
     fold: int = 1
-    single: bool = False
 
     @property
     def is_exact(self) -> bool:

@@ -1,7 +1,7 @@
 """What Algorithm 1 takes and gives, and what it needs of a sketch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from .stopping import Accuracy, Spectrum, StoppingRule
 from .system import System, to_model
 
 _PROBES = 3  # of a null space, so that no direction is missed by chance
-_NULL_SLACK = 4.0  # as a rank may differ between the sketch and the data by its distortion
+_RANK_MARGIN = 4.0  # on a condition, for the sketch's distortion of singular values and of norms
+_SURELY_NULL = 0.1  # of the rank's cut-off, for the probes of a null space
 _HUGE = 2.0**500  # lifts the square of any entry clear of underflow
 _FARTHEST_SHIFT = 1e4  # from a column's mean, in its standard deviations; it costs as many ulps
 _FARTHEST_SCALE = 1e100  # of a scaled target or a start's fitted values, which are squared
@@ -29,7 +30,10 @@ _NEAR = 2.0  # times the sketch's least residuals. Such a start may already be t
 
 
 class PoorSketchError(Exception):
-    """The sketch cannot serve, and the exact triangle takes over."""
+    """The sketch cannot serve. The message says why, as a clause."""
+
+    def __init__(self, reason: str = "its sketch does not represent X well enough") -> None:
+        super().__init__(reason)
 
 
 class Problem(NamedTuple):
@@ -82,10 +86,6 @@ class Sketch(ABC):
     @abstractmethod
     def on_full_data(self, beta: Array) -> PCG: ...
 
-    @abstractmethod
-    def stderr_error(self) -> float | Callable[[], float]:
-        """`Result.stderr_error`, or how to find it."""
-
     def is_poor(self, run: PCG, accuracy: Accuracy) -> bool:
         return self.spectrum.is_poor
 
@@ -131,8 +131,10 @@ class Sketch(ABC):
         sizes = np.hypot(offsets, spreads)[hessian.within.size :]
         is_in_range = (sizes == 0) | ((sizes > 1 / _FARTHEST_SCALE) & (sizes < _FARTHEST_SCALE))
         is_centred = (offsets <= _FARTHEST_SHIFT * spreads).all()
-        if not (is_centred and is_in_range.all() and self._is_null_space_real()):
+        if not (is_centred and is_in_range.all()):
             raise PoorSketchError
+        if not (self.estimate.design.is_clear_by(_RANK_MARGIN) and self._is_null_space_real()):
+            raise PoorSketchError("its sketch leaves the rank of X in doubt")
 
     def _is_null_space_real(self) -> bool:
         """Tests random combinations of the directions that the sketch lacks, in one read."""
@@ -141,12 +143,12 @@ class Sketch(ABC):
             return preconditioner.basis is None
         generator = np.random.default_rng(self.problem.seed)
         mix = generator.standard_normal((_PROBES, len(preconditioner.null_vectors)))
-        probes = mix / row_norms(mix)[:, None] @ preconditioner.null_vectors
+        probes = mix @ preconditioner.null_vectors
         # A column that vanished has no known scale. Only an exact zero from this confirms it.
         has_vanished = preconditioner.scales == 0
         for_zeros = has_vanished * generator.uniform(1, 2, len(has_vanished)) * _HUGE
         _, squares = self.system.fused(np.vstack([probes, for_zeros]), targets=False)
-        return bool(squares[:-1].max() <= _NULL_SLACK**2 and squares[-1] == 0)
+        return bool(squares[:-1].max() <= _SURELY_NULL**2 and squares[-1] == 0)
 
     def _given_start(self) -> Array | None:
         """``x0``, with the intercept that suits it. That takes a read."""

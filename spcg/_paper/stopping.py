@@ -18,6 +18,7 @@ from .pcg import PCG
 
 _POOR_EXCESS = 8.0  # of a curvature over a Gaussian sketch's largest; a new sketch is then faster
 _QUOTIENT_MARGIN = 1.5  # as the lowest Rayleigh quotient overstates the lowest eigenvalue
+_RIDGE_RSS_ACCURACY = 1e-5  # relative. No tol asks for more, as that could double the steps
 _LEAST_GAP = 0.3  # stands in for 1 - ρ in a sketch with hardly more rows than columns
 
 
@@ -105,6 +106,7 @@ class Accuracy:
     """What a run of PCG on the full data shows of its iterate."""
 
     error: float  # in tol's units, for the worst target
+    excess: float  # of the bound over what is allowed, as a ratio
     converged: bool
     needs_residual: bool  # updates have given all they can, so compute it afresh
 
@@ -115,7 +117,6 @@ class Accuracy:
         spectrum: Spectrum,
         rounding: Rounding | None = None,
     ) -> None:
-        self._tol = rule.tol
         self._rounding = rounding or rule.rounding_of(run)
         self._drift = _gradient_drift(run)
         bound = spectrum.error_per_gradient * np.sqrt(run.gradient_squared)
@@ -127,17 +128,29 @@ class Accuracy:
         least_rss = np.maximum(rss - bound**2, 0.0) if rule.tol else rss
         least_rss = least_rss + np.where(self.is_rss_reliable, 0.0, rss_drift)
         self._unit = rule.unit(run.preconditioner.rank, np.sqrt(least_rss))
+        self._allowed = rule.tol * self._unit
+        if rule.tol and run.system.penalty.any():
+            self._allowed = np.minimum(self._allowed, self._allowed_by_rss(run, spectrum))
+        self._of_intercept = run.system.intercept_rounding(run.beta) * run.preconditioner.scales[0]
 
         is_within = self.is_within_tol(bound)
         is_exhausted = bool((is_within | (bound <= self._drift)).all())
         self.error = self._estimate(bound)
+        self.excess = in_units(bound, np.maximum(self._allowed, self._rounding.floor))
         self.converged = bool((is_within & self.is_rss_reliable).all())
         self.needs_residual = run.steps > 0 and is_exhausted and not self.converged
+
+    def _allowed_by_rss(self, run: PCG, spectrum: Spectrum) -> Array:
+        """Without a ridge the RSS errs by the square of the error, and with one in proportion."""
+        pull = row_norms(run.preconditioner.whiten(run.system.penalty * run.beta))
+        slope = 2 * np.minimum(spectrum.error_per_gradient * pull, np.sqrt(run.rss))
+        of_rss = np.maximum(self._allowed**2, _RIDGE_RSS_ACCURACY * run.rss)
+        return np.where(slope > 0, ratio(of_rss, slope), np.inf)
 
     def is_within_tol(self, bound: Array) -> Array:
         floor = self._rounding.floor
         is_rounding = (bound <= floor) & (self._drift <= 2 * floor)
-        return (bound + self._drift <= self._tol * self._unit) | is_rounding
+        return (bound + self._drift <= self._allowed) | is_rounding
 
     def accept(self, bound: Array) -> None:
         """After a last step that has left no more error than that."""
@@ -145,7 +158,8 @@ class Accuracy:
         self.converged = True
 
     def _estimate(self, bound: Array) -> float:
-        return in_units(np.maximum(bound + self._drift, self._rounding.expected), self._unit)
+        error = np.maximum(bound + self._drift, self._rounding.expected)
+        return in_units(error + self._of_intercept, self._unit)
 
 
 def in_units(error: Array, unit: Array) -> float:

@@ -13,7 +13,7 @@ from .._rows.block import Centring, SparseSign
 from .._rows.local import LocalRows
 from .._runtime.threads import cuts
 from .._types import Array
-from . import flop_model, sketch_error, srht
+from . import flop_model, srht
 from .pcg import PCG
 from .schedule import Schedule
 from .sketch import Problem, Sketch
@@ -27,12 +27,12 @@ class StoredSketch(Sketch):
         system = self.system
         plan = problem.plan
         seeds = np.random.SeedSequence(problem.seed, spawn_key=(0,))
-        nested, self._rows_of_hessian, self.targets = draw(system, plan, seeds)
+        nested, rows_of_hessian, self.targets = draw(system, plan, seeds)
         self.subproblems = {len(rows): system.on_sketch(rows, gain) for rows, gain in nested}
         system.flops.setup += sketch_flops(plan, system.rows.n, system.unknowns)
         system.flops.setup += flop_model.qr(plan.preconditioner_size, system.unknowns)
 
-        self._precondition_with(self._qr_of_hessian())
+        self._precondition_with(self._qr_of(rows_of_hessian))
         self._check_against_data()
         self._choose_start(self._given_start())
         self.start = self._in_row_space(self.start)
@@ -44,8 +44,8 @@ class StoredSketch(Sketch):
             size=size, share=share, rate=rate, embedding_bound=embedding_bound(rate)
         )
 
-    def _qr_of_hessian(self) -> QR:
-        design, targets = np.split(self._rows_of_hessian, [self.system.unknowns], axis=1)
+    def _qr_of(self, sketch: Array) -> QR:
+        design, targets = np.split(sketch, [self.system.unknowns], axis=1)
         workers = self.system.rows.workers
         size = self.system.unknowns
         tasks = workers.count_tasks(len(design) * size * (8 + size / 2), size**3 / 5)
@@ -73,12 +73,6 @@ class StoredSketch(Sketch):
 
     def on_full_data(self, beta: Array) -> PCG:
         return PCG(self.system, self.preconditioner, beta)
-
-    def stderr_error(self) -> float:
-        """At once, as a sketch is too large to keep until this is asked for."""
-        design = self._rows_of_hessian[:, : self.system.unknowns]
-        shift = self.system.centring.x_shift
-        return sketch_error.of_sketch(design, self.spectrum, self.preconditioner, shift)
 
 
 class _Drawn(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._qr.estimate import intercept_rounding
 from .._qr.lapack import row_dots
 from .._rows.block import Block, Centring, add_each
 from .._rows.local import LocalRows
@@ -58,6 +59,14 @@ class System:
         gradient, squares = self.rows.reduce(task, add_each)
         self.flops.count_read(self.rows.n, vectors)
         return self.gain * gradient, self.gain * squares
+
+    def intercept_rounding(self, beta: Array) -> Array:
+        """For each target, in its scaled units."""
+        centring = self.centring
+        if centring.x_shift is None:
+            return np.zeros(len(beta))
+        y_shift = centring.y_shift * centring.y_scale
+        return intercept_rounding(centring.x_shift, y_shift, beta[:, 1:].T)
 
     def on_sketch(self, sketch: Array, gain: float = 1.0) -> "System":
         """The same problem on the rows of ``sketch = S √W [A B]``."""

@@ -1,17 +1,22 @@
 """The least-squares fit of some compressed rows."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from .._cached import cached_property
+from .._types import EPS, Array
 from . import matrices
 from .compressed import Compressed
 from .lapack import ratio, solve_upper
 from .penalty import NullSpace, Penalty, level_fits
 from .preconditioner import Design, Model, Preconditioner, damped
 from .rank import rounding_of_entries
+
+
+def intercept_rounding(shift: Array, target_shift: Array, slopes: Array) -> Array:
+    """The intercept is found at the shifts. Moving it to zero rounds it by this much."""
+    return EPS * (np.abs(target_shift) + np.abs(shift) @ np.abs(slopes))
 
 
 class Estimate:
@@ -111,14 +116,28 @@ class Estimate:
     def residual_norms_at(self, coef: Array, intercept: Array | None = None) -> tuple[Array, Array]:
         """Of any coefficients, and their intercept. By default that is the best one."""
         rows = self.rows
-        at = self.model.levels_at
-        slopes = np.delete(coef, slice(at, at + self.levels), axis=0)
-        effects = np.pad(coef[at : at + self.levels], [(int(self.model.has_reference), 0), (0, 0)])
+        slopes, effects = self._unspliced(coef)
         offset = rows.target_shift - rows.shift @ slopes
         if intercept is None:
             mean_residual = rows.shares @ (rows.target_means - rows.means @ slopes - effects)
             intercept = (offset + mean_residual) * self.model.intercept
         return rows.residual_norms_at(slopes, effects, intercept - offset), intercept
+
+    def distances_to(self, coef: Array, intercept: Array) -> Array:
+        """Between the fitted values of those coefficients and of these."""
+        rows = self.rows
+        no_targets = rows._replace(
+            within=rows.within.times(1.0, 0.0), target_means=np.zeros_like(rows.target_means)
+        )
+        slopes, effects = self._unspliced(coef - self.coef)
+        at_shifts = intercept - self.intercept + rows.shift @ slopes
+        return no_targets.residual_norms_at(slopes, effects, at_shifts)
+
+    def _unspliced(self, coef: Array) -> tuple[Array, Array]:
+        """Those of the columns, and of all the groups."""
+        levels = slice(self.model.levels_at, self.model.levels_at + self.levels)
+        effects = np.pad(coef[levels], [(int(self.model.has_reference), 0), (0, 0)])
+        return np.delete(coef, levels, axis=0), effects
 
     def spliced(self, of_columns: Array, of_groups: Array) -> Array:
         """In the order of the coefficients."""

@@ -1,11 +1,11 @@
 """The triangle of a sketch or of the data, without its null space and with the ridge."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 from . import matrices, rank
 from .compressed import Compressed
@@ -135,6 +135,15 @@ class Design:
             return None
         space = rank.row_space(triangle, self.cutoff)
         return None if space.dependence and not len(space.dependence.bound) else space
+
+    def is_clear_by(self, margin: float) -> bool:
+        """Whether the independent columns would still be so at that many times their condition."""
+        if self.condition is not None:
+            return self.cutoff.clears(margin * self.condition, self.norms)
+        free = np.sort(self.dependence.free) if self.dependence else np.arange(len(self.norms))
+        relative, norms, rounding = self.cutoff
+        cutoff = Cutoff(relative, norms[free], rounding[free])
+        return cutoff.clears(margin * self.centred.in_columns(free).condition, self.norms[free])
 
     @cached_property
     def dependence(self) -> Dependence | None:

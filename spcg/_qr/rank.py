@@ -40,7 +40,7 @@ class Cutoff(NamedTuple):
 
     relative: float
     norms: Array  # of the columns, with what the means of a factor's levels have taken
-    rounding: Array | float = 0.0  # the norms of their errors
+    rounding: Any = 0.0  # the norms of their errors
 
     def scales(self, largest: float = 1.0) -> Array:
         """Columns that are divided by these have their cut-off at ``relative``."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._core import CENTRED, GRAM, Absorber
 from .._rows.block import Block, Centring
+from .._rows.centring import sample_centring
 from .._rows.local import LocalRows
 from .._rows.sums import Sums, add_in_place
 from .._runtime.threads import cuts
-from .._types import Array
+from .._types import DEFAULT_TOL, Array
 from .compressed import Compressed
 from .estimate import Estimate
 from .gram import Gram
@@ -77,6 +78,12 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
     split = Split.of(gram, squares + is_missed, ONE_FIT / 2 if aim else 0.0)
     is_one_enough = split.condition <= (ONE_FIT if aim and aim.tol else AS_GOOD_AS_QR)
     return _pays_with(rows, len(split.weak), sweeps=1 if is_one_enough else 2)
+
+
+def is_well_conditioned(rows: LocalRows) -> bool:
+    """Whether a sample says that one fit of dense rows could take a Gram matrix."""
+    centring, _ = sample_centring(rows, intercept=True)
+    return sample_is_strong(rows, centring, Aim(Model(), DEFAULT_TOL))
 
 
 def _is_usable(gram: Gram) -> bool:

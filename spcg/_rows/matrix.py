@@ -3,6 +3,7 @@
 import mmap
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -118,23 +119,36 @@ class Picked:
     """Some columns of an array, which are copied only as its rows are sliced."""
 
     def __init__(self, array: Any, columns: Sequence[int]) -> None:
-        self._array = array
+        self.base = array
         self._columns = list(columns)
         self.shape = array.shape[0], len(columns)
         self.dtype = array.dtype
         self.chunks = getattr(array, "chunks", None)
 
     def __getitem__(self, span: slice) -> Array:
-        return np.asarray(self._array[span])[:, self._columns]
+        return np.asarray(self.base[span])[:, self._columns]
 
 
 def is_on_disk(value: Any) -> bool:
     if not isinstance(value, np.ndarray | np.generic):
         has_dtype = isinstance(getattr(value, "dtype", None), np.dtype)
         return has_dtype and hasattr(value, "shape") and hasattr(value, "__getitem__")
-    while isinstance(value, np.ndarray):
-        value = value.base
-    return isinstance(value, mmap.mmap)
+    return isinstance(_owner_of(value), mmap.mmap)
+
+
+def _owner_of(array: Any) -> Any:
+    while isinstance(array, np.ndarray | Picked):
+        array = array.base
+    return array
+
+
+def _mapped_bytes(array: Any) -> int:
+    """Of the file behind a memory map. It is -1 once that is closed, and 0 for anything else."""
+    owner = _owner_of(array)
+    if isinstance(owner, mmap.mmap):
+        with suppress(OSError):  # it has no file
+            return -1 if owner.closed else owner.size()
+    return 0
 
 
 class Disk(Dense):
@@ -145,6 +159,12 @@ class Disk(Dense):
     def __init__(self, array: Any) -> None:
         super().__init__(array)
         self.in_place = self.gives_views = False
+        self._mapped_bytes = max(_mapped_bytes(array), 0)
+
+    def __getitem__(self, span: slice) -> Array:
+        if _mapped_bytes(self._array) < self._mapped_bytes:  # a read would crash the process
+            raise ValueError("a memory-mapped file has been closed or cut short")
+        return super().__getitem__(span)
 
     def blocks(self, row_bytes: float, least_bytes: float) -> list[slice]:
         """Whole chunks of the file, so that none is decoded twice."""

@@ -7,12 +7,12 @@ last step, which keeps a quiet group's errors beside a noisy one.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from .._cached import cached_property
 from .._qr import matrices
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate

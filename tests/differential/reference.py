@@ -141,6 +141,8 @@ def check(case: Case) -> tuple[spcg.Result, str]:
         fit = spcg.solve(X, y, **options)
     if hasattr(X, "npartitions") and hasattr(X, "columns") and isinstance(y, np.ndarray):
         caught = [w for w in caught if "by position" not in str(w.message)]
+    if options["plan"]:
+        caught = [w for w in caught if "given way" not in str(w.message)]
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
     names_tiny = any("times smaller" in str(w.message) for w in caught)
@@ -150,7 +152,7 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     assert [w.category for w in caught] == [spcg.RankWarning] * warns
     assert fit.converged
     has_stderr = _has_stderr(case, fit, exact)
-    assert np.isfinite([fit.stderr_error, *fit.stderr[has_stderr].flat, *fit.coef.flat]).all()
+    assert np.isfinite([*fit.stderr[has_stderr].flat, *fit.coef.flat]).all()
     assert np.isnan(fit.stderr[~has_stderr]).all()
     if not exact.is_rank_clear:
         return fit, "nothing, as a singular value is near the cut-off"
@@ -161,6 +163,8 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     if not exact.are_terms_clear:
         return fit, "the rank, fitted values and RSS"
     _check_coefficients(case, fit, exact, distance)
+    if case.is_wide:
+        _check_f_tests(case, fit, exact, distance[0])
     return fit, "everything"
 
 
@@ -209,17 +213,20 @@ def _check_fitted_values(case, fit, exact):
 
     freedom, features = exact.observations - exact.rank, min(len(coef), exact.rank)
     unit = np.sqrt(exact.rss * features / freedom)
-    tol = min(case.options["tol"], fit.error_estimate, 1e-4 if fit.stderr_error == 0 else 1)
-    if fit.plan.sketch == "sparse_sign" or fit.plan.fold > 1 or fit.plan.single:
-        tol = min(case.options["tol"], fit.error_estimate)
+    has_iterated = not fit.plan.is_exact and fit.n_sketches == 1
+    tol = min(case.options.get("tol", 1e-4), fit.error_estimate, 1 if has_iterated else 1e-4)
     allowed = tol * unit + rounding
     excess = np.sqrt(squares) / (allowed + 16 * EPS * of_means + 1e-300)
     assert (excess <= 1).all(), f"the fitted values are off by {excess} times what is allowed"
 
-    share = 1e-7 + 2e-3 * tol * (fit.plan.fold > 1 or fit.plan.single)
+    share = 1e-7 + 2e-3 * tol * (fit.plan.fold > 1)
     moved = allowed * (allowed + 2 * objective * bool(exact.ridge))
     rss_allowed = share * exact.rss + of_data * (2 * np.sqrt(exact.rss) + of_data) + moved
     assert (np.abs(fit.rss - exact.rss) <= rss_allowed).all(), f"RSS {fit.rss}, not {exact.rss}"
+    if exact.ridge:  # as docs/accuracy.md promises
+        promised = np.maximum((case.options.get("tol", 1e-4) * unit) ** 2, 1e-5 * exact.rss)
+        of_rounding = (rounding + 16 * EPS * of_means) * (rounding + 4 * objective)
+        assert (np.abs(fit.rss - exact.rss) <= 1.1 * promised + of_rounding).all(), "a rough RSS"
     return allowed, rss_allowed
 
 
@@ -246,7 +253,7 @@ def _check_coefficients(case, fit, exact, allowances):
         expected = np.outer(plain, np.sqrt(exact.rss / freedom))
         from_residuals = np.outer(plain, np.sqrt(exact.rss + rss_allowed) - np.sqrt(exact.rss))
         from_residuals *= 2 / np.sqrt(freedom)
-    relative = 5 * fit.stderr_error + 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
+    relative = 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
     of_ridge = ROUNDING * np.outer(exact.reach, np.sqrt(exact.rss)) * exact.condition
     margin = relative * expected + from_residuals + of_ridge * bool(exact.ridge)
     excess = (np.abs(stderr - expected) / (margin + 1e-300))[_has_stderr(case, fit, exact)]
@@ -257,3 +264,22 @@ def _check_coefficients(case, fit, exact, allowances):
     assert marks[exact.lead :] == exact.aliased.tolist(), "other columns are marked as aliased"
     if exact.lead and not noise / 100 < exact.intercept_gap < 1e-4:
         assert marks[0] == (exact.intercept_gap >= 1e-4), "the intercept's mark is wrong"
+
+
+def _check_f_tests(case, fit, exact, allowed):
+    """Of one coefficient, of a few, and of all that the data determine."""
+    freedom = exact.observations - exact.rank
+    sigma = np.sqrt(exact.rss[0] / freedom)
+    noise = exact.rounding * exact.condition + allowed[0] / np.sqrt(exact.rss[0])
+    if noise > 1e-3 or exact.ridge:
+        return
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(~exact.aliased))
+    for chosen in (shuffled[:1], shuffled[:7], shuffled):
+        triangle = np.linalg.qr(exact.influence[chosen].T, mode="r")
+        gaps = scipy.linalg.solve_triangular(triangle, exact.coef[chosen, 0], trans="T")
+        expected = np.linalg.norm(gaps) / sigma
+        test = fit.wald([f"x{j}" for j in chosen])
+        assert (test.df, test.df_denom) == (len(chosen), freedom)
+        gap = abs(np.sqrt(np.ravel(test.statistic)[0] * test.df) - expected)
+        rounding = 1e-6 + 10 * exact.rounding * (exact.condition + norms(exact.B)[0] / sigma)
+        assert gap <= allowed[0] / sigma + rounding * expected, f"the root of F is off by {gap}"

@@ -3,7 +3,7 @@
 import pytest
 from reference import check
 from support import in_the_sweep
-from traits import make_case
+from traits import make_case, make_wide_case
 
 RARE_KINDS = {
     1588: "a large factor whose reference level has next to no weight",
@@ -23,5 +23,12 @@ RARE_KINDS = {
 @pytest.mark.parametrize("seed", [*range(150), *RARE_KINDS, *in_the_sweep(*range(150, 400))])
 def test_against_lapack(seed):
     case = make_case(seed)
+    print(case.description)
+    check(case)
+
+
+@pytest.mark.parametrize("seed", [*range(40), *in_the_sweep(*range(40, 150))])
+def test_wide_arrays_against_lapack(seed):
+    case = make_wide_case(seed, 600 if seed >= 37 else 200)
     print(case.description)
     check(case)

@@ -194,6 +194,7 @@ class Case:
     factors: list[np.ndarray]  # the codes, if X is a table
     eliminates: bool  # the largest factor, which so few levels would not repay
     stream: tuple[Any, Any, dict[str, Any]] | None  # X, y and options, to be passed instead
+    is_wide: bool = False
 
 
 def make_case(seed: int) -> Case:
@@ -242,6 +243,72 @@ def make_case(seed: int) -> Case:
     y = _targets(rng, dense)
     stream = _as_stream(uses, X, y, options) if storage == "stream" else None
     return Case(description, X, y, options, dense, is_float32, factors, eliminates, stream)
+
+
+def rare_dummies(design):
+    """Of a row or a few each, whose leverage a sketch can lose."""
+    rng, each = design.rng, design.rng.choice([1, 2, 5, 30])
+    for _ in range(rng.integers(3, 30)):
+        design.numbers.append(np.isin(np.arange(design.n), rng.integers(design.n, size=each)) * 1.0)
+
+
+def heavy_rows(design):
+    rows = design.rng.integers(design.n, size=design.rng.choice([3, 40]))
+    size = design.power_of_ten(1, 4)
+    for column in design.numbers:
+        column[rows] *= size
+
+
+def make_wide_case(seed: int, most_columns: int = 600) -> Case:
+    """An array of 40 columns or more, which nearly always iterates."""
+    rng = np.random.default_rng([seed, 2])
+    d = int(40 * (most_columns / 40) ** rng.random())
+    design = Design(rng, max(int(d * rng.uniform(25, 60)), 9000))
+    design.numbers.append(rng.standard_normal(design.n))
+    kinds = [rare_dummies] * 4 + [heavy_rows, outliers, copy] * 2
+    kinds += [near_copy, total, constant, large_mean, other_units, decays, bumps, years]
+    traits = [kinds[i] for i in rng.integers(len(kinds), size=rng.integers(1, 4))]
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    spectrum = np.geomspace(1, design.power_of_ten(rng.choice([-2, -9]), 0), d)
+    design.numbers += list((rng.standard_normal((design.n, d)) * spectrum @ rotation).T)
+    for trait in traits:
+        trait(design)
+    X = np.array(design.numbers[-most_columns:]).T
+    X = X[:, rng.permutation(X.shape[1])].astype(np.float32 if rng.random() < 0.15 else float)
+    dense = X.astype(float)
+    y = _targets(rng, dense)
+    options = {
+        "fit_intercept": rng.random() < 0.7,
+        "weights": _weights(rng, design.n),
+        "ridge": rng.choice([0, 1e-6, 1, 1e4], p=[0.7, 0.1, 0.1, 0.1]),
+        "cov": "sketch",
+        "rng": seed,
+    }
+    if options["weights"] is not None and np.count_nonzero(options["weights"] > 1e-6) < 4 * d:
+        options["weights"] = rng.random(design.n)
+    if rng.random() < 0.5:
+        options["tol"] = rng.choice([0.1, 0])
+    pilot = 8 * X.shape[1]
+    sizes = (design.n // 3,) * int(design.n > 6 * pilot and rng.random() < 0.5)
+    folded = spcg.Plan("fold", sizes, 1, pilot, fold=int(rng.choice([2, 4, 6])))
+    options["plan"] = None if d > 200 and rng.random() < 0.7 else folded
+    if rng.random() < 0.3:
+        options["x0"] = _start(rng, dense, y, options["fit_intercept"])
+    storage = rng.choice(["C", "F", "disk", "dask"], p=[0.7, 0.2, 0.05, 0.05])
+    description = f"wide seed {seed}: {[t.__name__ for t in traits]}, {storage}, {X.shape}"
+    is_float32 = np.full(X.shape[1], X.dtype == np.float32)
+    return Case(
+        description, ARRAYS[storage](X), y, options, dense, is_float32, [], False, None, True
+    )
+
+
+def _start(rng, X, y, is_centred):
+    """Zero, or the unweighted solution, which may have been spoilt."""
+    centred = X - X.mean(axis=0) * is_centred
+    sizes = np.linalg.norm(centred, axis=0)
+    sizes[sizes < 1e-9 * np.linalg.norm(X, axis=0) + 1e-100] = np.inf
+    solution = (np.linalg.lstsq(centred / sizes, y, rcond=1e-12)[0].T / sizes).T
+    return solution * rng.choice([0, 1, 1 + 1e-5, 3])
 
 
 class Batches:
@@ -309,9 +376,8 @@ def _plan(rng, n, unknowns):
     """Mostly what `Plan.auto` gives to tall data, which these few rows would not get."""
     pilot = max(n // 64, 3 * unknowns)
     plans = [
-        (0.6, spcg.Plan("fold", (), 1, pilot)),
-        (0.1, spcg.Plan("fold", (), 1, pilot, single=True)),
-        (0.08, spcg.Plan("fold", (), 1, pilot, fold=3, single=True)),
+        (0.7, spcg.Plan("fold", (), 1, pilot)),
+        (0.08, spcg.Plan("fold", (), 1, pilot, fold=3)),
         (0.07, spcg.Plan("fold", (1024,), 1, pilot, fold=2)),
         (0.03, spcg.Plan("fold", (1024,), 1, pilot)),
         (0.04, spcg.Plan("sparse_sign", (), 1, n // 4)),

@@ -70,7 +70,7 @@ def test_matrices_and_a_column_shaped_y(plan):
         sketched(),
         spcg.Plan.paper(6000, 12),
         folded(),
-        folded(4, sizes=(2048,), single=True),
+        folded(4, sizes=(2048,)),
     ],
 )
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])

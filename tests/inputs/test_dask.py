@@ -11,7 +11,7 @@ import pytest
 import xarray
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
-from support import ErrorMeter, folded, gaussian, in_the_sweep, lapack, sketched
+from support import ErrorMeter, folded, gaussian, in_the_sweep, lapack, may_give_way, sketched
 
 import spcg
 
@@ -131,13 +131,14 @@ def test_a_worker_is_killed_in_mid_solve(on_cluster):
 
 
 @pytest.mark.parametrize("chunks", [1, 2, 16])
+@may_give_way
 def test_a_folded_plan_walks_the_chunks(chunks):
     X, y = gaussian(32_000, 12)
     fit = spcg.solve(
         da.from_array(X, (32_000 // chunks, 12)), y, plan=folded(4, sizes=(8000,)), rng=0
     )
-    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
-    assert_allclose(fit.stderr, spcg.solve(X, y).stderr, rtol=5 * fit.stderr_error + 1e-4)
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 1e-4
+    assert_allclose(fit.stderr, spcg.solve(X, y).stderr, rtol=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [lambda a: a, xarray.DataArray])

@@ -13,7 +13,7 @@ import pyarrow.dataset as ds
 import pytest
 import tqdm
 from numpy.testing import assert_allclose, assert_array_equal
-from support import backward_error, conditioned, lapack
+from support import backward_error, conditioned, lapack, may_give_way
 
 import spcg
 from spcg._inputs import batches
@@ -131,6 +131,7 @@ SECOND_PASS = [
 
 @pytest.mark.parametrize("source", REPEATABLE)
 @pytest.mark.parametrize("options", SECOND_PASS)
+@may_give_way
 def test_a_second_pass(source, options, folder, as_they_come):
     fit = spcg.solve(REPEATABLE[source](folder), "fare", **OPTIONS, **options)
     check_same(fit, spcg.solve(trips(), "fare", **OPTIONS, **options), 1e-5)

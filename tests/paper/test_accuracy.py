@@ -13,6 +13,7 @@ from support import (
     folded,
     gaussian,
     lapack,
+    may_give_way,
     nist,
     sketched,
 )
@@ -22,14 +23,14 @@ import spcg
 
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6, 1e7, 1e8, 1e10, 1e12])
 @pytest.mark.parametrize("residual", [0, 1e-12, 1e-6, 1e-2, 0.7, 1])
+@may_give_way
 def test_tol_zero_is_backward_stable(condition, residual):
     X, y = conditioned(5000, 20, condition, residual, seed=0)
-    for seed, plan in enumerate(
-        [sketched(), folded(single=True), folded(4), spcg.Plan.paper(5000, 20), None]
-    ):
+    for seed, plan in enumerate([sketched(), folded(), folded(4), spcg.Plan.paper(5000, 20), None]):
         fit = spcg.solve(X, y, tol=0, plan=plan, rng=seed)
         assert (fit.converged, fit.rank) == (True, 20)
         assert backward_error(X, y, fit.coef) <= 2e-15
+        assert fit.n_sketches == 1 or condition > 1e11
 
 
 def test_the_backward_error_tells_the_normal_equations_from_qr():
@@ -59,34 +60,35 @@ def test_nist(name, repeated):
 
 
 @pytest.mark.parametrize("make", HARD_PROBLEMS)
-def test_tol_holds_on_hard_designs(make):
+@pytest.mark.parametrize("tol", [0.1, 1e-4])
+@may_give_way
+def test_tol_holds_on_hard_designs(make, tol):
     X, y = make(np.random.default_rng(0), 8192)
     error = ErrorMeter(X, y)
     for seed in range(12):
         plan = sketched(2048, ["countsketch", "sparse_sign", "countsketch", "srht"][seed % 4])
         plan = (
-            [None, folded(single=True), folded(3), folded(2, sizes=(4096,))][seed - 8]
-            if seed >= 8
-            else plan
+            [None, folded(), folded(3), folded(2, sizes=(4096,))][seed - 8] if seed >= 8 else plan
         )
-        fit = spcg.solve(X, y, plan=plan, rng=seed)
+        fit = spcg.solve(X, y, tol=tol, plan=plan, rng=seed)
         assert fit.converged
-        assert error(fit.coef) - 1e-11 <= fit.error_estimate <= 0.1  # LAPACK rounds too
+        assert error(fit.coef) - 1e-11 <= fit.error_estimate <= tol  # LAPACK rounds too
 
 
 @pytest.mark.parametrize("make", ORDERED_PROBLEMS)
 @pytest.mark.parametrize(
-    "plan", [sketched(4096), folded(4, 4096), folded(8, 4096, sizes=(8192,), single=True)], ids=repr
+    "plan", [sketched(4096), folded(4, 4096), folded(8, 4096, sizes=(8192,))], ids=repr
 )
-def test_tol_and_stderr_error_hold_on_rows_in_time_order(make, plan):
+@may_give_way
+def test_tol_holds_on_rows_in_time_order(make, plan):
     X, y = make(np.random.default_rng(0), 1 << 15, 16)
     error, exact = ErrorMeter(X, y), np.sqrt(np.diag(np.linalg.inv(X.T @ X)))
     for seed in range(25):
-        fit = spcg.solve(X, y, plan=plan, rng=seed)
+        tol = 0.1 if seed % 3 else 1e-4
+        fit = spcg.solve(X, y, tol=tol, plan=plan, rng=seed)
         assert fit.converged
-        assert error(fit.coef) - 1e-13 <= fit.error_estimate <= 0.1
-        ratio = fit.stderr / exact / np.sqrt(fit.rss / (len(y) - 16))
-        assert np.abs(ratio - 1).max() <= 5 * fit.stderr_error + 1e-10
+        assert error(fit.coef) - 1e-13 <= fit.error_estimate <= tol
+    assert_allclose(fit.stderr, exact * error.unit / 4, rtol=1e-8)
 
 
 @pytest.mark.parametrize("background", [0, 1e-7])
@@ -94,7 +96,8 @@ def test_a_poor_countsketch_is_mended(background):
     rng = np.random.default_rng(0)
     X, y = singleton_dummies(rng, 8192)
     X += background * rng.standard_normal(X.shape)
-    fit = spcg.solve(X, y, plan=sketched(), rng=0)
+    with pytest.warns(UserWarning, match="given way to the exact triangle"):
+        fit = spcg.solve(X, y, plan=sketched(), rng=0)
     assert (fit.n_sketches, fit.rank) == (2, X.shape[1])
     assert fit.n_iter < 20
     assert ErrorMeter(X, y)(fit.coef) <= 0.1
@@ -102,6 +105,7 @@ def test_a_poor_countsketch_is_mended(background):
 
 @pytest.mark.parametrize("scale", [1e-170, 1.0])
 @pytest.mark.filterwarnings("ignore:.*times smaller")
+@may_give_way
 def test_a_column_that_cancels_in_the_sketch_is_not_taken_for_zero(scale):
     X, y = gaussian(400, 2)
     X[:, 1] = 0
@@ -122,8 +126,8 @@ def test_sums_that_overflow_give_way_to_householder():
 def test_the_parts_of_a_folded_hessian_show_where_sorted_rows_have_collided():
     """Without them, this blind step errs by more than its estimate."""
     X, y = volatile_stretches(np.random.default_rng(0), 2**16, 32)
-    plan = spcg.Plan("fold", (8192,), 1, 1024, fold=4, single=True)
-    fit = spcg.solve(X, y, plan=plan, rng=104, workers=1)
+    plan = spcg.Plan("fold", (8192,), 1, 1024, fold=4)
+    fit = spcg.solve(X, y, tol=0.1, plan=plan, rng=104, workers=1)
     assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate
 
 

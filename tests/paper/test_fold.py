@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ErrorMeter, backward_error, conditioned, folded, gaussian, lapack
+from support import ErrorMeter, backward_error, conditioned, folded, gaussian, lapack, may_give_way
 
 import spcg
 from spcg import baselines, cost
@@ -16,10 +16,9 @@ from spcg._qr.gram import Gram
 
 @pytest.mark.parametrize("condition", [1, 1e9])
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
-def test_narrow_data_gives_the_same_bits_with_no_seed(condition, container):
+def test_narrow_data_gives_the_same_bits_with_any_seed(condition, container):
     X, y = conditioned(40_000, 8, condition, 0.5, seed=0)
-    first, second = (spcg.solve(container(X), y) for _ in range(2))
-    assert first.seed != second.seed
+    first, second = (spcg.solve(container(X), y, rng=seed) for seed in range(2))
     assert_array_equal([first.coef, first.stderr], [second.coef, second.stderr])
 
 
@@ -58,11 +57,29 @@ def test_the_default_on_wide_data_is_folded_and_replays():
     X, y = gaussian(1 << 16, 300)
     fit = spcg.solve(X, y)
     assert fit.plan.fold > 1
-    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
-    assert_array_equal(spcg.solve(X, y, plan=fit.plan, rng=fit.seed).coef, fit.coef)
-    assert not np.array_equal(spcg.solve(X, y).coef, fit.coef)
+    assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 1e-4
+    assert_array_equal(spcg.solve(X, y).coef, fit.coef)
+    fresh = spcg.solve(X, y, plan=fit.plan)
+    assert not np.array_equal(fresh.coef, fit.coef)
+    assert_array_equal(spcg.solve(X, y, plan=fit.plan, rng=fresh.seed).coef, fresh.coef)
     assert len(pickle.dumps(fit)) < 1.2 * 8 * 300**2
-    assert 0 < pickle.loads(pickle.dumps(fit)).stderr_error == fit.stderr_error < 0.02
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e8])
+def test_tol_zero_iterates_on_wide_data_and_is_backward_stable(condition):
+    assert spcg.Plan.auto(1 << 17, 1024, tol=0).fold > 1
+    X, y = conditioned(1 << 14, 200, condition, 0.5, seed=0)
+    fit = spcg.solve(X, y, tol=0, plan=folded(6, 256), rng=0)
+    assert (fit.converged, fit.n_sketches) == (True, 1)
+    assert backward_error(X, y, fit.coef) < 4e-16
+
+
+def test_a_sample_of_the_condition_decides_where_the_routes_are_close():
+    rng = np.random.default_rng(0)
+    X, y = gaussian(1 << 19, 128)
+    assert spcg.solve(X, y, tol=0).plan.fold == 1
+    X[:, 1:40] = X[:, :1] + 1e-7 * rng.standard_normal((len(y), 39))
+    assert spcg.solve(X, y, tol=0).plan.fold > 1
 
 
 WITH_AND_WITHOUT_A_PILOT = pytest.mark.parametrize(
@@ -77,17 +94,14 @@ def test_only_well_conditioned_tiles_go_to_a_gram_matrix(plan, condition, is_gra
     X, y = conditioned(1 << 15, 40, condition, residual, seed=0)
     with mock.patch.object(Gram, "hessian_times", autospec=True) as spy:
         spy.side_effect = lambda gram, vectors: vectors @ gram.matrix
-        fit = spcg.solve(X, y, plan=plan, rng=0)
-        inverse = np.linalg.inv(np.linalg.qr(X, mode="r"))
-        assert_allclose(
-            fit.stderr, fit.sigma * np.linalg.norm(inverse, axis=1), 5 * fit.stderr_error
-        )
-    assert (spy.called, fit.cov_type) == (is_gram, "sketch")
+        fit = spcg.solve(X, y, tol=0.1, plan=plan, rng=0)
+    assert (spy.called, fit.n_sketches) == (is_gram, 1)
     assert ErrorMeter(X, y)(fit.coef) <= fit.error_estimate <= 0.1
 
 
 @WITH_AND_WITHOUT_A_PILOT
 @pytest.mark.parametrize("size", [1e4, 1e8, 1e12, 1e200])
+@may_give_way
 def test_a_row_that_spoils_the_gram_matrix_decides_only_the_speed(plan, size):
     X, y = gaussian(1 << 15, 40)
     X[23_456] *= size
@@ -144,4 +158,4 @@ def test_stopping_early_reports_the_iterate_it_returns(plan):
 @pytest.mark.parametrize("method", [baselines.pcg, baselines.ids, baselines.direct])
 def test_baselines_take_a_folded_plan(method):
     X, y = gaussian()
-    assert ErrorMeter(X, y)(method(X, y, plan=folded(2), rng=0).coef) <= 0.1
+    assert ErrorMeter(X, y)(method(X, y, plan=folded(2), rng=0).coef) <= 1e-4

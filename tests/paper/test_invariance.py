@@ -11,7 +11,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import PATHS, every_path, gaussian
+from support import PATHS, every_path, gaussian, may_give_way
 
 import spcg
 
@@ -56,6 +56,7 @@ def realistic(rng, deficient):
     scale=st.sampled_from([1.0, 3e-9, 7e40]),
     shift=st.sampled_from([0.0, 1e12]),
 )
+@may_give_way
 def test_order_units_origin_and_storage(seed, path, storage, deficient, cov, scale, shift):
     rng = np.random.default_rng(seed)
     X, y = realistic(rng, deficient)
@@ -71,13 +72,14 @@ def test_order_units_origin_and_storage(seed, path, storage, deficient, cov, sca
     units = np.where(np.arange(X.shape[1]) == 1, scale, 1.0)
     assert fit.rank == expected.rank == 8
     assert_allclose(fit.coef * units / expected.stderr, expected.coef / expected.stderr, atol=1e-6)
-    assert_allclose(fit.stderr * units, expected.stderr, rtol=5 * fit.stderr_error + 1e-6)
+    assert_allclose(fit.stderr * units, expected.stderr, rtol=1e-6)
     assert fit.rss == pytest.approx(expected.rss, rel=1e-9)
 
 
 @every_path
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("by", ["nan_policy", "weights"])
+@may_give_way
 def test_rows_that_are_left_out_may_hold_nan(plan, storage, by):
     if storage == "masked" and by == "weights":
         pytest.skip("a mask needs nan_policy")

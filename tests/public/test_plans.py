@@ -9,7 +9,7 @@ def test_the_papers_plan():
     plan = Plan.paper(2**20, 64)
     assert plan.sizes == tuple(2**k for k in range(9, 20))
     assert plan.iterations == (3,) * 11
-    assert (plan.sketch, plan.preconditioner_size, plan.factorization) == ("srht", 384, "qr")
+    assert (plan.sketch, plan.preconditioner_size) == ("srht", 384)
     assert Plan.paper(1000, 10, "countsketch").sizes == (80, 160, 320)
 
 
@@ -28,13 +28,13 @@ def test_iterations_from_omega_are_the_least_that_the_theorem_allows(omega):
 
 
 def test_the_default_plan_can_be_given_another_sketch():
-    changed = dataclasses.replace(Plan.auto(2**18, 256), sketch="srht", factorization="qr")
+    changed = dataclasses.replace(Plan.auto(2**18, 256), sketch="srht")
     changed.check(2**18, 256)
     assert eval(repr(changed)) == changed
 
 
 def test_a_plan_is_a_value():
-    plan = Plan("sparse_sign", [100, 200], 2, 50, nonzeros=2, factorization="qr")
+    plan = Plan("sparse_sign", [100, 200], 2, 50, nonzeros=2)
     assert eval(repr(plan)) == plan
     assert len({plan, dataclasses.replace(plan), dataclasses.replace(plan, nonzeros=3)}) == 2
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -61,7 +61,7 @@ def test_auto_buys_a_better_hessian_where_reads_are_dear():
 def test_auto_has_the_exact_hessian_for_narrow_or_short_rows(storage):
     for n, d, nnz in [(10**5, 33, None), (10**9, 3, None), (10**6, 3000, 10**7)]:
         plan = Plan.auto(n, d, nnz=nnz, storage=storage, chunks=64)
-        assert (plan.sketch, plan.fold, plan.single) == ("fold", 1, False)
+        assert (plan.sketch, plan.fold) == ("fold", 1)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import conditioned, every_path, gaussian, lapack
+from support import conditioned, every_path, gaussian, lapack, may_give_way
 
 import spcg
 
@@ -130,6 +130,7 @@ def test_hundreds_of_columns_and_fewer_rows(n, rank, fit_intercept, ridge):
 @every_path
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("kind", ["constant", "dependent"])
+@may_give_way
 def test_a_column_that_differs_only_by_its_own_rounding(plan, dtype, kind):
     X, y = gaussian(d=2)
     if kind == "constant":
@@ -186,6 +187,7 @@ def test_float32_has_the_minimum_norm_of_the_same_numbers(plan, mean):
 
 
 @every_path
+@may_give_way
 def test_a_rank_lost_to_float32_warns_and_a_ridge_loses_none(plan):
     rng = np.random.default_rng(0)
     year = rng.integers(2021, 2024, 6000) * 1.0

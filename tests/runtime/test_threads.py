@@ -154,7 +154,7 @@ def test_a_faulty_syrk_is_not_used():
         blas.ssyrk = lambda alpha, a, lower: np.zeros((len(a), len(a)))
         import spcg
         X, y, _ = spcg.datasets.make_problem(4000, 420, condition=1, noise=1, rng=0)
-        fit = spcg.solve(X, y, plan=spcg.Plan("fold", (), (), 2048, single=True), tol=0)
+        fit = spcg.solve(X, y, plan=spcg.Plan("fold", (), (), 2048), tol=0)
         print(len(calls), np.allclose(fit.coef, np.linalg.lstsq(X, y, rcond=None)[0]))
     """
     assert run(code) == ["0", "True"]

@@ -9,7 +9,18 @@ from hard_problems import (
     sorted_rows,
 )
 from numpy.testing import assert_allclose
-from support import NIST_DIGITS, conditioned, digits, every_path, folded, gaussian, nist, sketched
+from support import (
+    NIST_DIGITS,
+    ErrorMeter,
+    conditioned,
+    digits,
+    every_path,
+    folded,
+    gaussian,
+    may_give_way,
+    nist,
+    sketched,
+)
 
 import spcg
 
@@ -87,18 +98,6 @@ def test_nist_standard_errors(name, copies):
     assert digits(fit.stderr * np.sqrt((copies * n - d) / (n - d)), certified) >= 5
 
 
-def test_the_sketchs_standard_errors_on_the_flights(flights):
-    exact = spcg.solve(*flights, cov="exact", rng=0)
-    for seed in range(3):
-        fit = spcg.solve(*flights, plan=spcg.Plan.auto(*flights[0].shape, stage1=False), rng=seed)
-        errors = fit.stderr / exact.stderr - 1
-        assert np.abs(errors).max() < 5 * fit.stderr_error
-        assert np.sqrt(np.mean(errors**2)) < 2 * fit.stderr_error
-    assert f"approximate, from the sketch, with an expected error of {fit.stderr_error:.1%}" in (
-        fit.summary()
-    )
-
-
 @every_path
 @pytest.mark.parametrize("ridge", [1e-20, 1e-8, 1.0, 1e6, 1e30])
 @pytest.mark.parametrize("cov", ["sketch", "exact", "HC1"])
@@ -114,8 +113,7 @@ def test_ridge_with_dependent_columns(plan, ridge, cov):
     noise = np.abs(residuals) if cov == "HC1" else np.sqrt(np.mean(residuals**2))
     expected = np.linalg.norm(smoother * noise, axis=1) * np.sqrt(6000 / 5994)
     fit = spcg.solve(X, y, fit_intercept=True, ridge=ridge, cov=cov, plan=plan, rng=0)
-    assert fit.stderr_error < 0.1
-    assert_allclose([fit.intercept_stderr, *fit.stderr], expected, rtol=5 * fit.stderr_error + 1e-6)
+    assert_allclose([fit.intercept_stderr, *fit.stderr], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -123,16 +121,18 @@ def test_ridge_with_dependent_columns(plan, ridge, cov):
 )
 @pytest.mark.parametrize(
     "plan",
-    [sketched(2048), sketched(2048, "sparse_sign"), folded(4), folded(single=True), None],
+    [sketched(2048), sketched(2048, "sparse_sign"), folded(4), folded(), None],
     ids=repr,
 )
-def test_every_standard_error_is_within_five_times_the_claim(make, plan):
+@may_give_way
+def test_no_standard_error_comes_from_a_sketch(make, plan):
     X, y = make(np.random.default_rng(0), 8192)
     exact = np.linalg.norm(np.linalg.inv(np.linalg.qr(X, mode="r")), axis=1)
-    for seed in range(12):
-        fit = spcg.solve(X, y, plan=plan, rng=seed)
-        ratio = fit.stderr / exact / np.sqrt(fit.rss / (len(y) - fit.rank))
-        assert np.abs(ratio - 1).max() <= 5 * fit.stderr_error + 1e-7
+    sigma = ErrorMeter(X, y).unit / X.shape[1] ** 0.5
+    for seed in range(3):
+        fit = spcg.solve(X, y, tol=0.1, plan=plan, rng=seed)
+        assert_allclose(fit.stderr, sigma * exact, rtol=1e-7)
+        assert (fit.cov_type, fit.stderr_error) == ("exact", 0)
 
 
 @pytest.mark.parametrize("condition", [1e2, 1e5, 1e7, 1e10])
@@ -145,7 +145,7 @@ def test_narrow_data_has_exact_standard_errors_at_any_condition(condition, cov):
     assert_allclose(
         fit.stderr,
         exact * np.sqrt(fit.rss / 39_992),
-        rtol=fit.stderr_error + 1e-7 + 1e-15 * condition,
+        rtol=1e-7 + 1e-15 * condition,
     )
 
 

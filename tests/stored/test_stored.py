@@ -13,6 +13,8 @@ from support import ROOT
 
 import spcg
 
+DROPPED = {"single", "factorization"}  # fields of a plan that did nothing
+
 
 @pytest.fixture(params=["format1", "format2", "format3", "format4", "format5"])
 def stored(request):
@@ -21,8 +23,8 @@ def stored(request):
 
 def check_equal(actual, expected):
     if isinstance(expected, dict):
-        for name, value in expected.items():
-            check_equal(getattr(actual, name), value)
+        for name in expected.keys() - DROPPED:
+            check_equal(getattr(actual, name), expected[name])
     elif isinstance(expected, list):
         for pair in zip(actual, expected, strict=True):
             check_equal(*pair)
@@ -38,7 +40,7 @@ def test_results_and_plans(stored):
         for item in map(pickle.loads, (fresh, used)):
             check_equal(item, expected)
             if isinstance(item, spcg.Plan):
-                assert item == spcg.Plan(**expected)
+                assert item == spcg.Plan(**{k: expected[k] for k in expected.keys() - DROPPED})
                 assert eval(repr(item), vars(spcg)) == item
             else:
                 assert_allclose(item.predict(stored["X"]), stored["X"] @ item.coef + item.intercept)

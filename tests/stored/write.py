@@ -78,7 +78,7 @@ def triangles():
 if __name__ == "__main__":
     X, y, _ = spcg.datasets.make_problem(200, 3, condition=10, noise=1, rng=0)
     plan = spcg.Plan("sparse_sign", [64, 128], 1, 48)
-    folded = spcg.Plan("fold", [1024], 1, 256, fold=2, single=True)
+    folded = spcg.Plan("fold", [1024], 1, 256, fold=2)
     objects = [
         plan,
         spcg.Plan.direct(),
