@@ -15,6 +15,7 @@ import spcg
 from spcg import Plan
 from spcg._paper.pcg import PCG
 
+TOL = 0.1  # where a step is most often blind, and the reference's own rounding does not show
 COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "replaced", "reads")
 
 
@@ -25,19 +26,19 @@ def describe(plan: Plan) -> str:
 
 
 def over_seeds(name: str, X: np.ndarray, y: np.ndarray, seeds: int, sketch: str = "auto") -> None:
-    meter, plan = ErrorMeter(X, y), Plan.auto(*X.shape, stage1=False)
+    meter, plan = ErrorMeter(X, y), Plan.auto(*X.shape, tol=TOL)
     if sketch != "auto":
-        plan = Plan(sketch, preconditioner_size=plan.preconditioner_size)
-    plan = Plan.auto(*X.shape) if sketch == "auto" else plan
-    is_random = plan.sketch != "fold" or plan.fold > 1
-    fits = [spcg.solve(X, y, plan=plan, rng=seed) for seed in range(seeds if is_random else 1)]
+        rows = Plan.auto(*X.shape, stage1=False).preconditioner_size
+        plan = Plan(sketch, preconditioner_size=rows)
+    count = 1 if plan.is_exact else seeds
+    fits = [spcg.solve(X, y, tol=TOL, plan=plan, rng=seed) for seed in range(count)]
     harness.require(all(fit.converged and fit.n_sketches for fit in fits), f"{name} failed")
     errors = np.array([meter(fit.coef) for fit in fits])
     row(
         name.replace("_", " "),
         harness.shape_name(*X.shape),
         describe(fits[0].plan),
-        at_most(errors.max(), 0.1),
+        at_most(errors.max(), TOL),
         at_most(max(errors / [max(fit.error_estimate, 1e-9) for fit in fits]), 1),
         sum(fit.n_sketches > 1 for fit in fits),
         float(np.mean([fit.passes for fit in fits])),
@@ -45,7 +46,7 @@ def over_seeds(name: str, X: np.ndarray, y: np.ndarray, seeds: int, sketch: str 
 
 
 def seeds() -> None:
-    """100 seeds at the default tol."""
+    """100 seeds of the default plan."""
     header(*COLUMNS)
     over_seeds("flights", *harness.flights(), 100)
     for n, d, condition in [
@@ -83,7 +84,6 @@ def ordered() -> None:
         "blind steps",
         "largest error",
         "error / estimate",
-        "stderr / claim",
     )
     for (n, d), plan, count in [
         ((2**16, 16), Plan("fold", (), (), 2048, fold=8), 700),
@@ -92,41 +92,29 @@ def ordered() -> None:
         ((2**16, 16), Plan("countsketch", (), (), 8192), 700),
         ((2**19, 16), Plan("countsketch", (), (), 32768), 120),
         ((2**19, 16), Plan("fold", (2**15, 2**17), 1, 4096, fold=16), 120),
-        ((2**16, 300), Plan.auto(2**16, 300), 30),
+        ((2**16, 300), Plan.auto(2**16, 300, tol=TOL), 30),
     ]:
         found = []
         with mock.patch.object(PCG, "step_by", autospec=True, side_effect=PCG.step_by) as step:
             for make in ORDERED_PROBLEMS:
                 X, y = make(np.random.default_rng(0), n, d)
                 judge = harness.Judge(X, y, {})
-                exact = np.sqrt(np.diag(np.linalg.inv(judge.gram)) / (n - d))
                 for seed in range(count):
                     step.reset_mock()
-                    fit = spcg.solve(X, y, plan=plan, rng=seed, workers=1)
+                    fit = spcg.solve(X, y, tol=TOL, plan=plan, rng=seed, workers=1)
                     harness.require(fit.converged, f"{make.__name__} did not converge")
-                    error, off = (
-                        judge.error(fit.coef),
-                        np.abs(fit.stderr / exact / fit.rss**0.5 - 1).max(),
-                    )
+                    error = judge.error(fit.coef)
                     is_blind = step.called and step.call_args.args[1] < 1
-                    found.append(
-                        [
-                            is_blind,
-                            error,
-                            error / max(fit.error_estimate, 1e-9),
-                            off / max(fit.stderr_error, 1e-9),
-                        ]
-                    )
-        error, to_estimate, to_claim = np.max(found, axis=0)[1:]
+                    found.append([is_blind, error, error / max(fit.error_estimate, 1e-9)])
+        error, to_estimate = np.max(found, axis=0)[1:]
         blind = int(np.sum(found, axis=0)[0])
         row(
             harness.shape_name(n, d),
             describe(plan),
             len(found),
             blind,
-            at_most(error, 0.1),
+            at_most(error, TOL),
             at_most(to_estimate, 1),
-            at_most(to_claim, 5),
         )
 
 
@@ -178,5 +166,6 @@ def certified() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the plan has given way")  # the tables count those
     warnings.simplefilter("error", spcg.RankWarning)
     harness.run_sections(__doc__, [seeds, hard, small, ordered, noiseless, backward, certified])

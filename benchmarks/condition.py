@@ -1,8 +1,9 @@
-"""Time against the condition number, with rotated singular vectors and standard errors."""
+"""Time against the condition number, with rotated singular vectors."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import harness
 import matplotlib.pyplot as plt
@@ -12,10 +13,16 @@ from harness import at_least, at_most, header, race, require, row, shape_name
 
 import spcg
 
-CONDITIONS = (1e2, 1e4, 1e8, 1e12)
+CONDITIONS = (1e3, 1e8, 1e12)
+TOLS = (1e-4, 0.1, 0)
 
-# Speed-ups on the best normal equations: by default up to 1e4 and beyond, and then at tol=0.
-TARGETS = [(1.8, 1.8, 1.8, 1.8), (1.8, 1.8, 1, 0.7), (3.5, 3.5, 1, 0.6), (4, 4, 1, 0.5)]
+# Speed-ups on the best normal equations: for each shape and tol, at the first two conditions.
+TARGETS = [
+    [(3.5, 2), (3.5, 2), (2.3, 2)],
+    [(1.5, 1.3), (2.5, 2.5), (1.1, 0.8)],
+    [(2.1, 1.9), (3.8, 3.2), (1.1, 1.1)],
+    [(3, 2.6), (4.4, 3.6), (1.3, 1.3)],
+]
 SHAPES = [(2**22, 16), (2**20, 64), (2**18, 256), (2**17, 1024)]
 RAGGED = [(4_000_037, 17), (1_000_003, 63), (270_001, 250), (133_333, 1000)]
 
@@ -55,17 +62,16 @@ class Problem:
         """In the units of tol."""
         return float(np.linalg.norm(self._triangle @ coef - self._projection) / self._unit)
 
-    def solve(self, tol: float) -> None:
+    def solve(self, tol: float, with_errors: bool) -> tuple[spcg.Result, np.ndarray | None]:
         fit = spcg.solve(self.X, self.y, tol=tol)
-        self.last = fit, fit.stderr
+        return fit, fit.stderr if with_errors else None
 
-    def check(self, tol: float) -> None:
+    def check(self, tol: float, fit: spcg.Result, stderr: np.ndarray | None) -> None:
         # Rounding X itself has moved the solution by about this much.
         rounding = 1e-6 + 1e-14 * self.condition
-        fit, stderr = self.last
         require(self.error(fit.coef) <= tol + rounding, "spcg gave a wrong answer")
-        off = np.abs(stderr / self.stderr - 1).max()
-        require(off <= (0.1 if fit.plan.fold > 1 else 1e-3) + rounding, "wrong standard errors")
+        if stderr is not None:
+            require(np.abs(stderr / self.stderr - 1).max() <= rounding, "wrong standard errors")
 
 
 def race_family(n: int, d: int) -> tuple[dict, dict]:
@@ -73,18 +79,19 @@ def race_family(n: int, d: int) -> tuple[dict, dict]:
     family = Family(n, d)
     problems = {condition: family.problem(condition) for condition in CONDITIONS}
     easy = problems[CONDITIONS[0]]
-    calls = {(c, tol): partial(p.solve, tol) for c, p in problems.items() for tol in (0.1, 0)}
+    kinds = [*((tol, False) for tol in TOLS), (TOLS[0], True)]
+    calls = {(c, *kind): partial(p.solve, *kind) for c, p in problems.items() for kind in kinds}
     peers = {name: partial(f, easy.X, easy.y) for name, f in harness.NORMAL_EQUATIONS.items()}
     reads = {}
 
-    def check(name: object, answer: np.ndarray) -> None:
+    def check(name: Any, answer: Any) -> None:
         if name in peers:
             require(easy.error(answer) < 1e-6, f"{name} gave a wrong answer")
         else:
-            problems[name[0]].check(name[1])
-            reads[name] = problems[name[0]].last[0].passes
+            problems[name[0]].check(name[1], *answer)
+            reads[name] = answer[0].passes
 
-    return race(calls | peers, check, rounds=3 if d > 500 else 7), reads
+    return race(calls | peers, check, rounds=3 if d > 500 else 9), reads
 
 
 def table(shapes: list[tuple[int, int]]) -> None:
@@ -92,12 +99,14 @@ def table(shapes: list[tuple[int, int]]) -> None:
     for shape, targets in zip(shapes, TARGETS, strict=True):
         t, reads = race_family(*shape)
         best = min(harness.NORMAL_EQUATIONS, key=t.get)
-        for tol, (mild, severe) in [(0.1, targets[:2]), (0, targets[2:])]:
-            cells = [
-                f"{at_least(t[best] / t[c, tol], mild if c <= 1e4 else severe)} in {reads[c, tol]}"
-                for c in CONDITIONS
-            ]
-            row(shape_name(*shape), f"{best}, {t[best]:.3g} s", tol, *cells)
+        first = shape_name(*shape), f"{best}, {t[best]:.3g} s"
+        for tol, wanted in zip(TOLS, targets, strict=True):
+            speed_ups = [t[best] / t[c, tol, False] for c in CONDITIONS]
+            shown = [*map(at_least, speed_ups, wanted), f"{speed_ups[-1]:.3g}×"]
+            counts = (reads[c, tol, False] for c in CONDITIONS)
+            row(*first, tol, *map("{} in {}".format, shown, counts))
+        with_errors = (f"{t[best] / t[c, TOLS[0], True]:.3g}×" for c in CONDITIONS)
+        row(*first, "default, and stderr", *with_errors)
 
 
 def powers() -> None:

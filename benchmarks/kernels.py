@@ -88,7 +88,7 @@ def countsketch() -> None:
 
 
 def paper() -> None:
-    """The paper's plans and its transform, in units of a read of the same X.
+    """The paper's plans at tol=0.1, and its transform, in units of a read of the same X.
 
     A virtual machine may have to fetch fresh pages from its host, so those are timed alone too.
     """
@@ -127,7 +127,7 @@ def race_paper(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
     (n, d), judge = X.shape, Judge(np.asarray(X, float), y, {"srht": 0.1, "countsketch": 0.1})
     calls = {"read": lambda: spcg.kernels.normal_matvec(X, np.zeros(d), y)[0]}
     for sketch in judge.limits:
-        calls[sketch] = coef_of(X, y, plan=spcg.Plan.paper(n, d, sketch), rng=0)
+        calls[sketch] = coef_of(X, y, tol=0.1, plan=spcg.Plan.paper(n, d, sketch), rng=0)
     calls["pages"] = lambda: np.empty(n * (d + 1))[::512].fill(0.0)
     work, sums = X.copy("K"), X.sum(axis=0, dtype=float)
     if n & (n - 1) == 0:

@@ -1,36 +1,35 @@
-"""Plan.auto against a search over folded and stored plans, where it has a choice to make."""
+"""The default plan against a search over folded and stored plans, where there is a choice."""
 
 import time
 from functools import partial
+from itertools import product
 from unittest import mock
 
 import harness
 import numpy as np
-from harness import at_most, correlated, header, race, row
+from condition import Family, Problem
+from harness import at_most, correlated, header, race, require, row
 
 import spcg
 from spcg import Plan
 from spcg._paper import blind_step
 
-SHAPES = [(2**19, 100), (2**16, 256), (2**18, 256), (2**17, 500), (2**17, 1024)]
+SHAPES = [(2**20, 64), (2**19, 128), (2**16, 256), (2**18, 256), (2**17, 500), (2**17, 1024)]
 
 
-def candidates(n: int, d: int) -> list[Plan]:
-    plans = [
-        Plan("countsketch", preconditioner_size=n // share)
-        for share in (8, 32)
-        if n > 3 * d * share
-    ]
-    for fold in (1, 4, 8, 16, 32):
-        for sizes in ((), (n // 4,)) if fold > 1 else ((),):
+def candidates(n: int, d: int, tol: float) -> list[Plan]:
+    plans = [Plan("fold", (), 1, 4 * d)]
+    plans += [Plan("countsketch", preconditioner_size=n // 16)] * (n > 48 * d)
+    for fold in (4, 8, 16, 32) if tol else (3, 4, 6, 8, 12):
+        for sizes in ((), (n // 4,)) if tol else ((),):
             if n >= 8 * d * fold:
-                plans.append(Plan("fold", sizes, 1, max(n // 48, 4 * d), fold=fold))
+                plans.append(Plan("fold", sizes, 1, 8 * d if sizes else d + 1, fold=fold))
     return plans
 
 
-def seconds(X: np.ndarray, y: np.ndarray, plan: Plan) -> float:
+def seconds(problem: Problem, tol: float, plan: Plan) -> float:
     start = time.perf_counter()
-    spcg.solve(X, y, plan=plan)
+    spcg.solve(problem.X, problem.y, tol=tol, plan=plan, rng=0)
     return time.perf_counter() - start
 
 
@@ -39,37 +38,36 @@ def describe(plan: Plan) -> str:
     return kind + "".join(f", m={m}" for m in plan.sizes)
 
 
-def compare(n: int, d: int) -> None:
-    X, y = correlated(n, d)
-    judge = harness.Judge(X, y, {"": 0.1})
+def compare(problem: Problem, tol: float) -> None:
+    X, y = problem.X, problem.y
     # The winner of a noisy search is flattered, so the finalists are timed afresh.
-    plans = [Plan.auto(n, d), *sorted(candidates(n, d), key=partial(seconds, X, y))[:2]]
-    calls = {str(i): partial(spcg.solve, X, y, plan=plan) for i, plan in enumerate(plans)}
-    t = race(calls, lambda _, fit: judge("", fit.coef), rounds=5)
-    best = min("12", key=t.get)
-    row(
-        harness.shape_name(n, d),
-        describe(plans[0]),
-        describe(plans[int(best)]),
-        at_most(t["0"] / t[best], 1.2),
-    )
+    finalists = sorted(candidates(*X.shape, tol), key=partial(seconds, problem, tol))[:2]
+    solve = partial(spcg.solve, X, y, tol=tol, rng=0)
+    calls = {plan: partial(solve, plan=plan) for plan in (None, *finalists)}
+    limit = tol + 1e-6 + 1e-14 * problem.condition
+    t = race(calls, lambda _, fit: require(problem.error(fit.coef) <= limit, "wrong"), rounds=5)
+    best = min(finalists, key=t.get)
+    shown = describe(solve().plan), describe(best), at_most(t[None] / t[best], 1.15)
+    row(harness.shape_name(*X.shape), f"{problem.condition:.0e}", tol, *shown)
 
 
 def search() -> None:
-    """At the default tol."""
-    header("shape", "auto", "best found", "auto / best")
+    """At each tol, for a mild and a severe condition."""
+    header("shape", "κ", "tol", "default", "best found", "default / best")
     for shape in SHAPES:
-        compare(*shape)
+        problems = map(Family(*shape).problem, (1e3, 1e8))
+        for problem, tol in product(problems, (0.1, 1e-4, 0)):
+            compare(problem, tol)
 
 
 def weigh_parts(n: int, d: int) -> None:
     X, y = correlated(n, d)
     judge = harness.Judge(X, y, {"": 0.1})
-    auto = Plan.auto(n, d)
+    auto = Plan.auto(n, d, tol=0.1)
     flat = Plan("fold", (), (), auto.preconditioner_size, fold=auto.fold)
     calls = {
-        "auto": partial(spcg.solve, X, y, plan=auto),
-        "flat": partial(spcg.solve, X, y, plan=flat),
+        "auto": partial(spcg.solve, X, y, tol=0.1, plan=auto),
+        "flat": partial(spcg.solve, X, y, tol=0.1, plan=flat),
     }
     calls["checked"] = mock.patch.object(blind_step, "MOST_RATE", 0.0)(calls["auto"])
     reads = {name: [] for name in calls}
@@ -84,7 +82,7 @@ def weigh_parts(n: int, d: int) -> None:
 
 
 def gains() -> None:
-    """The time of a folded plan without its nested subsamples, and without its blind step."""
+    """A folded plan at tol=0.1 without its nested subsamples, and without its blind step."""
     header("shape", "plan", "as it is", "no subsamples", "no blind step")
     for shape in [(2**20, 128), (2**18, 256), (2**20, 256), (2**17, 1024)]:
         weigh_parts(*shape)

@@ -53,7 +53,7 @@ def fill(X: np.ndarray, y: np.ndarray) -> Judge:
         block = np.column_stack([X[span], y[span]])
         gram += block.T @ block
     triangle = np.linalg.cholesky(gram).T
-    judge = Judge(triangle[:, :d], triangle[:, d], {"spcg": 0.1})
+    judge = Judge(triangle[:, :d], triangle[:, d], {"spcg": 1e-4})
     judge.unit /= np.sqrt(n - d)  # the triangle has one degree of freedom
     return judge
 
@@ -84,7 +84,7 @@ def disk() -> None:
 def rows() -> None:
     """Ten times the rows, in memory, with d = 64."""
     problems = {"small": regression(2**20, 64), "large": regression(10 * 2**20, 64)}
-    judges = {name: Judge(*problem, {name: 0.1}) for name, problem in problems.items()}
+    judges = {name: Judge(*problem, {name: 1e-4}) for name, problem in problems.items()}
     calls = {name: partial(spcg.solve, *problem) for name, problem in problems.items()}
     t = race(calls, lambda name, fit: judges[name](name, fit.coef), rounds=9)
     header("2^20 rows (s)", "10 × 2^20 rows (s)", "ratio")
@@ -112,7 +112,7 @@ def race_on_cluster(X: da.Array, y: da.Array) -> dict[str, float]:
         "spcg": lambda: spcg.solve(X, y).coef,
         "dask": lambda: da.linalg.lstsq(X, y)[0].compute(),
     }
-    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 0.1}), rounds=3)
+    return race(calls, Judge(X.compute(), y.compute(), {"spcg": 1e-4}), rounds=3)
 
 
 def huge() -> None:
@@ -120,7 +120,7 @@ def huge() -> None:
     X, y = np.empty((2**25 + 1001, 65), np.float32), np.empty(2**25 + 1001)
     judge = fill(X, y)
     header("elements", "tol", "seconds", "reads", "error")
-    for tol in (0.1, 0.0):
+    for tol in (1e-4, 0.0):
         start = time.perf_counter()
         fit = spcg.solve(X, y, tol=tol)
         row(f"{X.size:,}", tol, time.perf_counter() - start, fit.passes, judge.error(fit.coef))

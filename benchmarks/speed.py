@@ -65,7 +65,7 @@ def normal() -> None:
 
 
 def race_normal(X: np.ndarray, y: np.ndarray, with_lapack: bool) -> dict[str, float]:
-    judge = Judge(X, y, {"spcg": 0.1})
+    judge = Judge(X, y, {"spcg": 1e-4})
     gradient = X.T @ y
 
     def check(name: str, answer: np.ndarray) -> None:
@@ -97,10 +97,10 @@ def variants() -> None:
     single = X.astype(np.float32)
     X[:] = single
     Y = y[:, None] + 100 * np.random.default_rng(1).standard_normal((len(y), 8))
-    one, eight = Judge(X, y, {"": 0.1}), Judge(X, Y, {"": 0.1})
+    one, eight = Judge(X, y, {"": 1e-4}), Judge(X, Y, {"": 1e-4})
     trap = X.copy()
     trap[:, -1] = X[:, 0]
-    without_last = Judge(X[:, :-1], y, {"": 0.1})
+    without_last = Judge(X[:, :-1], y, {"": 1e-4})
 
     def check(name: str, coef: np.ndarray) -> None:
         if name == "a repeated column":

@@ -43,5 +43,5 @@ def test_examples(name):
     command = [sys.executable, ROOT / f"docs/examples/{name}.py"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert float(re.search(r"distance.*?: ([\d.]+)", output)[1]) <= (
-        0.1 if name == "flights" else 5
+        1e-4 if name == "flights" else 5
     )

@@ -89,7 +89,7 @@ METHODS = {
     "IDS from 0": method(ids, from_zero=True),
     "PCG": method(pcg),
     "PCG from 0": method(pcg, from_zero=True),
-    "auto": method(spcg.solve, Plan.auto, tol=0.1),
+    "auto": method(spcg.solve, partial(Plan.auto, tol=0.1), tol=0.1),
 }
 REFINEMENTS = {
     "SPCG tuned": method(spcg.solve, Plan.tuned),

@@ -230,7 +230,7 @@ class FoldedSketch(Sketch):
         steps = np.log(max(accuracy.excess, 1)) / -np.log(rate)
         steps -= bool(problem.tol) and self.spectrum.excess <= 1  # the last may be blind
         so_far = (problem.rows.counter.rows - self._rows_before_stage2) / problem.rows.n
-        work = planner.Workload.of(problem.rows, self.system.unknowns, problem.tol)
+        work = planner.Workload.of(problem.rows, self.system.unknowns, accuracy.tol)
         is_slow = so_far + max(steps, 1) > planner.read_budget(work, problem.plan)
         return bool(is_slow) or self.spectrum.is_poor
 

@@ -141,7 +141,7 @@ def read_budget(work: Workload, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
     exact_reads = _time(work, DIRECT) / work.read_time
     expected = reads(work, plan) - 1
-    return expected + max(2, expected / 2, exact_reads / 6)
+    return expected + max(2, expected / 2, exact_reads / 10)
 
 
 def reads(work: Workload, plan: Schedule) -> int:

@@ -147,6 +147,11 @@ class Accuracy:
         of_rss = np.maximum(self._allowed**2, _RIDGE_RSS_ACCURACY * run.rss)
         return np.where(slope > 0, ratio(of_rss, slope), np.inf)
 
+    @property
+    def tol(self) -> float:
+        """The rule's, or less if the RSS needs that."""
+        return float(ratio(self._allowed, self._unit).min())
+
     def is_within_tol(self, bound: Array) -> Array:
         floor = self._rounding.floor
         is_rounding = (bound <= floor) & (self._drift <= 2 * floor)
