@@ -177,7 +177,7 @@ def _reads_when_folded(work: Workload, plan: Schedule) -> int:
     rate = min(max(rate_squared**0.5, 1e-9), 0.9)
     bound = embedding_bound(rate, plan.fold)
     if work.tol and rate <= blind_step.MOST_RATE:
-        bound = min(bound, rate * blind_step.margin(work.d) * 1.35)
+        bound = min(bound, rate * blind_step.margin(work.d) * 1.15)
     return 2 + _steps(work, error * bound, rate)
 
 
