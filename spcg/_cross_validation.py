@@ -52,7 +52,8 @@ def mean_scores(sides: Iterable[tuple[Part, Part]], model: Model, alphas: list[f
         if not (train.n_obs and test.n_obs):
             raise _empty_fold(number, "rows with weight")
         own = model._replace(is_float32=train.columns.is_float32)
-        fits = (Estimate(train.rows, own._replace(ridge=alpha)) for alpha in alphas)
+        models = (own._replace(ridge=alpha, cuts_tiny=not alpha) for alpha in alphas)
+        fits = (Estimate(train.rows, each) for each in models)
         left = np.array([residual_norms(test, (), fit.coef, fit.intercept) for fit in fits])
         total = test.rows.total_norms
         # As scikit-learn scores a constant target.

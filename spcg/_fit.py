@@ -68,7 +68,7 @@ def fit(
 
 
 def rows_of(X: Any, y: Any, call: Call) -> Rows:
-    arguments = call.options.arguments(y, call.caller, call.doubt)
+    arguments = call.options.arguments(y, call.caller)
     source = adapt("X", X)
     rows: Rows
     if isinstance(source, Stream) and not call.caller.as_arrays:

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._fit import fit
+from ._call import Call
+from ._fit import fit, rows_of
 from ._inputs import adapt, as_array
 from ._options import Caller, Options
-from ._qr.lapack import singular_values
-from ._qr.rank import relative_cutoff
+from ._part import part_of
+from ._qr.lapack import ratio, singular_values
+from ._qr.rank import DEFAULT_RCOND
 from ._small import fit_small
 from ._types import EPS, Array
 
@@ -25,8 +26,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
         Anything that `solve` takes as ``X``.
     b : array_like, shape (M,) or (M, K)
     rcond : float, optional
-        The relative cut-off for singular values. As in NumPy, a value outside (0, 1) means
-        machine precision.
+        As in NumPy: singular values below it times the largest count as zero, and a value outside
+        (0, 1) means machine precision.
 
     Returns
     -------
@@ -42,8 +43,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     -----
     The differences from NumPy:
 
-    - ``rcond`` applies after the columns are scaled to unit norm, and its default is 1e-13
-      rather than ``eps·max(M, N)``. Badly scaled columns are therefore kept.
+    - Without an ``rcond``, the rank is that of `solve`, which does not depend on units. A column
+      that NumPy would cut for its size is cut, unless it explains ``b`` beyond chance.
     - float16 and long double are accepted.
     - Complex input goes to LAPACK as a copy, and so has NumPy's speed and its ``rcond``.
     - NaN or infinity, in ``b`` too, is a ValueError. Its message calls ``a`` X and ``b`` y.
@@ -57,28 +58,63 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     >>> x.round(12), int(rank)
     (array([2., 1.]), 2)
     """
-    if rcond is not None and not 0 < _checks.real("rcond", rcond, -np.inf) < 1:
-        rcond = EPS
-    if small := fit_small(a, b, relative_cutoff(rcond), False, False):
+    if rcond is not None:
+        rcond = _checked_rcond(rcond)
+    if small := fit_small(a, b, DEFAULT_RCOND, False, False):
         fields, x, residual_norms = small[:3]
-        found = x, residual_norms * residual_norms, len(x), singular_values(fields[0])
-        return _as_numpy_does(found, a.dtype.type is b.dtype.type is np.float32)
+        values = singular_values(fields[0])
+        if rcond is None or values[-1] > rcond * values[0]:
+            found = x, residual_norms * residual_norms, len(x), values
+            return _as_numpy_does(found, _is_float32(a.dtype) and _is_float32(b.dtype))
 
     left = adapt("a", a)
     right = adapt("b", b)
     _check_shapes(left.shape, right.shape)
     if left.is_complex or right.is_complex:
         return np.linalg.lstsq(_for_lapack("a", a), _for_lapack("b", b), rcond=rcond)
-    is_float32 = left.is_float32 and right.is_float32
+    is_float32 = _is_float32(left.dtype) and _is_float32(right.dtype)
     if 0 in left.shape:
         return _as_numpy_does(_of_empty(left.shape, as_array("b", b)), is_float32)
     has_targets = right.shape[1:] != (0,)
-    options = Options(tol=0.0, rcond=rcond, cov="exact", rng=0)
-    result = fit(a, b if has_targets else np.zeros(right.shape[0]), options, caller=_CALLER)
-    x = result.coef if has_targets else np.zeros((len(result.coef), 0))
-    has_residuals = has_targets and result.rank == len(x) < result.n_obs
-    residuals = np.atleast_1d(result.rss) if has_residuals else np.zeros(0)
-    return _as_numpy_does((x, residuals, result.rank, result._singular_values), is_float32)
+    b = b if has_targets else np.zeros(right.shape[0])
+    x, rss, rank, values, rows = _by_rank(a, b) if rcond is None else _truncated(a, b, rcond)
+    x = x if has_targets else np.zeros((len(x), 0))
+    residuals = np.atleast_1d(rss) if has_targets and rank == len(x) < rows else np.zeros(0)
+    return _as_numpy_does((x, residuals, rank, values), is_float32)
+
+
+def _checked_rcond(rcond: Any) -> float:
+    value = as_array("rcond", rcond)
+    if value.ndim or np.isnan(value):
+        raise ValueError(f"rcond must be a number or None; got {rcond!r}")
+    return float(value) if 0 < value < 1 else EPS / 2  # LAPACK's
+
+
+def _is_float32(dtype: Any) -> bool:
+    return dtype.type is np.float32
+
+
+def _by_rank(a: Any, b: Any) -> tuple[Array, Any, int, Array, int]:
+    result = fit(a, b, Options(tol=0.0, cov="exact"), caller=_CALLER)
+    return result.coef, result.rss, result.rank, result._singular_values, result.n_obs
+
+
+def _truncated(a: Any, b: Any, rcond: float) -> tuple[Array, Any, int, Array, int]:
+    """By the singular values of the triangle."""
+    call = Call(Options(), _CALLER)
+    with call.under_way():
+        part = part_of(rows_of(a, b, call))
+        qr = part.rows.unshifted().with_first_mean()
+        values = singular_values(qr.triangle)[: part.n_obs]
+        rank = int(np.count_nonzero(values > rcond * values[0]))
+        if rank == qr.size:
+            x = qr.solution.T
+        else:
+            left, own, right = np.linalg.svd(qr.triangle, full_matrices=False)
+            x = right[:rank].T @ ratio(qr.projection @ left[:, :rank], own[:rank]).T
+        x = x[np.argsort(part.rows.order)]
+        rss = qr.residual_norms**2
+    return x[:, 0] if part.columns.is_single_target else x, rss, rank, values, part.n_obs
 
 
 def _check_shapes(of_a: tuple[Any, ...], of_b: tuple[Any, ...]) -> None:

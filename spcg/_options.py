@@ -26,6 +26,7 @@ class Caller(NamedTuple):
     as_arrays: bool = False
     float32_rcond: float | None = None  # the default for such X
     is_estimator: bool = False  # it keeps the triangle for later fits, and never the rows
+    only_compresses: bool = False
     convergence_warning: type[Warning] = ConvergenceWarning
 
 
@@ -97,15 +98,16 @@ class Options:
         has_any_workers = self.workers in (None, 1, -1) and self.workers is not True
         return is_classical and has_none and has_any_workers and not (self.ridge or self.progress)
 
-    def arguments(self, y: Any, caller: Caller, warn: Callable[[str], None]) -> Arguments:
+    def arguments(self, y: Any, caller: Caller) -> Arguments:
         return Arguments(
-            warn=warn,
             y=y,
             weights=self.weights,
             clusters=self.clusters,
             features=self.features,
             categorical=self.categorical,
             omit=self.nan_policy == "omit",
+            needs_rows=not caller.only_compresses,
+            needs_features=not (caller.only_compresses or self.fit_intercept),
             as_arrays=caller.as_arrays,
         )
 
@@ -113,7 +115,8 @@ class Options:
         rcond = self.rcond
         if rcond is None and caller.float32_rcond and np.all(is_float32):
             rcond = caller.float32_rcond
-        return Model(self.fit_intercept, self.ridge, rcond, is_float32)
+        cuts_tiny = caller.as_arrays and not self.ridge and self.rcond is None
+        return Model(self.fit_intercept, self.ridge, rcond, is_float32, cuts_tiny=cuts_tiny)
 
     def start(self, features: int, targets: int) -> Array | None:
         """``x0``, with a row for each target."""
@@ -126,4 +129,4 @@ class Options:
             )
         if not np.isfinite(start).all():
             raise ValueError("x0 contains NaN or infinity")
-        return np.broadcast_to(start.reshape(features, -1).T, (targets, features))
+        return np.broadcast_to(np.atleast_2d(start.T), (targets, features))

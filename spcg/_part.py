@@ -17,7 +17,7 @@ from ._qr.householder import QR
 from ._qr.route import compress
 from ._qr.sweeps import Aim
 from ._rows.faults import OVERFLOW, fault_or_overflow, find_fault
-from ._rows.labels import union
+from ._rows.labels import tidied, union
 from ._rows.layout import Layout, Names, Variable, column_widths
 from ._rows.local import LocalRows
 from ._rows.rows import Rows
@@ -54,7 +54,7 @@ def part_of(rows: Rows, aim: Aim | None = None, *, absorbs: bool = False) -> Par
 def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Part:
     columns, factors = Columns.of(rows)
     columns.check_width()
-    if all(factor.levels for factor in factors):
+    if rows.n and all(factor.levels for factor in factors):
         found = compress(columns.grouped(rows, factors), aim, absorbs=absorbs)
         if found is None:
             raise fault_or_overflow(rows)
@@ -64,7 +64,9 @@ def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Part:
 
 
 def _without_rows(rows: LocalRows) -> Compressed:
-    """Of a table in which some factor has no level with weight, which the kernels cannot take."""
+    """Of no rows, or of a factor that has no level with weight. The kernels take neither."""
+    if not rows.n:
+        return Compressed.of_qr(QR.empty(0, rows.k), has_ones=False)
     if not rows.d:
         rows = rows.arranged(
             tuple(variable._replace(levels=(None,)) for variable in rows.layout or ())
@@ -112,12 +114,13 @@ def merged(first: Part, second: Part) -> Part:
 def _matched(part: Part, wanted: Columns, targets: int) -> Part:
     """With its features and targets in that order."""
     own = part.columns
-    features = _order_of(wanted.names, own.names, "columns", wanted.is_float32, own.is_float32)
+    names = wanted.names_beside(own), own.names_beside(wanted)
+    features = _order_of(*names, "columns", wanted.is_float32, own.is_float32)
     part = of_features(part, features)
     given = part.rows.target_shift
     order = _order_of(wanted.target_names, own.target_names, "targets", range(targets), given)
-    names = own.target_names and tuple(own.target_names[j] for j in order)
-    columns = part.columns._replace(target_names=names)
+    target_names = own.target_names and tuple(own.target_names[j] for j in order)
+    columns = part.columns._replace(target_names=target_names)
     return Part(columns, part.rows.of_targets(np.array(order, int)))
 
 
@@ -179,7 +182,7 @@ def residual_norms(part: Part, layout: Layout, coef: Array, intercept: Array) ->
 
 def _of_levels(columns: Columns, position: int, fitted: Variable, coef: Array) -> Array:
     """A coefficient for each level that the rows have."""
-    known = fitted.levels or ()
+    known = tidied(fitted.levels or ())
     subject = columns.subject_of(position)
     labels, places = union(subject, known, columns.factors[position].fitted)
     if len(labels) > len(known):

@@ -12,18 +12,18 @@ from ._inputs.columns import Columns
 from ._paper.sketch import Solution
 from ._paper.stopping import StoppingRule, in_units
 from ._paper.system import to_model
+from ._qr.chance import explaining
 from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate, intercept_rounding
+from ._qr.householder import QR
 from ._qr.lapack import column_norms
 from ._result import Result
 from ._rows.layout import Layout
 from ._stats.covariance import Covariance
-from ._types import Array
+from ._types import EPS, Array
 
 # Where rows repeat, their rounding errors add up rather than cancel, in any QR.
 REPEATED_ROWS = 64
-TINY_COLUMN = 1e-12  # of the typical one. That is what rounding leaves of sin(πt), for t to 1,000
-_TYPICAL = 1e6  # there is such a size if half of the columns are within this ratio of it
 
 
 class Fit(NamedTuple):
@@ -56,13 +56,10 @@ def exact_fit(estimate: Estimate, rows: Compressed) -> Fit:
     coef = estimate.coef
     residual_norms = estimate.residual_norms
     preconditioner = estimate.preconditioner
-    sizes = column_norms(preconditioner.scales[:, None] * estimate.unknowns)
-    if estimate.levels:  # their means are rounded too
-        sizes += estimate.rows.total_norms
     objective = np.hypot(residual_norms, estimate.model.ridge**0.5 * column_norms(coef))
     rule = StoppingRule(0.0, rows.rows, len(coef))
     condition = None if estimate.model.ridge else estimate.design.condition
-    rounding = rule.rounding(condition or preconditioner.condition, sizes, objective)
+    rounding = rule.rounding(condition or preconditioner.condition, estimate.sizes, objective)
     distance = REPEATED_ROWS * rounding.expected
     if estimate.model.intercept:
         of_intercept = intercept_rounding(rows.shift, rows.target_shift, estimate.slopes)
@@ -143,7 +140,7 @@ def result_of(
     for doubt in (*columns.doubts(), *errors.doubts):
         call.doubt(doubt)
     if not call.options.ridge:
-        messages = _rank_shortfall(fit.estimate, call), _tiny_columns(fit.estimate, columns, layout)
+        messages = _rank_shortfall(fit.estimate, call), _tiny_columns(fit, columns, layout)
         if any(messages):
             call.warnings.append(RankWarning(". ".join(filter(None, messages))))
     return result
@@ -166,28 +163,35 @@ def _rank_shortfall(estimate: Estimate, call: Call) -> str | None:
     return None if call.caller.as_arrays else message
 
 
-def _tiny_columns(estimate: Estimate, columns: Columns, layout: Layout | None) -> str | None:
+def _tiny_columns(fit: Fit, columns: Columns, layout: Layout | None) -> str | None:
     """The rank does not depend on units, and so keeps a column that is nothing but rounding."""
-    if estimate.model.ridge or not columns.numbers:
+    estimate = fit.estimate
+    design = estimate.design
+    is_tiny = design.tiny_columns(design.cutoff.norms)
+    if estimate.model.cuts_tiny or not is_tiny.any():
         return None
-    numbers = [j for j in range(len(columns.is_float32)) if j not in columns.factors]
-    places = numbers
+    # A sketch has projections of its own, so take those of the fit.
+    slopes = estimate.slopes if estimate.levels else fit.coef
+    triangle = design.centred.square().triangle
+    qr = QR(triangle, (triangle @ slopes[design.rows.order]).T, fit.residual_norms)
+    is_bound = np.isin(np.arange(qr.size), design.dependence.bound if design.dependence else [])
+    others = np.flatnonzero(~is_bound & ~is_tiny)
+    tiny = np.flatnonzero(~is_bound & is_tiny)
+    left = qr.in_columns(np.append(others, tiny)).square().after(len(others))
+    least_norms = design.cutoff.relative * design.cutoff.norms[tiny]
+    freedom = fit.rows.rows - estimate.rank + len(tiny)
+    is_real = explaining(left, freedom, EPS * qr.target_norms, least_norms)
+    places = np.sort(design.rows.order[tiny[~is_real]])
     if layout:
-        _, chosen = columns.model(layout, estimate.model)
-        places = np.flatnonzero(chosen < columns.numbers).tolist()
-    norms = estimate.design.whole_norms[places]
-    has_ones = estimate.model.intercept or bool(layout)
-    every_norm = np.append(norms[norms > 0], [estimate.rows.weights.sum() ** 0.5] * has_ones)
-    typical = np.sort(every_norm)[len(every_norm) // 2] if len(every_norm) else 0.0
-    is_tiny = (norms < TINY_COLUMN * typical) & estimate.slopes[places].any(axis=1)
-    is_typical = (every_norm > typical / _TYPICAL) & (every_norm < typical * _TYPICAL)
-    if not (is_tiny.any() and is_typical.mean() >= 0.5):
+        places = columns.model(layout, estimate.model)[1][places]
+    numbers = [j for j in range(len(columns.is_float32)) if j not in columns.factors]
+    positions = [numbers[place] for place in places if place < len(numbers)]
+    if not positions:
         return None
-    names = [
-        columns.names[j] if columns.names else j for j in np.compress(is_tiny, numbers).tolist()
-    ]
+    names = [columns.names[j] if columns.names else j for j in positions]
     listed = ", ".join(map(repr, names[:8])) + (", …" if len(names) > 8 else "")
     return (
-        f"X column {listed} is kept, though {typical / norms[is_tiny].max():.0e} times smaller "
-        "than the typical one. If it is only rounding, as sin(πt) is, drop it. If not, rescale it"
+        f"X column {listed} is kept, though it explains nothing and is so many times smaller than "
+        "others that NumPy would cut it. If it is only rounding, as sin(πt) is, drop it. If not, "
+        "rescale it"
     )

@@ -28,7 +28,7 @@ from ._stats.legacy import LegacyCovariance
 from ._stats.predict import Predictor
 from ._types import Array
 
-_CACHES = ("_covariance", "_standard_errors", "_singular_values", "cov")
+_CACHES = ("_covariance", "_standard_errors", "_singular_values", "cov", "vcov")
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,15 +204,19 @@ class Result:
         return first.copy() if self.fit_intercept else np.zeros_like(first)[()]
 
     @cached_property
+    def vcov(self) -> Array:
+        """As `cov`, but with a row for each coefficient in `table`, and so any intercept first."""
+        with self._after_the_solve():
+            matrices = self._covariance.matrices()
+        return matrices if self.coef.ndim == 2 else matrices[0]
+
+    @property
     def cov(self) -> Array:
         """The covariance of `coef`: shape (d, d), or (k, d, d) for several targets.
 
         A ValueError for a table with more than 10,000 columns as dummies.
         """
-        intercepts = int(self.fit_intercept)
-        with self._after_the_solve():
-            matrices = self._covariance.matrices()[:, intercepts:, intercepts:]
-        return matrices if self.coef.ndim == 2 else matrices[0]
+        return self.vcov[..., self.fit_intercept :, self.fit_intercept :]
 
     @property
     def r2(self) -> float | Array:
@@ -254,7 +258,10 @@ class Result:
         return Predictor(self.coef, self.intercept, self._columns, advice)
 
     def predict(self, X: Any) -> Any:
-        """``X @ coef + intercept``, for any ``X`` that `solve` takes; lazy for a Dask array.
+        """``X @ coef + intercept``, for any ``X`` that `solve` takes.
+
+        It is lazy for Dask: an array for an array, and for a frame a Series with its index, or a
+        DataFrame if there are several targets.
 
         If the fit and ``X`` both have column names, the columns are matched by name, and the
         levels of a factor by label. Other columns are ignored.
@@ -270,7 +277,7 @@ class Result:
 
         With ``observation``, it is the prediction interval for a new observation of weight 1.
         ``X`` is as for `predict`, but in memory. The covariance and the degrees of freedom are
-        those of `summary`.
+        those of `summary`. A row that the data cannot determine gets NaN.
         """
         level = _checks.real("level", level, below=1.0)
         noise = self.sigma if _checks.flag("observation", observation) else 0.0
@@ -287,6 +294,7 @@ class Result:
         ----------
         restrictions : list of names, or array_like of shape (r, p)
             Names of coefficients, as in `table`, or of factors, which stand for all their dummies.
+            A factor that is partly aliased is tested on what the other columns leave of it.
             A matrix has a column for each row of `table`, and so the intercept first.
         value : float or array_like of shape (r,)
             What each coefficient, or each row's combination, is under the hypothesis.
@@ -324,19 +332,17 @@ class Result:
 
     def _report(self, level: float) -> _summary.Report:
         with self._after_the_solve():
-            aliased = self._covariance.aliased()
-            is_absorbed = (
-                self._covariance.absorbed(self._variables)
-                if self._layout
-                else np.zeros_like(aliased)
-            )
+            covariance = self._covariance
+            aliased = covariance.aliased
+            least_distances = covariance.least_distances
         return _summary.Report(
             fit=self,
             level=_checks.real("level", level, below=1.0),
             aliased=aliased,
             ridge=self._factors["ridge"],
             layout=self._variables,
-            is_absorbed=is_absorbed,
+            unknown=covariance.unknown,
+            least_distances=least_distances,
             eliminated=self._eliminated,
             nested=self._nested,
             singletons=self._singletons,

@@ -19,9 +19,10 @@ from ._qr.compressed import Compressed
 from ._qr.estimate import intercept_rounding
 from ._qr.preconditioner import Model
 from ._qr.rank import FLOAT32_ULPS, FLOAT64_ULPS, is_surely_full_rank, relative_cutoff
-from ._report import REPEATED_ROWS, TINY_COLUMN, per_freedom
+from ._report import REPEATED_ROWS, per_freedom
 from ._result import Result, Step
 from ._stats.covariance import Covariance
+from ._types import EPS
 
 # Beyond either, a second thread repays the general path.
 _MOST_ENTRIES = 1 << 19
@@ -47,7 +48,7 @@ def fit_small(X: Any, y: Any, relative: float, is_centred: bool, intercept: bool
         found = _core.fit_small(X.astype(float), y.astype(float), is_centred, intercept)
     condition, (least, largest, of_targets) = found[4:]
     is_in_range = least > _LEAST_NORM and largest + of_targets < 1 / _LEAST_NORM
-    is_even = least > TINY_COLUMN * (largest + intercept * rows**0.5)
+    is_even = least > EPS * rows * columns**0.5 * largest  # no column is tiny to NumPy
     is_clear = is_in_range and is_even and is_surely_full_rank(condition, columns, relative)
     return found if is_clear else None
 

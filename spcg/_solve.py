@@ -57,8 +57,9 @@ def solve(
     features : list of column names, optional
         The columns of ``X`` to fit, in this order; positions, if it has no names. The others are
         not read. The default is every column that no other argument names, but a saved index.
+        An empty list with ``fit_intercept`` fits the mean.
     categorical : list of column names, optional
-        Read as factors, whatever their dtype. Their levels are sorted.
+        Read as factors, whatever their dtype. Their levels are sorted, unless that is ordered.
     ridge : float
         The penalty on the coefficients.
     rcond : float, optional
@@ -70,8 +71,9 @@ def solve(
         ``tol`` to 1e-6 and find them at once; ``"HC1"`` is robust to heteroscedasticity, and
         ``"cluster"`` also to correlation within ``clusters``.
     clusters : str, list of two str, or array_like of shape (N,) or (N, 2), optional
-        A column's name, or a label of any type for each row. Two give two-way clusters. Unless
-        ``features`` are listed, a column that is named here is a feature only if it is a factor.
+        A column's name, or a label of any type for each row. Two, a pair of arrays or a
+        MultiIndex give two ways. A column that is named here is a feature only if ``features`` or
+        ``categorical`` names it too.
     nan_policy : {"raise", "omit"}
         ``"omit"`` leaves out the rows with a missing value in any of the arguments.
     plan : Plan, optional
@@ -101,7 +103,7 @@ def solve(
         If ``max_iter`` is reached first.
     RankWarning
         If the columns are dependent. The solution is then the one of minimum norm. Also if a
-        column is kept though it is some 10¹² times smaller than the typical one.
+        column is kept that NumPy would cut for its size, and that does not explain ``y``.
     UserWarning
         If the input is likely not what was meant, such as labels that differ only in case. Also
         if a given ``plan`` has to give way to the exact triangle.

@@ -12,6 +12,7 @@ from ._qr.absorb import merged_each
 from ._qr.compressed import Compressed
 from ._qr.estimate import Estimate
 from ._qr.preconditioner import Model
+from ._qr.project import GRAM_ROUNDING
 from ._report import Errors, Fit, per_freedom
 from ._rows.layout import column_widths
 from ._rows.rows import Combine, Rows, Work
@@ -20,6 +21,8 @@ from ._stats import sandwich
 from ._stats.clusters import Cells, cells_of
 from ._stats.covariance import Covariance
 from ._types import Array
+
+_HIGHEST_FLOOR = 1e-4  # of the noise. The bounds on rounding are far too high where they pass it
 
 
 def classical_errors(estimate: Estimate, rows: Compressed) -> Errors:
@@ -63,12 +66,22 @@ def _weights_by_level(part: Part) -> Array:
     return np.append(rows.weights, (rows.weights @ rows.means)[part.columns.numbers :])
 
 
+def _floor(fit: Fit) -> Array:
+    """The noise that rounding could feign: that of the residuals, and that of the triangle."""
+    estimate = fit.estimate
+    of_residuals = fit.error * estimate.rank**0.5
+    of_triangle = GRAM_ROUNDING * estimate.preconditioner.condition**2
+    sigma = fit.residual_norms * per_freedom(fit.rows.rows, estimate.rank) ** 0.5
+    return sigma * min(_HIGHEST_FLOOR, of_residuals + of_triangle)
+
+
 def _robust(fit: Fit, squares: list[Compressed], residuals: sandwich.Residuals) -> Errors:
     estimate = fit.estimate
     scores = [[sandwich.robust_scores(own, estimate, residuals)] for own in squares]
     correction = fit.rows.rows * per_freedom(fit.rows.rows, estimate.rank)
     sigma = correction**0.5 / residuals.scales
-    return Errors(Covariance.to_plain(fit.rows, estimate.model, sigma, scores), estimate, "HC1")
+    covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, floor=_floor(fit))
+    return Errors(covariance, estimate, "HC1")
 
 
 def _clustered(
@@ -89,7 +102,7 @@ def _clustered(
     of_rows = (fit.rows.rows - 1) * per_freedom(fit.rows.rows, parameters)
     sigma = (clusters / (clusters - 1) * of_rows) ** 0.5 / residuals.scales
     unknown = _of_factors(part.columns, nested, estimate.model.intercept) if nested else None
-    covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown)
+    covariance = Covariance.to_plain(fit.rows, estimate.model, sigma, scores, unknown, _floor(fit))
     errors = Errors(covariance, estimate, "cluster", clusters=clusters, nested=tuple(nested))
     return errors._replace(ways=len(ways), doubts=cells.doubts())
 
@@ -103,7 +116,8 @@ def _joint_rank(part: Part, factors: list[int]) -> int:
 
 
 def _of_factors(columns: Columns, factors: list[int], intercept: bool) -> Array:
-    """Marks their coefficients."""
+    """Marks their coefficients, and those that stand for their reference levels."""
     widths = column_widths(columns.layout(intercept))
-    marks = np.repeat(np.isin(np.arange(len(widths)), factors), widths)
-    return np.append(np.zeros(int(intercept), bool), marks)
+    marked = factors if intercept else [*factors, min(columns.factors)]
+    marks = np.repeat(np.isin(np.arange(len(widths)), marked), widths)
+    return np.append(np.ones(int(intercept), bool), marks)

@@ -10,6 +10,7 @@ from ._fit import fit_part, rows_of, with_rows
 from ._inputs.roles import positions_by_name, positions_of_features
 from ._options import Caller, Options
 from ._part import Part, merged, of_features, part_of, residual_norms
+from ._qr.lapack import as_columns
 from ._result import Result
 from ._runtime import blas
 from ._types import Array
@@ -70,6 +71,10 @@ class Triangle:
                 names, width = part.columns.names, len(part.columns.is_float32)
                 positions = positions_of_features(call.options.features, names, width)
                 part = of_features(part, positions)
+            if not (len(part.columns.is_float32) or fit_intercept):
+                raise ValueError(
+                    "features is empty, and without fit_intercept nothing is left to fit"
+                )
             result = fit_part(with_rows(part), call)
         call.warn(stacklevel=2)
         return result
@@ -81,7 +86,7 @@ class Triangle:
         """
         if not isinstance(fit, Result):
             raise TypeError(f"fit must be a spcg.Result; got {type(fit).__name__}")
-        coef = fit.coef.reshape(len(fit.coef), -1)
+        coef = as_columns(fit.coef)
         targets = self._positions_of_targets(fit)
         with np.errstate(all="ignore"), blas.limited(1):
             part = of_features(self._part, fit._columns.positions_in(self._part.columns))
@@ -96,8 +101,8 @@ class Triangle:
             subject = "the targets of these rows differ from the fit's"
             return positions_by_name(fitted, own, subject, is_spare=lambda name: True)
         count = len(self._part.rows.target_shift)
-        if count != fit.coef[0].size:
-            raise ValueError(f"these rows have {count} targets, but the fit has {fit.coef[0].size}")
+        if count != np.size(fit.rss):
+            raise ValueError(f"these rows have {count} targets, but the fit has {np.size(fit.rss)}")
         return list(range(count))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -125,7 +130,7 @@ def compress(
 ) -> Triangle:
     """Reduce some rows to a `Triangle`, which can be added to others and solved many times.
 
-    The arguments are those of `solve`, and take the same inputs.
+    The arguments are those of `solve`, and take the same inputs. There may be no rows.
 
     Examples
     --------
@@ -135,7 +140,7 @@ def compress(
     >>> fit.coef.round(12), round(tuesday.rss(fit), 12)
     (array([2.]), 0.0)
     """
-    call = Call(Options.among(locals()), Caller())
+    call = Call(Options.among(locals()), Caller(only_compresses=True))
     with call.under_way():
         rows = rows_of(X, y, call)
         call.progress.expect(1)

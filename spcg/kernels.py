@@ -11,6 +11,7 @@ from ._core import fwht_at_once
 from ._inputs import adapt, as_array
 from ._inputs.load import local_matrix
 from ._paper.srht import transform_in_place
+from ._qr.lapack import as_columns
 from ._rows.block import Block, Centring, SparseSign, add_each
 from ._rows.local import LocalRows
 from ._rows.matrix import kernels_can_read
@@ -31,10 +32,6 @@ def _is_small(array: Any) -> bool:
 def _are_workers(workers: Any) -> bool:
     """Raises if not."""
     return workers is None or worker_count(workers) > 0
-
-
-def _as_columns(array: Array) -> Array:
-    return array if array.ndim == 2 else array[:, None]
 
 
 def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None = None) -> Array:
@@ -131,7 +128,7 @@ def countsketch(
     seed = hex(_checks.seed_from(rng)).encode()
     key = int.from_bytes(hashlib.blake2b(seed, digest_size=8).digest())
     if _is_small(X) and m <= len(X) and _are_workers(workers):
-        block = Block.of(_as_columns(X))
+        block = Block.of(as_columns(X))
         sketch = np.empty((m, block.x.shape[1]), order="C" if block.has_long_rows else "F")
         block.bind().sketch(key, nonzeros, sketch, 0, 1, True)
         return sketch[:, 0] if X.ndim == 1 else sketch
@@ -169,7 +166,7 @@ def normal_matvec(
     (array([4., 6.]), 10.0)
     """
     is_small = _is_small(X) and (y is None or _is_small(y)) and _are_workers(workers)
-    x: Any = _as_columns(X) if is_small else local_matrix("X", X)
+    x: Any = as_columns(X) if is_small else local_matrix("X", X)
     vectors = v if _is_small(v) else as_array("v", v)
     n, d = x.shape
     if vectors.ndim not in (1, 2) or len(vectors) != d or not vectors.size:
@@ -179,14 +176,14 @@ def normal_matvec(
         if y.shape != (n, *vectors.shape[1:]):
             raise ValueError(f"y must have shape {(n, *vectors.shape[1:])}; got {y.shape}")
     # The kernel takes t = y - Xv, with zero for a missing y.
-    as_rows = np.array(_as_columns(vectors).T, float, order="C")
+    as_rows = np.array(as_columns(vectors).T, float, order="C")
     as_rows = -as_rows if y is None else as_rows
 
     def of_block(block: Block) -> tuple[Array, Array]:
         return block.product(None, as_rows, y is not None)
 
     if is_small:
-        product, squares = of_block(Block.of(x) if y is None else Block(x, _as_columns(y)))
+        product, squares = of_block(Block.of(x) if y is None else Block(x, as_columns(y)))
     else:
         rows = LocalRows(x, None if y is None else local_matrix("y", y), None, Workers.of(workers))
         with np.errstate(all="ignore"):

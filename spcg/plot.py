@@ -30,7 +30,7 @@ def convergence(
     *fits : Result
     x : {"iterations", "flops", "time"}
     labels : sequence of str, optional
-        One for each fit.
+        One for each fit. They are shown as they are.
     error : callable, optional
         Gives the error of a step. The default is its ``error_estimate``.
     ax : matplotlib.axes.Axes, optional
@@ -56,20 +56,27 @@ def convergence(
     if ax is None:
         ax = _pyplot.subplots()[1]
 
+    others, their_labels = ax.get_legend_handles_labels()
+    handles = []
     for fit, label in zip(fits, labels, strict=True):
         across = _positions(fit, x)
         errors = np.array([error(s) if error else s.error_estimate for s in fit.history])
         full = np.array([step.stage == 2 for step in fit.history], dtype=bool)
-        colour = ax.plot(across, errors, label=label)[0].get_color()
+        handles += ax.plot(across, errors, label=label)
+        colour = handles[-1].get_color()
         ax.scatter(
             across[~full], errors[~full], 16, facecolors="white", edgecolors=colour, zorder=3
         )
         ax.scatter(across[full], errors[full], 16, color=colour, zorder=3)
-    ax.scatter([], [], 16, facecolors="white", edgecolors="grey", label="Stage I")
-    ax.scatter([], [], 16, color="grey", label="Stage II")
+    handles.append(ax.scatter([], [], 16, facecolors="white", edgecolors="grey"))
+    handles.append(ax.scatter([], [], 16, color="grey"))
     ax.set(xlabel=_AXIS_LABELS[x], ylabel="error" if error else "error estimate (units of tol)")
     ax.set_yscale("log")
-    ax.legend()
+    # Matplotlib would hide a label that starts with _, and typeset what is between two $.
+    legend = ax.legend(others + handles, their_labels + [""] * len(handles))
+    own_texts = legend.get_texts()[len(others) :]
+    for text, label in zip(own_texts, [*labels, "Stage I", "Stage II"], strict=True):
+        text.set(text=label, parse_math=False)
     return ax
 
 

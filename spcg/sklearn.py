@@ -4,19 +4,21 @@ import functools
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 
 from . import _checks
 from ._call import Call
 from ._cross_validation import Sides, mean_scores, parts_of_splits
 from ._exceptions import ConvergenceWarning, import_extra
 from ._fit import fit_part, fit_rows, rows_of, with_rows
-from ._inputs import as_array, frame_type, missing_as_nan
+from ._inputs import as_array, frame_type, missing_as_nan, with_masks
 from ._inputs.fitted import FittedColumns
 from ._kept import KeptRows
 from ._options import Caller, Options
 from ._part import Part, merged, part_of
 from ._qr.preconditioner import Model
 from ._result import Result
+from ._rows.matrix import is_on_disk
 from ._runtime.machine import default_workers, worker_count
 from ._runtime.threads import slices
 from ._stats.predict import Predictor
@@ -28,6 +30,7 @@ from sklearn import exceptions  # noqa: E402
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils import check_array, check_consistent_length  # noqa: E402
+from sklearn.utils.metadata_routing import get_routing_for_object  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["SPCGRegressor", "SPCGRidgeCV"]
@@ -367,7 +370,7 @@ class SPCGRidgeCV(_Regressor):
         """Choose the penalty, and fit all the rows with it. ``groups`` goes to the splitter."""
         self._forget_fit()
         X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
-        X = X.tocsr() if hasattr(X, "tocsr") else X
+        X = X.tocsr() if issparse(X) else X
         y = y[:, 0] if y.shape[1:] == (1,) else y  # as Ridge does
         alphas = [_checks.real("alphas", alpha) for alpha in np.ravel(self.alphas).tolist()]
         if not alphas:
@@ -389,6 +392,14 @@ class SPCGRidgeCV(_Regressor):
         self.__dict__.update(self._coefficients_of(fits), alpha_=alpha, best_score_=scores.max(0))
         return self
 
+    def get_metadata_routing(self) -> Any:
+        """Asks for ``groups`` as the splitter does, unless `set_fit_request` has had its say."""
+        request = super().get_metadata_routing()
+        if request.fit.requests["groups"] is None:
+            wanted = get_routing_for_object(self.cv).split.requests.get("groups")
+            request.fit.add_request(param="groups", alias=wanted or False)
+        return request
+
     def _splits(self, X: Any, y: Array, groups: Any) -> list[Sides]:
         if self.cv is None:
             raise ValueError("cv must be a number or a splitter; for leave-one-out, use RidgeCV")
@@ -404,8 +415,8 @@ class SPCGRidgeCV(_Regressor):
         """Consecutive rows of a dense X are read in place, and others a chunk at a time."""
         rows = np.sort(rows)
         chunks: list[Any] = [slice(rows[0], rows[-1] + 1)]
-        if hasattr(X, "nnz") or not (np.diff(rows) == 1).all():
-            entries = X.nnz / len(y) if hasattr(X, "nnz") else X.shape[1]
+        if issparse(X) or not (np.diff(rows) == 1).all():
+            entries = X.nnz / len(y) if issparse(X) else X.shape[1]
             height = max(int(_CHUNK_ENTRIES // (entries + 1)), 4 * X.shape[1])
             chunks = [rows[span] for span in slices(len(rows), height)]
 
@@ -421,7 +432,7 @@ class SPCGRidgeCV(_Regressor):
 
 
 def _rows_at(X: Any, rows: Any) -> Any:
-    if hasattr(X, "iloc"):
+    if hasattr(type(X), "iloc"):
         return X.iloc[rows]
     return X.take(rows) if hasattr(X, "num_rows") and not isinstance(rows, slice) else X[rows]
 
@@ -433,6 +444,9 @@ def _vector(values: Any, name: str) -> Array:
 
 def _with_missing_checked(values: Any, name: str) -> Any:
     """scikit-learn would read masked entries as if unmasked, and stumble over ``pandas.NA``."""
+    is_foreign = is_on_disk(values) and not (issparse(values) or hasattr(type(values), "iloc"))
+    if is_foreign or isinstance(values, list | tuple):
+        values = with_masks(name, values)
     if np.ma.is_masked(values):
         return as_array(name, values)
     has_objects = isinstance(values, np.ndarray) and values.dtype == object

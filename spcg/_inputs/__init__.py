@@ -7,7 +7,16 @@ of a stream's `batches`, or of Dask's `partitions`. The `columns` of two chunks 
 """
 
 from .choice import adapt, frame_type
-from .numpy import as_array, missing_as_nan
+from .numpy import as_array, missing_as_nan, with_masks
 from .source import Reading, Source, Stream
 
-__all__ = ["Reading", "Source", "Stream", "adapt", "as_array", "frame_type", "missing_as_nan"]
+__all__ = [
+    "Reading",
+    "Source",
+    "Stream",
+    "adapt",
+    "as_array",
+    "frame_type",
+    "missing_as_nan",
+    "with_masks",
+]

@@ -5,15 +5,17 @@ pandas uses the functions for its Arrow columns.
 
 import functools
 import importlib
+import json
 import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._exceptions import import_extra
 from .._rows.labels import Labels, is_sorted, labels_of
 from .._rows.table import Chunk, Order
@@ -34,6 +36,8 @@ _BATCH_ROWS = 1 << 17  # a dataset's default
 class ArrowFrame(Frame):
     """Its series are chunked arrays."""
 
+    _metadata: Mapping[bytes, bytes] = {}
+
     @staticmethod
     def takes(value: Any) -> bool:
         return is_a(value, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray")
@@ -43,7 +47,9 @@ class ArrowFrame(Frame):
         if is_a(value, "pyarrow", "Array", "ChunkedArray"):
             return cls(argument, (None,), [_chunked(value)], (len(value),), None)
         series = [_chunked(column) for column in value.columns]
-        return cls(argument, tuple(value.schema.names), series, (len(value), len(series)), None)
+        frame = cls(argument, tuple(value.schema.names), series, (len(value), len(series)), None)
+        frame._metadata = value.schema.metadata or {}
+        return frame
 
     @staticmethod
     def schema_of(table: Any) -> Any:
@@ -63,8 +69,9 @@ class ArrowFrame(Frame):
         return table[span]
 
     @staticmethod
-    def last_row(table: Any) -> Any:
-        return table[-1:].to_pylist()
+    def copied(table: Any) -> Any:
+        columns = list(map(copied, table.columns))
+        return sys.modules["pyarrow"].Table.from_arrays(columns, schema=table.schema)
 
     def _order(self, series: Any) -> Order:
         return order_of(series.type)
@@ -88,12 +95,32 @@ class ArrowFrame(Frame):
         return categories(series)
 
     def _encoded(self, series: Any) -> Factor:
-        series = _decoded(series)
-        if not hasattr(series.type, "storage_type"):
-            return _of_dictionary(series.dictionary_encode())
-        pyarrow = sys.modules["pyarrow"]
-        labels = _labels(series.combine_chunks())  # Arrow cannot hash an extension type
-        return levels.of_dictionaries([(_chunks(pyarrow.array(range(len(labels)))), labels)])
+        return encoded(series)
+
+    @cached_property
+    def saved_index(self) -> frozenset[Hashable]:  # type: ignore[override]
+        return saved_index_in(self._metadata.get(b"pandas"))
+
+
+def saved_index_in(pandas_metadata: str | bytes | None) -> frozenset[Hashable]:
+    """An index that is only a range has a record there, and no column."""
+    listed = json.loads(pandas_metadata or "{}").get("index_columns", ())
+    return frozenset(name for name in listed if isinstance(name, str))
+
+
+def encoded(series: Any) -> Factor:
+    pyarrow = sys.modules["pyarrow"]
+    series = _decoded(series)
+    if not (hasattr(series.type, "storage_type") or pyarrow.types.is_decimal(series.type)):
+        return _of_dictionary(series.dictionary_encode())
+    labels = _labels(series.combine_chunks())  # Arrow can hash only some of those types
+    return levels.of_dictionaries([(_chunks(pyarrow.array(range(len(labels)))), labels)])
+
+
+def copied(series: Any) -> Any:
+    pyarrow = sys.modules["pyarrow"]
+    chunks = [pyarrow.concat_arrays([chunk]) for chunk in _chunked(series).chunks]
+    return pyarrow.chunked_array(chunks, series.type)
 
 
 def numbers(series: Any) -> list[Chunk] | None:
@@ -192,7 +219,7 @@ def _labels(values: Any) -> Labels:
         return tuple(series.astype(object).where(series.notna(), None))
     if str(kind) == "time64[ns]" and (values.view("int64").fill_null(0).to_numpy() % 1000).any():
         return tuple(values.view("duration[ns]").to_pylist())  # `datetime.time` has no nanoseconds
-    return labels_of(values.to_pylist())
+    return labels_of(values.to_pylist(), keeps_text=True)
 
 
 def _chunked(array: Any) -> Any:
@@ -221,6 +248,7 @@ class DatasetStream(Stream):
         # Only these private names give the files of a dataset that has been filtered.
         condition = getattr(dataset, "_scan_options", {}).get("filter")
         files = dataset.get_fragments() if condition is None else dataset._get_fragments(condition)
+        yield dataset.schema.empty_table()
         scan = {"schema": dataset.schema, "filter": condition}
         for file in files:
             if not is_a(file, "pyarrow.dataset", "ParquetFileFragment"):
@@ -242,7 +270,8 @@ class ScannerStream(Stream):
         return is_a(value, "pyarrow.dataset", "Scanner")
 
     def batches(self) -> Iterator[Any]:
-        return iter(self._value.to_batches())
+        yield self._value.projected_schema.empty_table()
+        yield from self._value.to_batches()
 
 
 class ParquetFileStream(Stream):
@@ -256,6 +285,7 @@ class ParquetFileStream(Stream):
         return self._value.schema_arrow.names
 
     def batches(self) -> Iterator[Any]:
+        yield self._value.schema_arrow.empty_table()
         for group in range(self._value.num_row_groups):  # or it could buffer the whole file
             yield from self._value.iter_batches(_BATCH_ROWS, [group], self._wanted)
 
@@ -271,11 +301,14 @@ class IpcFileStream(Stream):
         return is_a(value, "pyarrow.ipc", "RecordBatchFileReader")
 
     def batches(self) -> Iterator[Any]:
-        return map(self._value.get_batch, range(self._value.num_record_batches))
+        yield self._value.schema.empty_table()
+        yield from map(self._value.get_batch, range(self._value.num_record_batches))
 
 
 class ExportedStream(Stream):
-    """Whatever has Arrow's C stream interface."""
+    """Whatever has Arrow's C stream interface. A generator may be behind it."""
+
+    may_reuse_memory = True
 
     def __init__(self, argument: str, value: Any) -> None:
         super().__init__(argument, value)
@@ -284,7 +317,7 @@ class ExportedStream(Stream):
 
     @staticmethod
     def takes(value: Any) -> bool:
-        is_array = hasattr(type(value), "__array__")
+        is_array = hasattr(type(value), "__array__") and hasattr(type(value), "shape")
         return hasattr(type(value), "__arrow_c_stream__") and not is_array
 
     def batches(self) -> Iterator[Any]:
@@ -295,3 +328,5 @@ def exported_batches(value: Any) -> Iterator[Any]:
     pyarrow = import_extra("pyarrow", "arrow", f"Reading a {type(value).__name__}")
     with pyarrow.RecordBatchReader.from_stream(value) as reader:
         yield from reader
+        if not any(hasattr(type(value), name) for name in _OF_A_READER):
+            yield reader.schema.empty_table()

@@ -1,13 +1,11 @@
 """Evens out a stream's batches: tiny ones are gathered, and huge ones are cut."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.streamed import LANES
 from .._runtime.threads import slices
 from .._types import MIB
 from .choice import frame_type
@@ -23,58 +21,43 @@ _BYTES_PER_ENTRY = 200  # of the triangle, which each chunk has to merge
 class _Batch(NamedTuple):
     adapter: type[Frame]
     table: Any
-    last_row: str | None  # as it was at first, if the source could change it
 
     @property
     def size(self) -> int:
         rows, width = self.table.shape
         return 8 * rows * max(width, 1)
 
-    def check_unchanged(self) -> None:
-        if self.last_row is not None and self.last_row != repr(self.adapter.last_row(self.table)):
-            raise ValueError(
-                "X has overwritten a batch with a later one, while spcg was still reading it. "
-                "Yield a copy"
-            )
 
+def even_chunks(
+    stream: Stream, count_entries: Callable[[], int], errstate: Any
+) -> Iterator[tuple[Frame, bool]]:
+    """Each with whether the stream may overwrite it once it is asked for the next.
 
-def even_chunks(stream: Stream, count_entries: Callable[[], int], errstate: Any) -> Iterator[Frame]:
-    """``count_entries`` gives the size of the triangle so far. The source gets ``errstate``."""
-    in_use: deque[list[_Batch]] = deque()
+    ``count_entries`` gives the size of the triangle so far. The source gets ``errstate``.
+    """
 
     def wanted_bytes() -> int:
         return min(max(_BYTES_PER_ENTRY * count_entries(), _LEAST_BYTES), _MOST_BYTES)
 
-    for group in _groups(_batches(stream, errstate), wanted_bytes):
-        # By now, those that were handed out so long ago have been read.
-        for batch in in_use.popleft() if len(in_use) > LANES else ():
-            batch.check_unchanged()
-        if stream.may_reuse_memory:
-            in_use.append(group)
-        yield from _joined(group) if len(group) > 1 else _cut(group[0], wanted_bytes())
-    for batch in chain.from_iterable(in_use):
-        batch.check_unchanged()
-
-
-def _groups(batches: Iterator[_Batch], wanted_bytes: Callable[[], int]) -> Iterator[list[_Batch]]:
-    """Runs of tiny batches with the same kind of schema, and the others alone."""
-    waiting: list[_Batch] = []
+    waiting: list[_Batch] = []  # tiny ones, with the same kind of schema
     waiting_bytes = 0
     schema = None
-    for batch in batches:
+    for batch in _batches(stream, errstate):
         is_tiny = 4 * batch.size < wanted_bytes()
         own_schema = is_tiny and (batch.adapter, batch.adapter.schema_of(batch.table))
-        if waiting and own_schema != schema:
-            yield waiting
+        if waiting and (own_schema != schema or waiting_bytes >= wanted_bytes()):
+            yield from zip(_joined(waiting), repeat(False))
             waiting, waiting_bytes = [], 0
         schema = own_schema
+        if not is_tiny:
+            yield from zip(_cut(batch, wanted_bytes()), repeat(stream.may_reuse_memory))
+            continue
+        if stream.may_reuse_memory and len(batch.table):
+            batch = batch._replace(table=batch.adapter.copied(batch.table))
         waiting.append(batch)
         waiting_bytes += batch.size + 1024 * batch.table.shape[1]  # and its bookkeeping
-        if not is_tiny or waiting_bytes >= wanted_bytes():
-            yield waiting
-            waiting, waiting_bytes = [], 0
     if waiting:
-        yield waiting
+        yield from zip(_joined(waiting), repeat(False))
 
 
 def _cut(batch: _Batch, wanted_bytes: int) -> Iterator[Frame]:
@@ -99,13 +82,16 @@ def _joined(batches: list[_Batch]) -> Iterator[Frame]:
 
 
 def _batches(stream: Stream, errstate: Any) -> Iterator[_Batch]:
-    """Those that have rows."""
+    """Those that have rows; or else one that has only the columns, if there is any."""
     source = stream.batches()
     end = object()
+    header = None
+    has_rows = False
     while True:
         with np.errstate(**errstate):
             table: Any = next(source, end)
         if table is end:
+            yield from [header] if header and not has_rows else ()
             return
         if hasattr(type(table), "to_native"):
             table = table.to_native()
@@ -116,5 +102,7 @@ def _batches(stream: Stream, errstate: Any) -> Iterator[_Batch]:
                 "pandas, polars or Arrow. For arrays, use SPCGRegressor.partial_fit"
             )
         if table.shape[0]:
-            last_row = repr(adapter.last_row(table)) if stream.may_reuse_memory else None
-            yield _Batch(adapter, table, last_row)
+            has_rows = True
+            yield _Batch(adapter, table)
+        else:
+            header = _Batch(adapter, table)

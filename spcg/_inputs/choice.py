@@ -2,11 +2,14 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._rows.matrix import Matrix, is_on_disk
+from .._rows.table import Column
 from .arrow import (
     ArrowFrame,
     DatasetStream,
@@ -21,7 +24,7 @@ from .numpy import ArraySource
 from .pandas import PandasFrame
 from .polars import PolarsFrame, PolarsStream
 from .scipy import SparseSource
-from .source import IteratorStream, ListStream, Source, is_a
+from .source import IteratorStream, ListStream, Reading, Source, is_a
 from .xarray import with_labels
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame
@@ -59,10 +62,12 @@ def adapt(argument: str, value: Any) -> Source:
         return lazy_source(argument, value)
     if hasattr(type(value), "to_native"):  # a wrapper, such as Narwhals'
         return adapt(argument, value.to_native())
+    if is_on_disk(value):  # PyTables' arrays are iterators too
+        return ArraySource(argument, value)
     if isinstance(value, Iterator):
         return IteratorStream(argument, value)
     for stream in _STREAMS:
-        if stream.takes(value):
+        if stream.takes(value) and (argument == "X" or not hasattr(type(value), "__array__")):
             return stream(argument, value)
     _refuse_unknown_categories(argument, value)
     source = ArraySource(argument, value)
@@ -72,6 +77,40 @@ def adapt(argument: str, value: Any) -> Source:
             "list or an iterator of tables"
         )
     return source
+
+
+class Ways(Source):
+    """Columns of labels that have been given one by one."""
+
+    def __init__(self, argument: str, ways: list[Source]) -> None:
+        if any(way.is_lazy for way in ways):
+            raise TypeError(f"{argument} is a pair of Dask columns; name them as columns of X")
+        shapes = [way.shape for way in ways]
+        if len(set(shapes)) > 1 or len(shapes[0]) != 1:
+            raise ValueError(f"the ways of {argument} must be 1-D and equally long; got {shapes}")
+        self.argument = argument
+        self.ways = ways
+        self.shape = shapes[0][0], len(ways)
+
+    def matrix(self, reading: Reading) -> Matrix:
+        raise NotImplementedError
+
+    def factors(self) -> list[Column]:
+        return [column for way in self.ways for column in way.factors()]
+
+
+def adapt_partner(argument: str, value: Any, x: Source) -> Source:
+    """Clusters may also be a MultiIndex, or a pair of columns."""
+    if argument != "clusters":
+        return adapt(argument, value)
+    if is_a(value, "pandas", "MultiIndex"):
+        categorical = sys.modules["pandas"].Categorical.from_codes
+        ways = list(map(categorical, value.codes, value.levels))
+    elif isinstance(value, list | tuple) and len(value) == 2 != x.shape[0]:
+        ways = list(value)
+    else:
+        return adapt(argument, value)
+    return Ways(argument, [adapt(argument, way) for way in ways])
 
 
 def _refuse_paths(value: Any) -> None:

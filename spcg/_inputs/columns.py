@@ -10,7 +10,7 @@ from .. import _core
 from .._qr.preconditioner import Model
 from .._rows.block import Block
 from .._rows.faults import count_missing
-from .._rows.labels import Labels, is_sorted, look_alikes, sorting_order, taken, union
+from .._rows.labels import Labels, is_sorted, look_alikes, sorting_order, taken, tidied, union
 from .._rows.layout import Layout, Names, Variable, column_subject, column_widths
 from .._rows.local import LocalRows
 from .._rows.matrix import MAX_SPARSE_COLUMNS
@@ -28,6 +28,15 @@ class Levels(NamedTuple):
     left_out: Labels  # that only other rows have
     declared: Labels | None  # all of them, as listed by the chunks. None if they are to be sorted
     is_ordered: bool  # whether the dtype says that the list has a meaning
+
+    def tidied(self) -> "Levels":
+        """Of a triangle from before text was."""
+        every = tuple(dict.fromkeys((*self.fitted, *self.left_out, *(self.declared or ()))))
+        if (tidy := tidied(every)) is every:
+            return self
+        new = dict(zip(every, tidy, strict=True)).__getitem__
+        fitted, left_out, declared = (own and tuple(map(new, own)) for own in self[:3])
+        return Levels(fitted or (), left_out or (), declared, self.is_ordered)
 
     def merged(self, other: "Levels", subject: str) -> tuple["Levels", Array, Array]:
         """Also returns where the fitted levels of each have gone."""
@@ -104,7 +113,9 @@ class Columns(NamedTuple):
 
     def with_missing_of(self, rows: LocalRows) -> "Columns":
         counts = (
-            count_missing(rows) if rows.omit else np.zeros(len(self.is_float32) + rows.k + 1, int)
+            count_missing(rows)
+            if rows.omit and rows.n
+            else np.zeros(len(self.is_float32) + rows.k + 1, int)
         )
         return self._replace(missing=np.append(counts, rows.n))
 
@@ -112,6 +123,8 @@ class Columns(NamedTuple):
         """Names the column that leaves out the most rows."""
         assert self.missing is not None
         *counts, total = self.missing.tolist()
+        if not total:
+            return ValueError("there are no rows to fit")
         if not any(counts):
             return ValueError("no row is left to fit: the weights are all zero")
         features = self.names or range(len(self.is_float32))
@@ -165,6 +178,10 @@ class Columns(NamedTuple):
                 "large. Merge its rare levels, or use fereg or pyfixest, which absorb several"
             )
         raise ValueError(message)
+
+    def names_beside(self, other: "Columns") -> Names | None:
+        """An array's columns go by their positions, where ``features`` gave the other's."""
+        return self.names or positions_beside(len(self.is_float32), other.names, other.array_width)
 
     def name_of(self, position: int) -> Any:
         return self.names[position] if self.names else None
@@ -254,8 +271,22 @@ class Columns(NamedTuple):
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "Columns":
-        factors = {j: Levels(**own) for j, own in stored["factors"].items()}
+        factors = {j: Levels(**own).tidied() for j, own in stored["factors"].items()}
         return cls(**stored)._replace(factors=factors)
+
+
+def positions_beside(width: int, picked: Any, array_width: int | None) -> Names | None:
+    """For an array without names, beside some columns ``picked`` from one of that width."""
+    if not (picked and array_width):
+        return None
+    if width == array_width:
+        return tuple(range(width))
+    if width == len(picked) and list(picked) != sorted(picked):
+        raise ValueError(
+            f"an array of {width} columns may have the features {list(picked)} in that order or in "
+            "another. Pass the same features for both"
+        )
+    return None
 
 
 def _level_flags(rows: LocalRows) -> Array:

@@ -1,16 +1,18 @@
 """Dask's arrays and frames. What they declare is checked against each chunk that they give."""
 
 import functools
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 
-from .._rows.distributed import Graph, Opaque, new_key
+from .._rows.distributed import Opaque, new_key
 from .._rows.layout import Names
-from .._rows.matrix import Dense, Matrix
+from .._rows.matrix import Matrix
 from .._types import Array
+from .dask_past import Past, tells_apart
 from .numpy import ArraySource
 from .pandas import PandasFrame
 from .roles import positions_by_name
@@ -96,13 +98,16 @@ class DaskArray(LazySource):
         keys = [row if isinstance(row, list) else [row] for row in rows]
         return Partitions(keys, dict(self.collection.__dask_graph__()))
 
-    def times(self, coef: Array, check: Callable[[Matrix], None] | None) -> Any:
-        """The lazy product. ``check`` sees each chunk first."""
-        self.matrix(Reading())  # refuses what is not numbers
-        array = self.collection if self.ndim == 2 else self.collection[:, None]
-        if check:
-            array = array.rechunk({1: -1}).map_blocks(_after, check, dtype=array.dtype)
-        return array @ coef
+    def map_rows(self, work: Callable[[Source], Array], row_shape: tuple[int, ...]) -> Any:
+        array = self.collection.rechunk({1: -1}) if self.ndim == 2 else self.collection
+        run = Opaque(functools.partial(_on_source, work, self.declared, self.names))
+        of_rows = "ik"[: 1 + len(row_shape)]
+        options = {"new_axes": dict(zip("k", row_shape, strict=False)), "concatenate": True}
+        meta = np.empty((0, *row_shape))
+        name = new_key()
+        return dask.array.blockwise(
+            run, of_rows, array, "ij"[: self.ndim], name=name, meta=meta, **options
+        )
 
 
 class DaskFrame(LazySource):
@@ -130,21 +135,13 @@ class DaskFrame(LazySource):
         return optimised_partitions(self.collection) or written_partitions(self.collection)
 
     def map_rows(self, work: Callable[[Source], Array], row_shape: tuple[int, ...]) -> Any:
-        """A lazy array with the frame's partitions, so that it can be assigned to the frame."""
-        partitions = self.partitions()
-        if len(partitions.keys) != self.collection.npartitions:
-            partitions = written_partitions(self.collection)
-        keys = [key for (key,) in partitions.keys]
-        graph = Graph()
-        graph.add(partitions.tasks, self.collection)
-        heights = tuple(graph.compute_each([(len, key) for key in keys]))
-        name = new_key()
-        run = Opaque(functools.partial(_on_source, work, self.declared))
-        tasks = dict(partitions.tasks)
-        for i, key in enumerate(keys):
-            tasks[(name, i) + (0,) * len(row_shape)] = run, key
-        chunks = heights, *((length,) for length in row_shape)
-        return dask.array.Array(tasks, name, chunks, dtype=float)
+        """With the frame's index, by which its rows and their values pair."""
+        frame = self.collection
+        is_reordered = Past.of(written_partitions(frame).tasks, True).shuffles > 0
+        may_count = frame.known_divisions or frame.npartitions == 1
+        run = functools.partial(_on_frame, work, self.declared, may_count if is_reordered else None)
+        meta = _with_index(np.empty((0, *row_shape)), self.sample.index)
+        return frame.map_partitions(Opaque(run), meta=meta, enforce_metadata=False)
 
 
 def lazy_source(argument: str, value: Any) -> LazySource:
@@ -169,10 +166,27 @@ def _partitions_of(parts: list[Any]) -> Partitions:
     return Partitions([[part.key] for part in parts], dict(parts[0].dask))
 
 
-def _on_source(work: Callable[[Source], Array], declared: Declared, chunk: Any) -> Array:
-    return work(declared.source(chunk))
+def _on_source(
+    work: Callable[[Source], Array], declared: Declared, names: Names | None, chunk: Any
+) -> Array:
+    source = declared.source(chunk)
+    source.names = names  # xarray's
+    return work(source)
 
 
-def _after(chunk: Array, check: Callable[[Matrix], None]) -> Array:
-    check(Dense(chunk))
-    return chunk
+def _on_frame(
+    work: Callable[[Source], Array], declared: Declared, may_count: bool | None, chunk: Any
+) -> Any:
+    """``may_count`` is None if the rows have a definite order."""
+    if may_count is not None and not tells_apart(chunk, may_count):
+        raise ValueError(
+            "after a merge, sort or shuffle, the rows of X can come in another order each time, "
+            "and no unique index shows which prediction is whose. Persist X first, or use "
+            "X.map_partitions(lambda part: part.assign(fitted=fit.predict(part)))"
+        )
+    return _with_index(work(declared.source(chunk)), chunk.index)
+
+
+def _with_index(values: Array, index: Any) -> Any:
+    pandas = sys.modules["pandas"]
+    return (pandas.Series if values.ndim == 1 else pandas.DataFrame)(values, index)

@@ -1,11 +1,19 @@
 """DuckDB's relations."""
 
+import glob
+import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
-from .arrow import exported_batches, has_categories
+import numpy as np
+
+from .._exceptions import import_extra
+from .arrow import exported_batches, has_categories, saved_index_in
 from .source import Stream, is_a
+
+_PARQUET_PATTERN = re.compile(r"""['"]([^'"]+\.(?:parquet|parq|pq))['"]""", re.IGNORECASE)
 
 
 class RelationStream(Stream):
@@ -17,6 +25,17 @@ class RelationStream(Stream):
 
     def column_names(self) -> list[str]:
         return self._value.columns
+
+    @property
+    def saved_index(self) -> frozenset[Hashable]:  # type: ignore[override]
+        """Only the query's text names its files."""
+        patterns = _PARQUET_PATTERN.findall(self._value.sql_query())
+        paths = (path for pattern in patterns for path in sorted(glob.glob(pattern))[:1])
+        parquet = import_extra("pyarrow.parquet", "arrow", "Reading a DuckDB relation")
+        found = (
+            parquet.read_metadata(path).metadata or {} for path in paths if os.path.isfile(path)
+        )
+        return frozenset().union(*(saved_index_in(own.get(b"pandas")) for own in found))
 
     def batches(self) -> Iterator[Any]:
         relation = self._value
@@ -34,14 +53,14 @@ def _to_the_end(relation: Any) -> Iterator[Any]:
     So one more row follows the relation's, and is marked in one more column.
     """
     width = len(relation.columns)
-    last_row = relation.limit(0).aggregate("NULL, " * width + "count(*) = 0")
+    last_row = relation.limit(0).aggregate("NULL, " * width + "count(*) + 1")
     has_ended = False
-    for batch in exported_batches(relation.project("*, false").union(last_row)):
-        is_last = batch.column(width)
+    for batch in exported_batches(relation.project("*, 0::BIGINT").union(last_row)):
+        is_last = np.asarray(batch.column(width)) > 0
         rows = batch.select(range(width))
-        if is_last.true_count:
+        if is_last.any():
             has_ended = True
-            rows = rows.filter(~is_last.to_numpy(zero_copy_only=False))
+            rows = rows.filter(~is_last)
         yield rows
     if not has_ended:
         raise ValueError(
@@ -52,6 +71,8 @@ def _to_the_end(relation: Any) -> Iterator[Any]:
 
 def _with_ordered_enums(batch: Any) -> Any:
     """An ENUM comes as a dictionary in its declared order, but is not marked as ordered."""
+    if not len(batch):
+        return batch
     pyarrow = sys.modules["pyarrow"]
     ordered = pyarrow.DictionaryArray.from_arrays
     columns = [

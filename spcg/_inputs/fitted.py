@@ -19,7 +19,7 @@ from .._rows.local import LocalRows
 from .._rows.matrix import Matrix
 from .._rows.table import Table
 from .._types import Array
-from .columns import Columns
+from .columns import Columns, positions_beside
 from .frame import Frame
 from .roles import positions_by_name
 from .source import Reading, Source, are_real
@@ -47,6 +47,8 @@ class FittedColumns(NamedTuple):
     def features(self, source: Source) -> Source:
         """Of a table or a whole array, the columns that were fitted, in the fit's order."""
         fitted = self._fitted_names()
+        if not self.width and source.ndim == 2:
+            return source.select("X", [])
         if self.array_width and fitted:
             is_whole = source.ndim == 2 and source.width == self.array_width
             positions: Any = fitted
@@ -63,8 +65,11 @@ class FittedColumns(NamedTuple):
         """Of the fit's features among those of a triangle, which may have others too."""
         fitted = self._fitted_names()
         width = len(columns.is_float32)
-        names = columns.names or (tuple(range(width)) if width == self.array_width else None)
+        names = columns.names or positions_beside(width, fitted, self.array_width)
+        fitted = fitted or positions_beside(self.width, columns.names, columns.array_width)
         positions = list(range(len(fitted) if fitted else self.width))
+        if not self.width:
+            return []
         if fitted and names:
             positions = positions_by_name(fitted, names, _DIFFER, is_spare=lambda name: True)
         elif len(positions) != width:
@@ -94,12 +99,13 @@ class FittedColumns(NamedTuple):
         assert isinstance(source, Frame)
         self._check_vector(source, len(self.layout))
         factors = frozenset(j for j, (_, levels, _) in enumerate(self.layout) if levels is not None)
-        columns = source.columns(Reading(categorical=factors))
         # Older pickles have the labels as their library gave them.
         layout = tuple(
-            Variable(name, levels and labels_of(levels), has_reference)
+            Variable(name, levels and labels_of(levels, keeps_text=True), has_reference)
             for name, levels, has_reference in self.layout
         )
+        keeps_text = any(levels and labels_of(levels) != levels for _, levels, _ in layout)
+        columns = source.columns(Reading(categorical=factors, keeps_text=keeps_text))
         return Table(columns, source.shape[0]), Table(columns, source.shape[0], layout)
 
     def refuse_unknown_levels(self, rows: LocalRows) -> None:
@@ -108,7 +114,9 @@ class FittedColumns(NamedTuple):
             return
         found = Columns.of(rows)[0].factors
         for j, (name, levels, _) in enumerate(self.layout):
-            known = labels_of(levels or ()) + (self.left_out[j] if self.left_out else ())
+            known = labels_of(levels or (), keeps_text=True) + (
+                self.left_out[j] if self.left_out else ()
+            )
             given = found[j].fitted if j in found else ()
             if unknown := union(column_subject(name), known, given)[0][len(known) :]:
                 raise unseen_levels(column_subject(name), unknown)

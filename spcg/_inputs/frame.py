@@ -68,7 +68,8 @@ class Frame(Source):
 
     @staticmethod
     @abstractmethod
-    def last_row(table: Any) -> Any: ...
+    def copied(table: Any) -> Any:
+        """Into memory of its own."""
 
     @abstractmethod
     def _order(self, series: Any) -> Order:
@@ -107,8 +108,16 @@ class Frame(Source):
 
     def matrix(self, reading: Reading) -> Matrix:
         columns = self.columns(reading)
+        if not columns:
+            return Dense(np.empty((self.shape[0], 0)))
         view = _as_one_array(columns)
         return Table(columns, self.shape[0]) if view is None else Dense(view)
+
+    @property
+    def dtype(self) -> Any:
+        """NumPy's, for which float32 holds small integers too."""
+        chunks = (chunk for column in self.columns(Reading()) for chunk in column.chunks[:1])
+        return np.result_type(np.bool_, *(chunk.dtype for chunk in chunks))
 
     def factors(self) -> list[Column]:
         pairs = zip(self._names, self._series, strict=True)
@@ -131,10 +140,12 @@ class Frame(Source):
         name = self._names[position]
         series = self._series[position]
         if position in reading.categorical:
-            return Column(name, *self._as_factor(name, series), "unsorted")
+            is_ordered = self._has_categories(series) and self._order(series) == "ordered"
+            factor = self._as_factor(name, series, reading.keeps_text)
+            return Column(name, *factor, "ordered" if is_ordered else "unsorted")
         if self.is_categorical(position):
             if reading.factors:
-                return Column(name, *self._categories(series), self._order(series))
+                return Column(name, *self._as_factor(name, series), self._order(series))
             if are_real(self._categories(series).levels):
                 return Column(name, self._converted(series))
         elif not self._has_categories(series) and (chunks := self._numbers(series)) is not None:
@@ -151,11 +162,16 @@ class Frame(Source):
             f"boolean. {advice}"
         )
 
-    def _as_factor(self, name: Hashable, series: Any) -> Factor:
+    def _as_factor(self, name: Hashable, series: Any, keeps_text: bool = False) -> Factor:
         try:
             if self._has_categories(series):
-                return self._categories(series)
-            return levels.of_small_integers(self._numbers(series)) or self._encoded(series)
+                factor = self._categories(series)
+            else:
+                kind = bool if str(self._dtype(series)) == "bool" else int
+                factor = levels.of_small_integers(self._numbers(series), kind) or self._encoded(
+                    series
+                )
+            return levels.with_labels(self._describe(name), factor, keeps_text)
         except LabelError:
             raise
         except (TypeError, NotImplementedError) as error:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import CORRUPT, MISSING
-from .._rows.labels import Labels, sorting_order, taken, widened
+from .._rows.labels import Labels, labels_of, sorting_order, taken, widened
 from .._rows.table import Chunk, renumbered
 from .._types import Array
 
@@ -46,7 +46,7 @@ def of_scattered(chunks: list[Chunk], codes: Array, levels: Labels) -> Factor:
     return Factor(_with_lookup(chunks, level_of_code), levels)
 
 
-def of_small_integers(chunks: list[Chunk] | None) -> Factor | None:
+def of_small_integers(chunks: list[Chunk] | None, kind: type = int) -> Factor | None:
     """Such a column serves as its own codes, with no copy."""
     if not chunks or not all(chunk.is_plain_integer and chunk.length for chunk in chunks):
         return None
@@ -58,11 +58,11 @@ def of_small_integers(chunks: list[Chunk] | None) -> Factor | None:
     for array in arrays:
         occurs[array] = True
     codes = np.flatnonzero(occurs)
-    return of_scattered(chunks, codes, tuple(codes.tolist()))
+    return of_scattered(chunks, codes, tuple(codes.astype(kind).tolist()))
 
 
 def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
-    """For chunks with labels of their own, which may be missing or repeated."""
+    """For chunks with values of their own, which may be missing or repeated."""
     if len(parts) == 1 and len({None, *parts[0][1]}) > len(parts[0][1]):
         return of_listed(*parts[0])
     number: dict[Hashable, int] = {None: MISSING}
@@ -73,11 +73,11 @@ def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
     return Factor(chunks, tuple(number)[1:])
 
 
-def with_one_type(subject: str, factor: Factor) -> Factor:
-    """For Python objects, which may be of any type. Levels that prove the same become one."""
-    (labels,) = widened(subject, factor.levels)
-    if labels is factor.levels:
-        return factor
+def with_labels(subject: str, factor: Factor, keeps_text: bool = False) -> Factor:
+    """The one step from any library's values to labels. Levels that prove the same become one."""
+    (labels,) = widened(subject, labels_of(factor.levels, keeps_text))
+    if labels == factor.levels and None not in labels:
+        return factor._replace(levels=labels)
     number: dict[Hashable, int] = {None: MISSING}
     numbers = np.array([number.setdefault(label, len(number) - 1) for label in labels], int)
     return Factor(renumbered(factor.chunks, numbers), tuple(number)[1:])

@@ -1,5 +1,6 @@
 """Turns what users pass as X, y, weights and clusters into checked rows."""
 
+import functools
 from collections.abc import Generator
 from typing import Any
 
@@ -9,7 +10,7 @@ from .._rows.rows import Rows
 from .._rows.streamed import StreamRows
 from .._runtime.threads import Workers
 from .batches import even_chunks
-from .choice import adapt
+from .choice import Ways, adapt, adapt_partner
 from .reader import Reader
 from .roles import Arguments
 from .source import Reading, Source, Stream, check_same_index
@@ -21,11 +22,11 @@ def load(x: Source, arguments: Arguments, workers: Workers) -> Rows:
     x, arguments = arguments.projection(x, x.names if x.is_lazy and x.is_table else None)
     named = arguments.named(x)
     partners = arguments.partners
-    apart = {name: adapt(name, partners[name]) for name in partners if name not in named}
+    apart = {name: adapt_partner(name, partners[name], x) for name in partners if name not in named}
     if not x.is_lazy and any(source.is_lazy for source in apart.values()):
         from .pairing import in_memory
 
-        apart = in_memory(x, apart, arguments.warn)
+        apart = in_memory(x, apart)
     reader = Reader(x, named, apart, arguments)
     for name, source in apart.items():
         _check_pairing(name, source, x, by_label=not arguments.as_arrays)
@@ -45,13 +46,18 @@ def load_stream(stream: Stream, arguments: Arguments, workers: Workers, errstate
     source: Any
     source, arguments = arguments.projection(stream, names)
     reader = None
+    saved_index = functools.cache(lambda: stream.saved_index)
 
     def chunks() -> Generator[LocalRows, None, None]:
         nonlocal reader
         first_row = 0
-        for chunk in even_chunks(source, lambda: rows.value_entries, errstate):
+        for chunk, is_lent in even_chunks(source, lambda: rows.value_entries, errstate):
+            if arguments.features is None:
+                chunk.saved_index |= saved_index()
             reader = reader or Reader(chunk, named, {}, arguments)
-            yield _rows_of_chunk(reader, chunk, workers, first_row)
+            own = _rows_of_chunk(reader, chunk, workers, first_row)
+            own.is_lent = is_lent
+            yield own
             first_row += chunk.shape[0]
         if reader is None:
             spent = "" if stream.can_repeat else ". It can be read only once: is it spent?"
@@ -87,4 +93,5 @@ def _check_pairing(name: str, partner: Source, x: Source, by_label: bool) -> Non
     if not (x.is_lazy or partner.shape[0] == x.shape[0]):
         raise ValueError(f"{name} has {partner.shape[0]} rows, but X has {x.shape[0]}")
     if by_label:
-        check_same_index(name, partner.index, x.index)
+        for own in partner.ways if isinstance(partner, Ways) else [partner]:
+            check_same_index(name, own.index, x.index)

@@ -1,7 +1,10 @@
 """NumPy's arrays, lists, and arrays on disk that are sliced like NumPy's."""
 
+import os
 import sys
+import threading
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -17,19 +20,50 @@ from .source import Reading, Source, is_real_type
 _KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
 
 
+_THREAD_SAFE = "h5py", "zarr"
+_locks: dict[int, threading.RLock] = {}  # by process, as a fork may find one held
+
+
+class _Foreign:
+    """Another library's array, whose slices become NumPy's, with any masks.
+
+    One lock serves all of them, as netCDF and HDF5 share their state between files.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self._is_thread_safe = type(array).__module__.partition(".")[0] in _THREAD_SAFE
+        with self._alone():
+            self.shape = tuple(map(int, array.shape))
+            self.dtype = array.dtype
+            self.chunks = getattr(array, "chunks", None)
+
+    def __getitem__(self, span: slice) -> Array:
+        with self._alone():
+            rows = self._array[span]
+            return rows if np.ma.isMaskedArray(rows) else np.asarray(rows)
+
+    def _alone(self) -> AbstractContextManager[Any]:
+        lock = _locks.setdefault(os.getpid(), threading.RLock())
+        return nullcontext() if self._is_thread_safe else lock
+
+
 class ArraySource(Source):
     def __init__(self, argument: str, value: Any) -> None:
         self.argument = argument
         self._value = value
         self._is_on_disk = is_on_disk(value)
-        is_masked = isinstance(value, np.ma.MaskedArray) and value.dtype != object
-        self._array = value if self._is_on_disk or is_masked else _rectangular(argument, value)
+        self._array: Any
+        if isinstance(value, Picked) or (self._is_on_disk and isinstance(value, np.ndarray)):
+            self._array = value
+        else:
+            self._array = _Foreign(value) if self._is_on_disk else with_masks(argument, value)
         self.shape = tuple(self._array.shape)
         self.is_complex = self._array.dtype.kind == "c"
 
     @property
-    def is_float32(self) -> bool:
-        return self._array.dtype.type is np.float32
+    def dtype(self) -> Any:
+        return self._array.dtype
 
     def matrix(self, reading: Reading) -> Matrix:
         if not self._is_on_disk:
@@ -51,11 +85,13 @@ class ArraySource(Source):
 
     def factors(self) -> list[Column]:
         values = self._array[:]
-        if isinstance(self._value, list | tuple):  # NumPy would make text of 1 beside "1"
+        if isinstance(self._value, list | tuple) and not np.ma.is_masked(
+            values
+        ):  # NumPy would make text of 1 beside "1"
             values = np.array(self._value, object)
         try:
             found = map(_labelled, values.reshape(len(values), -1).T)
-            return [Column(None, *levels.with_one_type(self.argument, own)) for own in found]
+            return [Column(None, *levels.with_labels(self.argument, own)) for own in found]
         except LabelError:
             raise
         except TypeError as error:
@@ -72,17 +108,18 @@ def _labelled(values: Any) -> Factor:
         return factor
     if values.dtype.kind in "OT":
         codes = np.arange(len(values))
-        labels = labels_of(missing_as_nan(values.astype(object)).tolist())
+        labels = labels_of(missing_as_nan(values.astype(object)).tolist(), keeps_text=True)
     else:
         distinct, codes = np.unique(values, return_inverse=True)
-        labels = labels_of(distinct.tolist())
+        labels = tuple(distinct.tolist())
     return levels.of_dictionaries([([Chunk(len(values), codes, missing=is_missing)], labels)])
 
 
 def as_array(argument: str, value: Any) -> Array:
     """An in-memory ndarray of real numbers, of any shape."""
-    _refuse_masked(argument, value)
-    array = _without_objects(argument, _rectangular(argument, value))
+    array = with_masks(argument, value)
+    _refuse_masked(argument, array)
+    array = _without_objects(argument, np.asarray(array))
     _check_dtype(argument, array.dtype)
     return array
 
@@ -102,11 +139,19 @@ def missing_as_nan(objects: Array) -> Array:
     return np.where(is_missing.reshape(objects.shape), np.nan, objects)
 
 
-def _rectangular(argument: str, value: Any) -> Array:
+def with_masks(argument: str, value: Any) -> Array:
+    """As an array in memory. It is a masked one if the value, or any of its rows, has a mask."""
+    if not isinstance(value, np.ndarray | np.generic) and is_on_disk(value) and value.shape:
+        value = _Foreign(value)[:]
     try:
-        return np.asarray(np.ma.filled(value, np.nan) if _has_masked_objects(value) else value)
+        kinds = set(map(type, value)) if isinstance(value, list | tuple) else ()
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+            value = np.ma.stack(value)
+        if not isinstance(value, np.ma.MaskedArray):
+            return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{argument} is not a rectangular array: {error}") from None
+    return np.asarray(value.filled(np.nan)) if value.dtype == object else value
 
 
 def _without_objects(argument: str, array: Array) -> Array:
@@ -116,10 +161,6 @@ def _without_objects(argument: str, array: Array) -> Array:
     if not all(map(is_real_type, set(map(type, array.flat)))):
         raise _not_a_number(argument, array)
     return array.astype(np.float64)
-
-
-def _has_masked_objects(value: Any) -> bool:
-    return isinstance(value, np.ma.MaskedArray) and value.dtype == object
 
 
 def _not_a_number(argument: str, objects: Array) -> TypeError:

@@ -1,14 +1,14 @@
 """pandas' frames, series, indexes and extension arrays."""
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .. import _core
-from .._rows.labels import EXACT_INTEGERS, labels_of
-from .._rows.matrix import Matrix
+from .._rows.labels import EXACT_INTEGERS
+from .._rows.matrix import Matrix, is_float32_dtype
 from .._rows.table import Chunk, Order
 from .._types import Array
 from . import arrow, levels
@@ -60,8 +60,13 @@ class PandasFrame(Frame):
         return table.iloc[span]
 
     @staticmethod
-    def last_row(table: Any) -> Any:
-        return table.iloc[-1].tolist()
+    def copied(table: Any) -> Any:
+        copy = table.copy()
+        for j, dtype in enumerate(table.dtypes):
+            if is_a(dtype, "pandas", "ArrowDtype"):  # which pandas takes to be immutable
+                values = table.iloc[:, j].array
+                copy.isetitem(j, type(values)(arrow.copied(values.__arrow_array__())))
+        return copy
 
     @property
     def is_complex(self) -> bool:  # type: ignore[override]
@@ -115,7 +120,7 @@ class PandasFrame(Frame):
             values = values.view(np.uint8) if values.dtype == bool else values
             if values.dtype.str[1:] in _core.COLUMN_TYPES:
                 return [Chunk(len(series), values, missing=mask)]
-        return self._converted(series)
+        return [Chunk(len(series), self._converter(series), was_float32=is_float32_dtype(dtype))]
 
     def _converter(self, series: Any) -> Callable[[slice], Array]:
         if is_a(series.dtype, "pandas", "ArrowDtype"):
@@ -132,18 +137,18 @@ class PandasFrame(Frame):
         dtype = series.dtype
         if is_a(dtype, "pandas", "ArrowDtype"):
             return arrow.categories(series.array.__arrow_array__())
-        return self._factor(series.name, series.array.codes, dtype.categories)
+        return _factor(series.array.codes, dtype.categories)
 
     def _encoded(self, series: Any) -> Factor:
+        if is_a(series.dtype, "pandas", "ArrowDtype"):
+            return arrow.encoded(series.array.__arrow_array__())
         codes, values = series.factorize()
-        return self._factor(series.name, codes.astype(np.int32), values)
+        return _factor(codes.astype(np.int32), values)
 
-    def _factor(self, name: Hashable, codes: Array, values: Any) -> Factor:
-        listed = values.tolist()
-        labels = tuple(listed) if values.dtype.kind in "iub" else labels_of(listed)
-        factor = levels.of_listed([Chunk(len(codes), codes)], labels, minus_one=_core.MISSING)
-        is_mixed = values.dtype == object
-        return levels.with_one_type(self._describe(name), factor) if is_mixed else factor
+
+def _factor(codes: Array, values: Any) -> Factor:
+    chunks = [Chunk(len(codes), codes)]
+    return levels.of_listed(chunks, tuple(values.tolist()), minus_one=_core.MISSING)
 
 
 class _Listed(NamedTuple):

@@ -12,12 +12,14 @@ import numpy as np
 from .._rows.distributed import DaskRows, Graph, LazyChunk
 from .._rows.local import LocalRows
 from .._rows.matrix import readable
+from .._rows.rows import Rows
 from .._rows.table import Column, Table
 from .._runtime.threads import Workers
 from .._types import Array
 from . import pairing
 from .dask import Declared, LazySource, Partitions
-from .pairing import LabelCheck, Past
+from .dask_past import Past
+from .pairing import LabelCheck
 from .reader import Reader
 from .roles import Arguments
 from .source import Reading, Source
@@ -59,7 +61,7 @@ def dask_rows(
     reader: Reader,
     arguments: Arguments,
     workers: Workers,
-) -> DaskRows:
+) -> Rows:
     """``apart`` has the partners that are no columns of X."""
     sources = {"X": x, **apart}
     lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
@@ -70,21 +72,20 @@ def dask_rows(
         graph.add(own.tasks, lazy[name].collection)
         partitions[name] = own
         pasts[name] = past
-    checks = _checks(sources, pasts, len(partitions["X"].keys), not arguments.as_arrays)
+    may_count = x.is_table and (len(partitions["X"].keys) > 1 or x.collection.known_divisions)
+    checks = _checks(sources, pasts, may_count, not arguments.as_arrays)
 
     recipe = _Recipe({name: _declared(source) for name, source in sources.items()}, reader, checks)
     samples = reader.split(x.sample, 0) | dict(apart)
     sample = samples["X"].matrix(reader.reading(samples["X"]))
     for name in lazy.keys() & {"y", "weights"}:
         lazy[name].matrix(Reading())  # refuses what is not numbers
-    heights, labels_tell = _measure(graph, lazy, partitions, bool(checks))
-    for name, source in apart.items():
-        is_by_label = name in checks and labels_tell
-        if not (is_by_label or pairing.has_same_order(source, pasts[name], x, pasts["X"])):
-            arguments.warn(pairing.doubt(name))
+    heights = _heights(graph, lazy, partitions)
     edges = [0, *accumulate(heights["X"])]
-    if not edges[-1] or not x.width:
-        raise ValueError(f"X is empty: its shape is {(edges[-1], x.width)}")
+    if not edges[-1]:
+        if arguments.needs_rows:
+            raise ValueError(f"X is empty: its shape is {(0, x.width)}")
+        return reader.rows(samples, workers)
 
     spans = [slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1]]
     pieces = {}
@@ -114,38 +115,28 @@ def _declared(source: Source) -> Declared:
 
 
 def _checks(
-    sources: Mapping[str, Source], pasts: Mapping[str, Past], chunks: int, by_label: bool
+    sources: Mapping[str, Source], pasts: Mapping[str, Past], may_count: bool, by_label: bool
 ) -> dict[str, LabelCheck]:
     """For the partners that are paired by index. The others are paired by position, or refused."""
     checks = {}
     for name, source in list(sources.items())[1:]:
         has_index = source.is_table and (source.is_lazy or source.index is not None)
         if by_label and has_index and sources["X"].is_table:
-            checks[name] = pairing.label_check(pasts[name], pasts["X"], chunks)
+            checks[name] = pairing.label_check(pasts[name], pasts["X"], may_count)
         else:
             pairing.check_same_order(name, pasts[name], pasts["X"])
     return checks
 
 
-def _measure(
-    graph: Graph,
-    lazy: Mapping[str, LazySource],
-    partitions: Mapping[str, Partitions],
-    looks_at_index: bool,
-) -> tuple[dict[str, list[int]], bool]:
-    """The heights of each argument's chunks, and whether the index of X tells its rows apart."""
+def _heights(
+    graph: Graph, lazy: Mapping[str, LazySource], partitions: Mapping[str, Partitions]
+) -> dict[str, list[int]]:
+    """Of each argument's chunks."""
     unknown = [name for name, source in lazy.items() if source.heights is None]
-    tasks: list[Any] = [(_height, keys[0]) for name in unknown for keys in partitions[name].keys]
-    if looks_at_index:
-        is_known = lazy["X"].collection.known_divisions
-        tasks += [
-            (pairing.tells_apart, keys[0], is_known or (i == 0 and len(partitions["X"].keys) > 1))
-            for i, keys in enumerate(partitions["X"].keys)
-        ]
+    tasks = [(_height, keys[0]) for name in unknown for keys in partitions[name].keys]
     results = iter(graph.compute_each(tasks) if tasks else ())
     heights = {name: source.heights or [] for name, source in lazy.items()}
-    heights |= {name: [next(results) for _ in partitions[name].keys] for name in unknown}
-    return heights, all(results)
+    return heights | {name: [next(results) for _ in partitions[name].keys] for name in unknown}
 
 
 def _height(chunk: Any) -> int:

@@ -1,19 +1,24 @@
 """polars' frames, series and lazy frames."""
 
+import os
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self
 
-from .._rows.labels import EXACT_INTEGERS, Labels, labels_of
+from .._rows.labels import EXACT_INTEGERS, Labels
 from .._rows.table import Chunk, Order
 from .._types import Array
 from . import levels
+from .arrow import saved_index_in
 from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
 from .levels import Factor
 from .source import Stream, is_a
 
 OLDEST = "1.3"  # the first with Arrow's C stream interface
-OLDEST_FOR_STREAMS = "1.34"  # the first with collect_batches
+OLDEST_FOR_STREAMS = "1.37"  # before which a query that fails just ends its batches
+
+_SCANNED_FILE = re.compile(r"Parquet SCAN \[(.+?)(?:, \.\.\. .*)?\]$", re.MULTILINE)
 
 
 class PolarsFrame(Frame):
@@ -47,8 +52,9 @@ class PolarsFrame(Frame):
         return table[span]
 
     @staticmethod
-    def last_row(table: Any) -> Any:
-        return table.row(-1)
+    def copied(table: Any) -> Any:
+        halves = [table[:1], table[1:]] if len(table) > 1 else [table, table]
+        return sys.modules["polars"].concat(halves, rechunk=True)[: len(table)]
 
     def _order(self, series: Any) -> Order:
         return "ordered" if is_a(series.dtype, "polars", "Enum") else "unsorted"
@@ -117,8 +123,8 @@ class PolarsStream(Stream):
         return self._value.collect_schema().names()
 
     def batches(self) -> Iterator[Any]:
-        if not hasattr(type(self._value), "collect_batches"):
-            found = sys.modules["polars"].__version__
+        found = sys.modules["polars"].__version__
+        if _release(found) < _release(OLDEST_FOR_STREAMS):
             raise ImportError(
                 f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
             )
@@ -126,7 +132,19 @@ class PolarsStream(Stream):
         if self._wanted:
             positions = map(self.column_names().index, self._wanted)  # a name could be a pattern
             query = query.select(sys.modules["polars"].nth(*positions))
-        return iter(query.collect_batches())
+        yield sys.modules["polars"].DataFrame(schema=query.collect_schema())
+        yield from query.collect_batches()
+
+    @property
+    def saved_index(self) -> frozenset[Hashable]:  # type: ignore[override]
+        """Only the query's plan names its files."""
+        paths = _SCANNED_FILE.findall(self._value.explain(optimized=False))
+        found = map(sys.modules["polars"].read_parquet_metadata, filter(os.path.isfile, paths))
+        return frozenset().union(*(saved_index_in(own.get("pandas")) for own in found))
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in version.split(".")[:2]]
 
 
 def _kind_of(dtype: Any) -> Any:
@@ -148,8 +166,8 @@ def _labels(values: Any) -> Labels:
     dtype = values.dtype
     counts_nanoseconds = dtype == polars.Time or getattr(dtype, "time_unit", None) == "ns"
     if not (counts_nanoseconds and (values.to_physical() % 1000 != 0).any()):
-        return labels_of(values.to_list())
+        return tuple(values.to_list())
     nanoseconds = values.to_physical().to_list()
     if dtype == polars.Datetime:
-        return labels_of(levels.with_nanoseconds(nanoseconds, "Timestamp", tz=dtype.time_zone))
+        return tuple(levels.with_nanoseconds(nanoseconds, "Timestamp", tz=dtype.time_zone))
     return tuple(levels.with_nanoseconds(nanoseconds, "Timedelta"))

@@ -6,13 +6,13 @@ import numpy as np
 
 from .._rows.labels import as_number
 from .._rows.local import LocalRows
-from .._rows.matrix import MAX_SPARSE_COLUMNS, Matrix
+from .._rows.matrix import MAX_SPARSE_COLUMNS, Dense, Matrix
 from .._rows.rows import Rows
 from .._rows.table import Column, Table
 from .._runtime.threads import Workers, slices
 from .._types import Array
 from .frame import Frame
-from .roles import Arguments, Roles, is_saved_index, positions_by_name
+from .roles import Arguments, Roles, positions_by_name, saved_index
 from .source import Reading, Source
 
 ADVICE_ON_MISSING = "nan_policy='omit' leaves such rows out"
@@ -37,7 +37,7 @@ class Reader:
         self._names = first.names if first.is_table and first.ndim == 2 else None
         self._array_width = None if first.names or self._roles.are_all else first.width
         sources = self._roles.split(first) | dict(apart)
-        _check_shapes(sources)
+        _check_shapes(sources, given)
         x, y = sources["X"], sources["y"]
         self._feature_names = x.names
         self._target_names = y.names
@@ -49,14 +49,16 @@ class Reader:
         """Its columns are matched by name."""
         if self._names and chunk.names != self._names:
             subject = f"from row {first_row} on, X has other columns than before"
-            chunk = chunk.select("X", self._positions_in(chunk.names or (), subject))
+            chunk = chunk.select("X", self._positions_in(chunk, subject))
         return self._roles.split(chunk)
 
-    def _positions_in(self, names: tuple[Hashable, ...], subject: str) -> list[int]:
+    def _positions_in(self, chunk: Source, subject: str) -> list[int]:
         """For each column of the first chunk. One that is not in use may be anywhere."""
         assert self._names
         used = self._roles.in_use()
-        is_spare = (lambda name: True) if self._lists_features else is_saved_index
+        names = chunk.names or ()
+        spare = names if self._lists_features else [names[j] for j in saved_index(chunk)]
+        is_spare = set(spare).__contains__
         found = positions_by_name(tuple(self._names[j] for j in used), names, subject, is_spare)
         position = dict(zip(used, found, strict=True))
         return [position.get(j, 0) for j in range(len(self._names))]
@@ -83,6 +85,11 @@ class Reader:
         self, sources: Mapping[str, Source], workers: Workers, first_row: int = 0
     ) -> LocalRows:
         """``sources`` has a chunk of X that has been `split`, and of its other partners."""
+        if not sources["X"].shape[0]:  # and so its dtypes say nothing
+            no_x, no_y = (Dense(np.empty((0, sources[name].width))) for name in ("X", "y"))
+            empty = LocalRows(no_x, no_y, None, workers, self._omit)
+            self.name(empty)
+            return empty
         x = sources["X"].matrix(self.reading(sources["X"], first_row))
         _check_width(x)
         as_numbers = Reading(omit=self._omit)
@@ -179,15 +186,18 @@ def _check_width(x: Matrix) -> None:
         )
 
 
-def _check_shapes(sources: Mapping[str, Source]) -> None:
+def _check_shapes(sources: Mapping[str, Source], given: Arguments) -> None:
     for name, source in sources.items():
         if source.ndim not in (1, 2):
             raise ValueError(f"{name} must be 1-D or 2-D; its shape is {source.shape}")
         if source.is_sparse and name != "X":
             raise TypeError(f"{name} is sparse, but must be dense; use {name}.toarray()")
     x = sources["X"]
-    if not (x.shape[0] and x.width):
+    if given.needs_rows and not x.shape[0]:
         raise ValueError(f"X is empty: its shape is {(x.shape[0], x.width)}")
+    if given.needs_features and not x.width:
+        subject = "X" if given.features is None else "features"
+        raise ValueError(f"{subject} is empty, and without fit_intercept nothing is left to fit")
     if not sources["y"].width:
         raise ValueError("y is empty: it has no columns")
     if "weights" in sources and (width := sources["weights"].width) != 1:

@@ -2,7 +2,9 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +13,22 @@ from .._rows.layout import Names
 from .source import Source
 
 _SHOWN = 8  # names in a message
-_SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
-# What pandas, polars, pyarrow and DuckDB call the column at a position that has no header.
-_UNNAMED = r"|Unnamed: {0}(\.\d+)?|column0*{0}"
+_SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?")
+# What pandas, polars, pyarrow and DuckDB call a column that has no header.
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|_duplicated_\d+|column\d+")
 
 
 class Arguments(NamedTuple):
     """What the user has said of the columns."""
 
-    warn: Callable[[str], None]
     y: Any
     weights: Any = None
     clusters: Any = None
     features: Any = None
     categorical: Any = None
     omit: bool = False
+    needs_rows: bool = True
+    needs_features: bool = True
     as_arrays: bool = False  # match the rows by position, and read categories as numbers
 
     @property
@@ -49,11 +52,11 @@ class Arguments(NamedTuple):
         features = listed("features", self.features)
         categorical = listed("categorical", self.categorical)
         others = [name for value in self.named(x).values() for name in listed("y", value)]
-        if any(list(names).count(name) != 1 for name in (*features, *others, *categorical)):
+        counts = Counter(names)
+        if any(counts[name] != 1 for name in (*features, *others, *categorical)):
             return x, self
-        kept = [name for name in categorical if name in features]
-        projected = x.projected(list(dict.fromkeys(features + others)))
-        return projected, self._replace(features=features, categorical=kept)
+        used = list(dict.fromkeys(features + others + categorical))
+        return x.projected(used) if used else x, self._replace(features=features)
 
 
 def _lists_names(x: Source, argument: str, value: Any) -> bool:
@@ -78,10 +81,10 @@ class Roles(NamedTuple):
         """``names`` are the `Arguments.named`."""
         named: dict[str, int | list[int]] = {}
         for argument, value in names.items():
-            positions = [_position(x, argument, name) for name in listed(argument, value)]
+            positions = _positions(x, argument, listed(argument, value))
             named[argument] = positions[0] if isinstance(value, str) else positions
         categorical = listed("categorical", arguments.categorical)
-        factors = {_position(x, "categorical", name) for name in categorical}
+        factors = set(_positions(x, "categorical", categorical))
         taken = {j for argument in ("y", "weights") for j in _as_list(named.get(argument, []))}
         if arguments.features is not None:
             features = positions_of_features(arguments.features, x.names, x.width)
@@ -93,6 +96,12 @@ class Roles(NamedTuple):
                 raise ValueError(
                     f"{argument} names {name!r}, which is y or the weights, not a feature"
                 )
+        if unused := factors - {*features, *_as_list(named.get("clusters", []))}:
+            name = (x.names or ())[min(unused)]
+            why = (
+                "which is a saved index" if arguments.features is None else "but features does not"
+            )
+            raise ValueError(f"categorical names {name!r}, {why}. To fit it, list it in features")
         among_features = frozenset(i for i, j in enumerate(features) if j in factors)
         return cls(named, features, features == list(range(x.width)), among_features)
 
@@ -118,43 +127,36 @@ def _other_columns(
     """The features, unless the user has listed them."""
     if arguments.as_arrays or not (x.is_table and x.names):
         return list(range(x.width))
-    names = x.names
-    spare = taken | {j for j, name in enumerate(names) if is_saved_index(name)}
-    for j in set(_as_list(named.get("clusters", []))) - factors:
-        if not x.is_categorical(j):
-            spare.add(j)
-            continue
-        arguments.warn(
-            f"the clusters {names[j]!r} are also fitted as a factor, only because their dtype is "
-            "categorical, in which readers differ. List the features to say which you mean"
-        )
+    spare = taken | saved_index(x) | (set(_as_list(named.get("clusters", []))) - factors)
     features = [j for j in range(x.width) if j not in spare]
     if not features:
-        takers = " and ".join(named) or "the saved index"
-        raise ValueError(f"X has no column left to fit, as {takers} took them all")
-    first, second = (re.fullmatch(_UNNAMED.format(j), str(names[j % x.width])) for j in (0, 1))
-    if first and not second and features[0] == 0 and 0 not in factors:
-        arguments.warn(
-            f"X column {names[0]!r} is fitted as a feature, but looks like the row numbers that "
-            "were saved with a CSV file. Drop it, or list the features"
+        takers = " and ".join([*named, *["a saved index"] * bool(saved_index(x))])
+        raise ValueError(
+            f"X has no column left to fit, as {takers} took them all. List the features, or for "
+            "the mean alone pass features=[]"
         )
     return features
 
 
-def is_saved_index(name: Hashable) -> bool:
-    return isinstance(name, str) and bool(_SAVED_INDEX.fullmatch(name))
+def saved_index(x: Source) -> set[int]:
+    """Its positions: by the metadata, by name, or as the unnamed columns that start a CSV file."""
+    names = [name if isinstance(name, str) else "?" for name in x.names or ()]
+    unnamed = len(list(takewhile(_UNNAMED.fullmatch, names)))
+    has_header = unnamed < len(names)
+    named = (
+        j for j, name in enumerate(names) if name in x.saved_index or _SAVED_INDEX.fullmatch(name)
+    )
+    return {*named, *range(unnamed * has_header)}
 
 
 def positions_of_features(features: Any, names: Names | None, width: int) -> list[int]:
     """They are positions already, if the columns have no names."""
     wanted = listed("features", features)
-    if not wanted:
-        raise ValueError("features is empty")
     if len(set(wanted)) < len(wanted):
-        repeated = next(name for name in wanted if wanted.count(name) > 1)
+        repeated = Counter(wanted).most_common(1)[0][0]
         raise ValueError(f"features lists {repeated!r} more than once")
     if names:
-        return [position_among(names, "features", name) for name in wanted]
+        return positions_among(names, "features", wanted)
     for entry in wanted:
         if isinstance(entry, bool | np.bool_) or not isinstance(entry, int | np.integer):
             raise TypeError(f"X has no column names, so features must be positions; got {entry!r}")
@@ -198,24 +200,30 @@ def _as_list(positions: int | list[int]) -> list[int]:
     return [positions] if isinstance(positions, int) else positions
 
 
-def _position(x: Source, argument: str, name: Hashable) -> int:
-    if not (x.is_table and x.names):
+def _positions(x: Source, argument: str, wanted: list[Any]) -> list[int]:
+    if wanted and not (x.is_table and x.names):
         raise TypeError(
-            f"{argument} names the column {name!r}, but X is not a table with named columns, as "
-            "of pandas, polars, Arrow or Dask"
+            f"{argument} names the column {wanted[0]!r}, but X is not a table with named columns, "
+            "as of pandas, polars, Arrow or Dask"
         )
-    return position_among(x.names, argument, name)
+    return positions_among(x.names or (), argument, wanted)
 
 
-def position_among(names: Names, argument: str, name: Hashable, owner: str = "X") -> int:
-    found = [j for j, own in enumerate(names) if own == name]
-    if len(found) > 1:
-        raise ValueError(f"{argument} names the column {name!r}, of which {owner} has {len(found)}")
-    if not found:
-        similar = difflib.get_close_matches(str(name), [n for n in names if isinstance(n, str)], 1)
-        hint = f"Did you mean {similar[0]!r}?" if similar else f"It has {_some(names)}"
-        raise ValueError(f"{argument} names the column {name!r}, which {owner} lacks. {hint}")
-    return found[0]
+def positions_among(names: Names, argument: str, wanted: list[Any], owner: str = "X") -> list[int]:
+    if not wanted:
+        return []
+    position = {name: j for j, name in enumerate(names)}
+    counts = Counter(names) if len(position) < len(names) else {}
+    for name in wanted:
+        subject = f"{argument} names the column {name!r}"
+        if not isinstance(name, Hashable) or name not in position:
+            texts = [own for own in names if isinstance(own, str)]
+            similar = difflib.get_close_matches(str(name), texts, 1)
+            hint = f"Did you mean {similar[0]!r}?" if similar else f"It has {_some(names)}"
+            raise ValueError(f"{subject}, which {owner} lacks. {hint}")
+        if counts.get(name, 1) > 1:
+            raise ValueError(f"{subject}, of which {owner} has {counts[name]}")
+    return [position[name] for name in wanted]
 
 
 def _some(names: Sequence[Hashable]) -> str:

@@ -25,8 +25,8 @@ class SparseSource(Source):
         self._value = value
 
     @property
-    def is_float32(self) -> bool:
-        return self._value.dtype.type is np.float32
+    def dtype(self) -> Any:
+        return self._value.dtype
 
     def matrix(self, reading: Reading) -> Matrix:
         check_array(self.argument, self._value)

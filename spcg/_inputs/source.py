@@ -21,6 +21,7 @@ class Reading(NamedTuple):
     factors: bool = False  # if not, a categorical column is the numbers that label its levels
     categorical: frozenset[int] = frozenset()  # columns that are factors, whatever their dtype
     omit: bool = False  # masked entries are missing values, and no error
+    keeps_text: bool = False  # of labels as it is, for a fit that was stored with such
 
 
 class Source(ABC):
@@ -30,6 +31,7 @@ class Source(ABC):
     shape: tuple[Any, ...]  # a lazy length is NaN
     names: Names | None = None  # of the columns
     index: Any = None  # the labels of the rows, as a pandas index
+    saved_index: frozenset[Hashable] = frozenset()  # the columns that its metadata call so
     is_table: bool = False  # each column has a name and a dtype of its own
     is_sparse: bool = False
     is_complex: bool = False  # and dense, and in memory
@@ -45,8 +47,9 @@ class Source(ABC):
         return int(self.shape[1]) if self.ndim > 1 else 1
 
     @property
-    def is_float32(self) -> bool:
-        return bool(np.all(self.matrix(Reading()).is_float32))
+    def dtype(self) -> Any:
+        """As one array."""
+        return np.dtype(np.float32 if np.all(self.matrix(Reading()).is_float32) else float)
 
     @abstractmethod
     def matrix(self, reading: Reading) -> Matrix:

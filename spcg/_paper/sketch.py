@@ -113,6 +113,7 @@ class Sketch(ABC):
         hessian = Compressed.of_qr(qr, centring.intercept)
         if centring.x_shift is not None:
             hessian = hessian._replace(shift=centring.x_shift)
+        hessian = hessian._replace(rows=self.system.rows.n)
         if not hessian.is_finite:
             raise PoorSketchError
         self.hessian = hessian

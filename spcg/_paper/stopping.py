@@ -85,7 +85,7 @@ class StoppingRule(NamedTuple):
     def unit(self, rank: int, residual_norms: Array) -> Array:
         """``σ̂ √d``, the unit of ``tol``. Zero if the fit leaves no degree of freedom."""
         freedom = self.observations - rank
-        share = min(self.features, rank) / freedom if freedom > 0 else 0.0
+        share = min(max(self.features, 1), rank) / freedom if freedom > 0 else 0.0
         return residual_norms * share**0.5
 
     def rounding(self, condition: float, sizes: Array, residuals: Array) -> Rounding:

@@ -6,7 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from .._types import EPS, Array
+from . import matrices
 from .lapack import column_norms, invert_upper, row_norms, solve_upper
+from .matrices import AnyMatrix
 
 _LARGEST_TERM = 16.0  # in a basis, whose condition it bounds. A lower one takes more exchanges
 _TERM_ROUNDING = 64 * EPS  # that a triangular solve leaves in the terms of unit columns
@@ -92,13 +94,18 @@ class Dependence(NamedTuple):
 
     def null_vectors(self) -> tuple[Array, Array]:
         """One column for each bound column, in the user's coordinates; and each entry's noise."""
+        vectors, noise = self.sparse_null_vectors()
+        return matrices.dense(vectors), matrices.dense(noise)
+
+    def sparse_null_vectors(self) -> tuple[AnyMatrix, AnyMatrix]:
+        """As `null_vectors`."""
         unscale = self.norms[self.bound] / self.norms[self.free, None]
-        vectors = np.zeros((len(self.norms), len(self.bound)))
-        vectors[self.bound, np.arange(len(self.bound))] = 1.0
-        vectors[self.free] = -self.terms * unscale
-        noise = _TERM_ROUNDING * np.abs(vectors)
-        noise[self.free] += np.where(self.terms, self.noise, 0.0) * unscale
-        return vectors, noise
+        places = np.argsort(np.append(self.free, self.bound))
+        units = matrices.diagonal(np.ones(len(self.bound)))
+        vectors = matrices.one_below_another([-self.terms * unscale, units])[places]
+        of_terms = np.where(self.terms, self.noise, 0.0) * unscale
+        noise = matrices.one_below_another([of_terms, 0.0 * units])[places]
+        return vectors, noise + _TERM_ROUNDING * abs(vectors)
 
     def aliased(self) -> Array:
         """Marks the columns whose coefficients the data do not determine."""

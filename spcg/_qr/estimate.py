@@ -8,7 +8,7 @@ from .._cached import cached_property
 from .._types import EPS, Array
 from . import matrices
 from .compressed import Compressed
-from .lapack import ratio, solve_upper
+from .lapack import column_norms, ratio, solve_upper
 from .penalty import NullSpace, Penalty, level_fits
 from .preconditioner import Design, Model, Preconditioner, damped
 from .rank import rounding_of_entries
@@ -24,6 +24,7 @@ class Estimate:
 
     preconditioner: Preconditioner  # with levels: of the unknowns that the data determine
     penalty: Penalty | None = None  # with levels
+    loses_intercept = False  # to the levels, if the reference has next to no weight
     unknowns: Array
 
     def __init__(self, rows: Compressed, model: Model) -> None:
@@ -44,11 +45,11 @@ class Estimate:
         dependence = design.dependence and design.dependence.with_large_columns_free()
         free = np.sort(dependence.free) if dependence else np.arange(len(rows.order))
         found = design.with_intercept(design.centred.in_columns(free), free, None)
-        loses_intercept = self.model.intercept and self._is_reference_lost()
-        if loses_intercept:
+        self.loses_intercept = self.model.intercept and self._is_reference_lost()
+        if self.loses_intercept:
             found = replace(found, qr=found.qr.after(1), places=found.places[1:])
 
-        null_space = NullSpace.of(design, dependence, loses_intercept)
+        null_space = NullSpace.of(design, dependence, self.loses_intercept)
         self.penalty = Penalty(rows, self.shrinkage, null_space)
         if self.model.ridge and found.rank:
             origin = np.zeros((len(found.scales), len(rows.target_shift)))
@@ -112,6 +113,12 @@ class Estimate:
         unexplained[: self.model.has_reference] = 1.0
         between = matrices.weighted_norms(self._mean_residuals * unexplained[:, None], rows.weights)
         return np.hypot(rows.within.residual_norms_at(self.slopes[rows.order].T), between)
+
+    @property
+    def sizes(self) -> Array:
+        """Of the terms of the fitted values, which set their rounding."""
+        sizes = column_norms(self.preconditioner.scales[:, None] * self.unknowns)
+        return sizes + self.rows.total_norms if self.levels else sizes  # their means round too
 
     def residual_norms_at(self, coef: Array, intercept: Array | None = None) -> tuple[Array, Array]:
         """Of any coefficients, and their intercept. By default that is the best one."""

@@ -126,6 +126,15 @@ class QR(NamedTuple):
         )
         return kept.with_rows(self.triangle[np.ix_(others, columns)], self.projection[:, others].T)
 
+    def with_last(self, columns: Array) -> "QR":
+        """With those columns moved to the end. The triangle must be square."""
+        others = np.setdiff1d(np.arange(self.size), columns)
+        order = np.append(others, columns)
+        top = self._replace(
+            triangle=self.triangle[np.ix_(others, order)], projection=self.projection[:, others]
+        )
+        return top.with_rows(self.triangle[np.ix_(columns, order)], self.projection[:, columns].T)
+
     def of_product(self, product: Array) -> "QR":
         """Of ``A M``, given the product ``R M``."""
         start = QR.empty(product.shape[1], len(self.projection))

@@ -7,6 +7,7 @@ from .._runtime import blas
 from .._types import Array
 
 _BLOCKED_ENTRIES = 1024  # of a matrix. With fewer, LAPACK has no use for blocks or for threads
+_POWER_STEPS = 20
 _SUMMED_TERMS = 48  # about the root of the widest triangle, which makes the least of both sums
 
 # The usual SVD errs by the rounding of the largest value, which leaves one this small six digits.
@@ -50,6 +51,14 @@ def singular_values(a: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("the singular values did not converge")
     return values * (scaling[0] / scaling[1])
+
+
+def largest_singular_value(a: Array) -> float:
+    """To a digit or two, by the power method. The columns must have norms of at most 1."""
+    vector: Array = np.random.default_rng(0).standard_normal((a.shape[1],))
+    for _ in range(_POWER_STEPS):
+        vector = vector / (np.linalg.norm(vector) or 1.0) @ a.T @ a
+    return float(np.linalg.norm(vector) ** 0.5)
 
 
 def solve_upper(triangle: Array, right: Array, transposed: bool = False) -> Array:
@@ -115,3 +124,7 @@ def row_norms(a: Array) -> Array:
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, but zero where the denominator is: CG meets 0/0 at an exact solution."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def as_columns(array: Array) -> Array:
+    return array if array.ndim == 2 else array[:, None]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cached import cached_property
-from .._types import Array
-from . import matrices, rank
+from .._types import EPS, Array
+from . import chance, matrices, rank
 from .compressed import Compressed
 from .dependence import Dependence
 from .householder import QR
-from .lapack import column_norms, inverse_norm, right_inverse, solve_upper
+from .lapack import column_norms, inverse_norm, largest_singular_value, right_inverse, solve_upper
 from .rank import Cutoff, RowSpace
 
 
@@ -28,6 +28,8 @@ class Model(NamedTuple):
     is_float32: bool | Array = False  # for each column
     has_reference: bool = True
     levels_at: int = 0  # the columns that come before the groups among the coefficients
+    cuts_tiny: bool = False  # the columns that NumPy would cut for their size
+    asks_y: bool = True  # whether a column that may be only rounding is kept if it explains y
 
     def penalty(self, columns: int) -> Array:
         """For each unknown."""
@@ -110,6 +112,7 @@ class Design:
         self.norms = column_norms(self.centred.triangle)
         self.cutoff = self._cutoff()
         self.row_space = self._row_space()
+        self.has_suspects = self.row_space is not None and self._spare_what_explains_y()
 
     def _cutoff(self) -> Cutoff:
         """Like the triangle, in the rows' `order`."""
@@ -123,7 +126,47 @@ class Design:
             # A ridge damps what is only the rounding of float32, and needs no allowance for it.
             ulps = rank.rounding_of_entries(model.rcond, model.is_float32 & (not model.ridge))
             rounding = (ulps * self._norms_of_means)[rows.order]
+        if model.cuts_tiny:
+            rounding = np.where(self.tiny_columns(norms), 2 * norms, rounding)
         return Cutoff(rank.relative_cutoff(model.rcond), norms, rounding)
+
+    def tiny_columns(self, norms: Array, margin: float = 1.0) -> Array:
+        """Marks those that are below NumPy's default cut-off for singular values."""
+        relative = margin * EPS * max(self.rows.rows, len(norms))
+        largest = norms.max(initial=0.0)
+        if ((norms > 0) & (norms < relative * largest * len(norms) ** 0.5)).any():
+            largest *= max(largest_singular_value(self.centred.triangle / largest), 1.0)
+        return (norms > 0) & (norms < relative * largest)
+
+    def _spare_what_explains_y(self) -> bool:
+        """Of the columns that only their rounding makes dependent. Says whether there are any."""
+        relative, norms, rounding = self.cutoff
+        rows = self.rows
+        may_matter = ((rounding > relative * norms) & (norms > 0)).any()
+        if not (self.model.asks_y and may_matter and self.row_space and self.row_space.dependence):
+            return False
+        dependence = self.row_space.dependence
+        bound = dependence.bound
+        left = self.centred.square().with_last(bound).after(len(dependence.free))
+        terms = (
+            np.abs(dependence.terms)
+            * dependence.norms[bound]
+            / dependence.norms[dependence.free, None]
+        )
+        least_norms = relative * (norms[bound] + norms[dependence.free] @ terms)
+        if not (left.column_norms > least_norms).any():
+            return False
+
+        groups = len(rows.weights) - (self.model.has_reference and not self.model.intercept)
+        freedom = rows.rows - groups - len(dependence.free)
+        of_means = np.abs(rows.target_shift) * rows.weights.sum() ** 0.5
+        of_targets = EPS * (self.centred.target_norms + of_means)
+        is_spared = chance.explaining(left, freedom, of_targets, least_norms)
+        if is_spared.any():
+            involved = np.append(bound[is_spared], dependence.free[terms[:, is_spared].any(axis=1)])
+            rounding[involved] = 0.0
+            self.row_space = self._row_space()
+        return True
 
     def _row_space(self) -> RowSpace | None:
         """None at full rank."""
@@ -137,7 +180,10 @@ class Design:
         return None if space.dependence and not len(space.dependence.bound) else space
 
     def is_clear_by(self, margin: float) -> bool:
-        """Whether the independent columns would still be so at that many times their condition."""
+        """Whether a distortion by that ratio would leave the independent columns so."""
+        may_be_tiny = self.model.cuts_tiny and self.tiny_columns(self.cutoff.norms, margin).any()
+        if self.has_suspects or may_be_tiny:
+            return False
         if self.condition is not None:
             return self.cutoff.clears(margin * self.condition, self.norms)
         free = np.sort(self.dependence.free) if self.dependence else np.arange(len(self.norms))
@@ -150,12 +196,6 @@ class Design:
         if self.row_space is None:
             return None
         return self.row_space.dependence or Dependence.among_independent_rows(self.centred.triangle)
-
-    @property
-    def whole_norms(self) -> Array:
-        """Of the columns as they were given, within a small multiple."""
-        norms = self.cutoff.norms[np.argsort(self.rows.order)]
-        return np.hypot(norms, self._norms_of_means) if self.model.intercept else norms
 
     @cached_property
     def _norms_of_means(self) -> Array:

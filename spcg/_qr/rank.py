@@ -100,7 +100,7 @@ def _by_pivots(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace | None
     bound = np.flatnonzero(is_bound)
     order = np.concatenate([free, bound])
     rank = len(free)
-    scaled = _with_free_first(triangle, free, bound)
+    scaled = QR(triangle, np.empty((0, len(order))), np.empty(0)).with_last(bound).triangle
     scaled /= np.where(scales > 0, scales, 1.0)[order]
     corner = scaled[:rank, :rank]
     if not _is_above(corner, scaled, relative):
@@ -114,15 +114,6 @@ def _by_pivots(triangle: Array, norms: Array, cutoff: Cutoff) -> RowSpace | None
     scaled *= (scales / norms)[order]
     dependence = Dependence.by_regression(scaled, order, rank, norms, cutoff.norms)
     return RowSpace(None, dependence, ratio(discarded, scales))
-
-
-def _with_free_first(triangle: Array, free: Array, bound: Array) -> Array:
-    """A new triangle of the same columns in that order. The ``free`` ones must be ascending."""
-    order = np.concatenate([free, bound])
-    top = QR.empty(len(order))._replace(
-        triangle=triangle[np.ix_(free, order)], projection=np.empty((0, len(free)))
-    )
-    return top.with_rows(triangle[np.ix_(bound, order)], np.empty((len(bound), 0))).triangle
 
 
 def _is_above(corner: Array, whole: Array, relative: float) -> bool:

@@ -151,7 +151,7 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     if not len(split.weak):
         within = split.rough_qr(products, target_squares - weights * target_means**2)
         rough = compressed(within, split.strong, rough_means)
-        if aim and (aim.model.ridge or not aim.model.intercept):
+        if aim and (aim.model.ridge or aim.model.cuts_tiny or not aim.model.intercept):
             effects = Estimate(rough, aim.model).slopes
         error = split.error_of(within, effects, target_squares, count, aim.tol if aim else 0.0)
         if error is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array
 from .block import Block, Centring
 from .layout import column_subject, expanded_names
-from .local import LocalRows
+from .local import LocalRows, bad_weight
 
 OVERFLOW = "X has entries so large that their sums overflow, or y or the weights do; rescale them"
 
@@ -29,15 +29,14 @@ def _fault_in(block: Block, rows: LocalRows) -> ValueError | None:
     weights = block.weights()
     # Zero times a row is not finite if any of its entries is not.
     marks = block.residuals(Centring.identity(rows.k), np.zeros((1, rows.d)), targets=False)
-    has_bad_weight = ~((weights >= 0) & (weights < np.inf))
+    has_bad_weight = ~np.isfinite(weights)
     has_bad_entry = ~np.isfinite(marks[:, 0]) | ~np.isfinite(block.y).all(axis=1)
     bad_rows = np.flatnonzero(has_bad_weight | (has_bad_entry & (weights != 0)))
     if not len(bad_rows):
         return None
     row = block.start + int(bad_rows[0])
     if has_bad_weight[bad_rows[0]]:
-        weight = weights[bad_rows[0]]
-        return ValueError(f"weights must be finite and not negative; row {row} is {weight}")
+        return bad_weight(row, weights[bad_rows[0]])
 
     (entries,), _ = block.expand(bad_rows[:1])
     column = int(np.isfinite(entries).argmin())

@@ -8,6 +8,7 @@ they are refused.
 import datetime
 import numbers
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from itertools import chain, combinations
@@ -34,24 +35,44 @@ class LabelError(TypeError, ValueError):
     """A fit refuses the type of such a column, and ``predict`` its value."""
 
 
-def labels_of(values: Sequence[Any]) -> Labels:
-    """Values that can be hashed, and are the same in every library. None is missing."""
-    if _PLAIN_TYPES.issuperset(map(type, values)):
+def labels_of(values: Sequence[Any], keeps_text: bool = False) -> Labels:
+    """Values that can be hashed, and are the same in every library. None is missing.
+
+    Text loses its outer spaces and takes Unicode's composed form, unless it is to be kept.
+    """
+    types = set(map(type, values))
+    if types == {str} and not keeps_text and "".join(values).isascii():
+        return tuple(map(str.strip, values))
+    if types <= _PLAIN_TYPES and (keeps_text or str not in types):
         return tuple(values)
-    return tuple(map(_label_of, values))
+    return tuple(_label_of(value, keeps_text) for value in values)
 
 
-def _label_of(value: Any) -> Hashable:
+def _label_of(value: Any, keeps_text: bool) -> Hashable:
+    if isinstance(value, str):
+        return value if keeps_text else unicodedata.normalize("NFC", value).strip()
     if isinstance(value, datetime.datetime | float | np.floating) and value != value:
         return None
+    if isinstance(value, float | np.floating):
+        return value + 0  # which makes 0.0 of -0.0
     if isinstance(value, Decimal) and value.is_nan():
         return None
     if isinstance(value, datetime.datetime) and (offset := value.utcoffset()) is not None:
         # Within a time zone, Python compares clock times, which repeat when clocks go back.
         return value.astimezone(datetime.timezone(offset))
-    if isinstance(value, dict):
-        return tuple(map(_label_of, value.values()))
-    return tuple(map(_label_of, value)) if isinstance(value, list) else value
+    if isinstance(value, dict | list) or type(value) is tuple:
+        parts = value.values() if isinstance(value, dict) else value
+        return tuple(_label_of(part, keeps_text) for part in parts)
+    return value
+
+
+def tidied(stored: Labels) -> Labels:
+    """Labels from before text was tidied. Those that would now be one level stay apart."""
+    tidy = labels_of(stored)
+    if tidy == stored:
+        return stored
+    counts = Counter(tidy)
+    return tuple(new if counts[new] == 1 else old for old, new in zip(stored, tidy, strict=True))
 
 
 def widened(subject: str, *parts: Labels) -> tuple[Labels, ...]:
@@ -192,14 +213,14 @@ def _as_integers(labels: Labels) -> Array | None:
 
 
 def look_alikes(subject: str, labels: Labels) -> str | None:
-    """A warning of text that differs only in case, outer spaces or Unicode form."""
+    """A warning of text that differs only in case, or in a variant form such as full width."""
     first_with: dict[str, str] = {}
     for label in labels if len(labels) <= _MANY else ():
         if isinstance(label, str):
             plain = unicodedata.normalize("NFKC", label).strip().casefold()
             if (other := first_with.setdefault(plain, label)) != label:
                 return (
-                    f"{subject} has the labels {other!a} and {label!a}, which differ only in case, "
-                    "outer spaces or Unicode form. They count as two; if they are one, clean them"
+                    f"{subject} has the labels {other!a} and {label!a}, which differ only in case "
+                    "or in a variant form. They count as two; if they are one, clean them"
                 )
     return None

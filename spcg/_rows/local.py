@@ -33,6 +33,10 @@ _ENTRY_COST = 32
 _VALUE_COST = 3
 
 
+def bad_weight(row: int, weight: float) -> ValueError:
+    return ValueError(f"weights must be finite and not negative; row {row} is {weight}")
+
+
 class Subsample(NamedTuple):
     """About the rows from ``begin`` to ``end``, in a random order of runs or of blocks."""
 
@@ -58,6 +62,7 @@ class Subsample(NamedTuple):
 
 class LocalRows(Rows):
     first_row = 0  # the global number, if these rows are a chunk of more
+    is_lent = False  # by a stream, which may overwrite them when it is asked for more
     groups: Table | None = None  # a factor that x has been relieved of
     _changes: tuple[Callable[[Block], Block], ...] = ()
     clusters: tuple[Table, ...] = ()  # each with one factor
@@ -145,10 +150,20 @@ class LocalRows(Rows):
 
     def block(self, span: slice) -> Block:
         w = None if self.w is None else self.w.numbers(span)[:, 0]
+        if w is not None and (w < 0).any():  # sums would take it, where they refuse NaN
+            raise self._first_negative_weight()
         block = Block(self.x[span], self.y.numbers(span), w, self.first_row + span.start, self.omit)
         for change in self._changes:
             block = change(block)
         return block
+
+    def _first_negative_weight(self) -> ValueError:
+        assert self.w is not None
+        for span in self.w.cut(MIB):
+            weights = self.w.numbers(span)[:, 0]
+            if len(found := np.flatnonzero(weights < 0)):
+                break
+        return bad_weight(self.first_row + span.start + found[0], weights[found[0]])
 
     def span_of(self, block: Block) -> slice:
         first = block.start - self.first_row

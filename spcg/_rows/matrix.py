@@ -126,7 +126,7 @@ class Picked:
         self.chunks = getattr(array, "chunks", None)
 
     def __getitem__(self, span: slice) -> Array:
-        return np.asarray(self.base[span])[:, self._columns]
+        return self.base[span][:, self._columns]
 
 
 def is_on_disk(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """The rows of a stream, whose length and columns are known once it has been read."""
 
+import operator
 from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .layout import Layout
 from .local import LocalRows
 from .rows import Combine, ReadCounter, Rows, Value, Work
 
+_IS_LENT = operator.attrgetter("is_lent")
 LANES = 4  # chunks that may be worked on at once. More would only wait for the GIL
 
 _THREAD_WORK = 1 << 30  # multiplications, or some 30 ms
@@ -61,6 +63,8 @@ class StreamRows(Rows):
         squares: Any = 0.0
 
         def visit(rows: LocalRows) -> tuple[LocalRows, Any, Value]:
+            if self.checksum and not rows.n:
+                raise _changed(f"0 rows when it was read again, and {self.n:,} at first")
             rows.workers = self.workers.limited(self._threads_for(rows))
             own = self.checksum.squares_of(rows) if self.checksum else 0.0
             if not np.isfinite(own).all():
@@ -69,7 +73,9 @@ class StreamRows(Rows):
 
         with (
             closing(self._chunks()) as chunks,
-            closing(overlap(chunks, visit, self._threads_for, self.workers.count)) as visited,
+            closing(
+                overlap(chunks, visit, self._threads_for, self.workers.count, _IS_LENT)
+            ) as visited,
         ):
             for rows, own, value in visited:
                 if not self.checksum:
@@ -97,7 +103,8 @@ class StreamRows(Rows):
 
     def _threads_for(self, rows: LocalRows) -> int:
         """Threads that share a small chunk would mostly wait for each other."""
-        if not rows.first_row:  # it may be the only one, and its value sets the size of the next
+        # The first may be the only one, and its value sets the size of the next.
+        if rows.is_lent or not rows.first_row:
             return self.workers.count
         width = (len(rows.layout) if rows.layout else rows.d) + rows.k
         wanted = -(-rows.n * width * (width + 40) // _THREAD_WORK)
@@ -105,7 +112,7 @@ class StreamRows(Rows):
 
     def on_a_chunk(self, work: Work[Value]) -> Value:
         with closing(self._chunks()) as chunks:
-            for rows in chunks:
+            for rows in filter(operator.attrgetter("n"), chunks):
                 return work(rows.arranged(self._layout) if self._layout else rows)
         raise _changed("no rows when it was read again")
 

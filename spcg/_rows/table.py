@@ -34,6 +34,12 @@ class Chunk(NamedTuple):
     was_float32: bool = False  # before it is converted
 
     @property
+    def dtype(self) -> Any:
+        if callable(self.values):
+            return np.dtype(np.float32 if self.was_float32 else float)
+        return self.values.dtype
+
+    @property
     def is_plain_float(self) -> bool:
         return self._is_plain("f")
 
@@ -55,10 +61,7 @@ class Column(NamedTuple):
 
     @property
     def is_float32(self) -> bool:
-        if not self.chunks:
-            return False
-        first = self.chunks[0]
-        return first.was_float32 if callable(first.values) else is_float32_dtype(first.values.dtype)
+        return bool(self.chunks) and is_float32_dtype(self.chunks[0].dtype)
 
 
 class TableRows:

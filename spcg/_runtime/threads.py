@@ -145,12 +145,16 @@ def slices(stop: int, step: int, start: int = 0) -> list[slice]:
 
 
 def overlap(
-    items: Iterator[Item], task: Callable[[Item], Value], threads: Callable[[Item], int], most: int
+    items: Iterator[Item],
+    task: Callable[[Item], Value],
+    threads: Callable[[Item], int],
+    most: int,
+    is_lent: Callable[[Item], bool] = lambda item: False,
 ) -> Generator[Value, None, None]:
     """Works on the items while the next ones are fetched, and gives their values in order.
 
     Each takes some ``threads``, of which there are so many at ``most``. The fetching stays on this
-    thread, as a database's connection may insist.
+    thread, as a database's connection may insist. It waits for an item that is only lent.
     """
     running: deque[tuple[int, _Background]] = deque()
     try:
@@ -162,6 +166,8 @@ def overlap(
                 running.popleft()
             running.append((needed, _Background(functools.partial(task, item))))
             running[-1][1].start()
+            if is_lent(item):
+                running[-1][1].wait()
             yield from finished
         while running:
             yield running[0][1].result()

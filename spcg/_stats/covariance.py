@@ -7,7 +7,7 @@ last step, which keeps a quiet group's errors beside a noisy one.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -17,18 +17,29 @@ from .._qr import matrices
 from .._qr.compressed import Compressed
 from .._qr.estimate import Estimate
 from .._qr.householder import QR
-from .._qr.lapack import column_norms, ratio, row_dots, row_norms, singular_values, solve_upper
+from .._qr.lapack import (
+    column_norms,
+    inverse_norm,
+    ratio,
+    row_dots,
+    row_norms,
+    singular_values,
+    solve_upper,
+)
 from .._qr.matrices import AnyMatrix
 from .._qr.preconditioner import Model
-from .._qr.rank import DEFAULT_RCOND
+from .._qr.rank import DEFAULT_RCOND, FLOAT64_ULPS
 from .._qr.route import root_of
-from .._rows.layout import Layout, column_widths
 from .._rows.matrix import MAX_SPARSE_COLUMNS
 from .._runtime.threads import Workers
 from .._types import Array
+from .estimable import NullVectors
 
 _ALONE = Workers(1)  # as the solve, with its threads, is over
-_NO_TERM = 1e-9  # in a null vector of unit length
+_CANCELLED = 1e-12  # a variance so far below its terms is what their rounding has left
+
+
+Whiten: TypeAlias = Callable[[Array], Array]
 
 
 class Scores(NamedTuple):
@@ -70,6 +81,10 @@ class Combinations(NamedTuple):
     of_unknowns: AnyMatrix
     of_levels: AnyMatrix = None
 
+    @property
+    def has_levels(self) -> bool:
+        return self.of_levels is not None and self.of_levels.nnz > 0
+
 
 class Covariance:
     """Of the intercept, if there is one, and then of the coefficients."""
@@ -77,8 +92,9 @@ class Covariance:
     def __init__(self, stored: dict[str, Any], estimate: Estimate | None = None) -> None:
         self._stored = stored
         self._sigma: Array = stored["sigma"]
+        self._floor: Array | None = stored.get("floor")
         self.estimate = estimate or Estimate(
-            Compressed.from_plain(stored["rows"]), Model(**stored["model"])
+            Compressed.from_plain(stored["rows"]), Model(**{"asks_y": False} | stored["model"])
         )
         self._ones = int(self.estimate.model.intercept)
         self.size = len(self.estimate.unknowns) + self.estimate.levels
@@ -90,11 +106,13 @@ class Covariance:
         sigma: Array,
         scores: list[list[Scores]] | None = None,
         unknown: Array | None = None,
+        floor: Array | None = None,
     ) -> dict[str, Any]:
         """What a `Result` keeps. The keys stay.
 
         ``sigma`` multiplies each target's errors, which are classical without its ``scores``. Those
-        that are marked as ``unknown`` are NaN.
+        that are marked as ``unknown`` are NaN. So are those below the classical ones for a sigma of
+        ``floor``, which is all that rounding could make of scores that cancel.
         """
         return {
             "x_shift": rows.shift if model.intercept else None,
@@ -104,6 +122,7 @@ class Covariance:
             "sigma": sigma,
             "scores": scores and [[tuple(map(_to_plain, s)) for s in own] for own in scores],
             "unknown": unknown,
+            "floor": floor,
         }
 
     @property
@@ -241,7 +260,10 @@ class Covariance:
     def _for_each_target(self, work: Callable[[list[_Term]], Array]) -> Array:
         """With a column for each. Classical errors differ only in sigma."""
         count = 1 if self._stored["scores"] is None else len(self._sigma)
-        return np.transpose([work(self._terms(target)) for target in range(count)]) * self._sigma
+        errors = np.transpose([work(self._terms(target)) for target in range(count)]) * self._sigma
+        if self._floor is not None:
+            errors[errors < np.outer(work([self._classical]), self._floor)] = np.nan
+        return errors
 
     def standard_errors(self) -> Array:
         """With a column for each target."""
@@ -276,7 +298,7 @@ class Covariance:
             for levels in matrices.row_spans(len(shrinkage), term.shared.shape[1]):
                 psi = matrices.times_rows(self._means_with_ones[levels], -shrinkage[levels])
                 shared = self._shared_parts(term, Combinations(psi, each[levels]))
-                variances[levels] += 2 * row_dots(*shared)
+                variances[levels] = _net(variances[levels], 2 * row_dots(*shared))
         return np.sqrt(np.maximum(variances, 0.0))
 
     def _norms(self, term: _Term, combinations: Combinations) -> Array:
@@ -287,7 +309,7 @@ class Covariance:
             norms**2 + matrices.sparse_row_norms(combinations.of_levels @ term.by_level) ** 2
         )
         if term.shared is not None:
-            variances += 2 * row_dots(*self._shared_parts(term, combinations))
+            variances = _net(variances, 2 * row_dots(*self._shared_parts(term, combinations)))
         return np.sqrt(np.maximum(variances, 0.0))
 
     @property
@@ -296,7 +318,10 @@ class Covariance:
         return max(len(self.estimate.unknowns), 1)
 
     def errors_of(self, blocks: Callable[[], Iterable[AnyMatrix]]) -> Array:
-        """Of the combinations in the rows of those matrices, with a column for each target."""
+        """Of the combinations in the rows of those matrices, with a column for each target.
+
+        They are rows of X, and NaN if the data do not determine their fitted values.
+        """
 
         def of_target(terms: list[_Term]) -> Array:
             parts = (
@@ -305,56 +330,79 @@ class Covariance:
             )
             return np.concatenate(list(parts))
 
-        return self._for_each_target(of_target)
+        errors = self._for_each_target(of_target)
+        if self.aliased.any():
+            is_open = [self.open_changes(block, are_rows=True).any(axis=1) for block in blocks()]
+            errors[np.concatenate(is_open)] = np.nan
+        return errors
 
-    def is_estimable(self, matrix: AnyMatrix) -> bool:
-        """Whether no null vector changes the combinations in its rows."""
-        design = self.estimate.design
-        if not design.dependence:
-            return not (abs(matrix) @ self.aliased()).any()
-        vectors, noise = design.dependence.null_vectors()
-        doubt = np.abs(design.as_unknowns(noise + _NO_TERM * np.abs(vectors)))
-        if self._ones:
-            doubt[0] = np.abs(design.first_means) @ doubt[1:][design.rows.order]
-            doubt[0] += (
-                _NO_TERM * (design.norms @ np.abs(vectors)) / design.rows.weights.sum() ** 0.5
-            )
+    @cached_property
+    def _null_vectors(self) -> NullVectors:
+        return NullVectors(self.estimate)
+
+    def open_changes(self, matrix: AnyMatrix, are_rows: bool = False) -> Array:
+        """What each null vector does to each row's combination. All zero if that is determined."""
+        aliased = self.aliased
+        if not aliased.any():
+            return np.empty((matrix.shape[0], 0))
         of_unknowns, of_levels = self._split(matrix)
-        changes = of_unknowns @ design.as_unknowns(vectors)
-        allowed = abs(of_unknowns) @ doubt
+        terms = [of_unknowns]
         if of_levels is not None:  # which make up for the unknowns' move in their means
-            changes -= of_levels @ self._means_with_ones @ design.as_unknowns(vectors)
-            allowed += abs(of_levels) @ abs(self._means_with_ones) @ doubt
-        is_exempt = abs(matrix) @ self.aliased() == 0
-        return bool((np.abs(changes) <= allowed)[~is_exempt].all())
+            terms.append(-of_levels @ self._means_with_ones)
+        changes = self._null_vectors.changes(terms, are_rows)
+        changes[abs(matrix) @ aliased == 0] = 0.0
+        return changes
 
-    def squared_distances(self, matrix: AnyMatrix, gaps: Array) -> Array:
-        """``gᵀ(M V Mᵀ)⁻¹g`` for each target's column g of the gaps."""
+    @cached_property
+    def least_distances(self) -> Array:
+        """In standard errors, for each target. Where y has no noise, less than this is rounding."""
+        estimate = self.estimate
+        rows = estimate.rows
+        of_mean = np.abs(rows.target_shift) * rows.weights.sum() ** 0.5
+        rounding = FLOAT64_ULPS * (estimate.sizes + of_mean)
+        ratios = ratio(rounding, estimate.residual_norms)
+        return np.where(ratios > 1, ratios * rows.rows**0.5, 0.0)
+
+    def distances(self, matrix: AnyMatrix, gaps: Array) -> Array:
+        """``√(gᵀ(M V Mᵀ)⁻¹g)`` for each target's column g of the gaps.
+
+        The classical covariance's triangle has all the ill-conditioning. It is found without a
+        square, and whitens whatever has to be squared.
+        """
         combinations = self.combinations(matrix)
-        is_classical = self._stored["scores"] is None
-        found = []
-        for target in range(1 if is_classical else len(self._sigma)):
-            own = (gaps / self._sigma)[:, slice(None) if is_classical else [target]]
-            triangle = self._triangle_of(self._terms(target), combinations)
-            found.append(column_norms(solve_upper(triangle, own, transposed=True)) ** 2)
-        return np.concatenate(found)
+        classical = self._classical
+        triangle = _uncorrelated_triangle(classical, combinations)
+        _refuse_singular(triangle, DEFAULT_RCOND * column_norms(triangle))
 
-    def _triangle_of(self, terms: list[_Term], combinations: Combinations) -> Array:
-        """Of their covariance. Where that has one root, it is never squared."""
-        has_levels = combinations.of_levels is not None and combinations.of_levels.nnz
-        if len(terms) == 1 and not has_levels:
-            root = combinations.of_unknowns @ terms[0].root
+        def whiten(columns: Array) -> Array:
+            return solve_upper(triangle, columns, transposed=True)
+
+        gaps = whiten(gaps) / self._sigma
+        if self._stored["scores"] is not None:
+            for target, sigma in enumerate(self._sigma):
+                floor = 0.0 if self._floor is None else self._floor[target] / sigma
+                root = self._whitened_root(self._terms(target), combinations, whiten, floor)
+                gaps[:, [target]] = solve_upper(root, gaps[:, [target]], transposed=True)
+        elif classical.shared is not None and combinations.has_levels:
+            root = self._whitened_root([classical], combinations, whiten, 0.0)
+            gaps = solve_upper(root, gaps, transposed=True)
+        distances = column_norms(gaps)
+        return np.where(distances < self.least_distances, np.nan, distances)
+
+    def _whitened_root(
+        self, terms: list[_Term], combinations: Combinations, whiten: Whiten, floor: float
+    ) -> Array:
+        """The triangle of the covariance of the whitened combinations."""
+        if len(terms) == 1 and not combinations.has_levels:
+            root = whiten(combinations.of_unknowns @ terms[0].root)
             triangle = QR.of(root.T).square().triangle
-            least = DEFAULT_RCOND
+            least = DEFAULT_RCOND * column_norms(triangle)
         else:
-            matrix = matrices.total([self._matrix(term, combinations, 1.0) for term in terms])
-            triangle, failure = scipy.linalg.lapack.dpotrf(matrix)
-            least = np.inf if failure else DEFAULT_RCOND**0.5
-        if not (np.abs(triangle.diagonal()) > least * column_norms(triangle)).all():
-            raise ValueError(
-                "the restrictions cannot be estimated: their covariance is singular, or with "
-                "two-way clusters not positive"
-            )
+            parts = [self._matrix(term, combinations, 1.0, whiten) for term in terms]
+            triangle, failure = scipy.linalg.lapack.dpotrf(sum(matrix for matrix, _ in parts))
+            least = np.sqrt(_CANCELLED * sum(sizes for _, sizes in parts))
+            triangle *= not failure
+        _refuse_singular(triangle, np.maximum(least, floor))
         return triangle
 
     def matrices(self) -> Array:
@@ -362,15 +410,13 @@ class Covariance:
         if self.estimate.levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
         found = self._matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
-        diagonal = np.arange(self.size)
-        variances = found[:, diagonal, diagonal]
-        found[:, diagonal, diagonal] = np.where(variances < 0, np.nan, variances)
-        found[:, self.unknown] = found[:, :, self.unknown] = np.nan
+        is_nan = np.isnan(self.standard_errors()).T
+        found[is_nan[:, :, None] | is_nan[:, None, :]] = np.nan
         return found
 
     def _matrices_of(self, combinations: Combinations) -> Array:
         def of_terms(terms: list[_Term], sigma: float) -> Array:
-            return matrices.total([self._matrix(term, combinations, sigma) for term in terms])
+            return matrices.total([self._matrix(term, combinations, sigma)[0] for term in terms])
 
         if self._stored["scores"] is None:
             largest = self._sigma.max() or 1.0
@@ -379,19 +425,25 @@ class Covariance:
             )
         return np.array([of_terms(self._terms(j), sigma) for j, sigma in enumerate(self._sigma)])
 
-    def _matrix(self, term: _Term, combinations: Combinations, sigma: float) -> Array:
-        """``sigma`` goes in first, as the squares may be out of range without it."""
-        root = combinations.of_unknowns @ term.root * sigma
+    def _matrix(
+        self, term: _Term, combinations: Combinations, sigma: float, whiten: Whiten = np.asarray
+    ) -> tuple[Array, Array]:
+        """Also returns its diagonal before anything cancels.
+
+        ``sigma`` goes in first, as the squares may be out of range without it.
+        """
+        root = whiten(combinations.of_unknowns @ term.root * sigma)
         matrix = root @ root.T
-        if combinations.of_levels is not None:
+        if combinations.has_levels:
             own = combinations.of_levels @ term.by_level * sigma
-            matrix += matrices.dense(own @ own.T)
-            if term.shared is not None:
-                statistics, loadings = self._shared_parts(term, combinations)
-                shared = (statistics * sigma) @ (loadings * sigma).T
-                matrix += shared + shared.T
+            matrix += whiten(whiten(matrices.dense(own @ own.T)).T)
+        sizes = matrix.diagonal().copy()
+        if combinations.has_levels and term.shared is not None:
+            statistics, loadings = self._shared_parts(term, combinations)
+            shared = whiten(statistics * sigma) @ whiten(loadings * sigma).T
+            matrix += shared + shared.T
         matrix *= term.multiplier
-        return matrix
+        return matrix, sizes
 
     def singular_values(self) -> Array:
         """Of the weighted X, centred if there is an intercept."""
@@ -400,32 +452,9 @@ class Covariance:
         values = singular_values(triangle)[:count]
         return np.pad(values, (0, count - len(values)))  # centring takes a dimension from a wide X
 
+    @cached_property
     def aliased(self) -> Array:
         return self.estimate.aliased()
-
-    def absorbed(self, layout: Layout) -> Array:
-        """Marks the columns of which the other variables' factors leave nothing.
-
-        A null vector then has that column, and no other but those factors' dummies.
-        """
-        estimate = self.estimate
-        marks = np.zeros(self.size, bool)
-        if not (dependence := estimate.design.dependence):
-            return marks
-        first = estimate.model.levels_at
-        widths = column_widths(layout)
-        owners = np.repeat([j if own.levels else -1 for j, own in enumerate(layout)], widths)
-        coefficients = np.delete(np.arange(len(owners)), slice(first, first + estimate.levels))
-        coefficients = coefficients[estimate.rows.order]
-        vectors = dependence.null_vectors()[0] * dependence.norms[:, None]
-        is_involved = vectors.any(axis=1)
-        for owner in set(owners[coefficients[is_involved]].tolist()):
-            is_barred = is_involved & np.isin(owners[coefficients], [owner, -1])
-            basis = scipy.linalg.orth(ratio(vectors[is_barred], column_norms(vectors)), _NO_TERM)
-            barred = coefficients[is_barred]
-            is_absorbed = (row_norms(basis) > 1 - _NO_TERM) & (owners[barred] == owner)
-            marks[self._ones + barred[is_absorbed]] = True
-        return marks
 
 
 def _to_plain(field: Any) -> Any:
@@ -437,10 +466,32 @@ def _combined(terms: list[_Term], norms: list[Array]) -> Array:
     if len(terms) == 1:
         return norms[0]
     unit = np.max(norms, axis=0)  # so that no square overflows
-    shares = (
-        term.multiplier * ratio(own, unit) ** 2 for term, own in zip(terms, norms, strict=True)
-    )
-    return unit * np.sqrt(sum(shares))
+    first, second, overlap = (ratio(own, unit) ** 2 for own in norms)
+    return unit * np.sqrt(_net(first + second, -overlap))
+
+
+def _net(variances: Array, change: Array) -> Array:
+    total = variances + change
+    return np.where(np.abs(total) <= _CANCELLED * variances, 0.0, total)
+
+
+def _uncorrelated_triangle(term: _Term, combinations: Combinations) -> Array:
+    """Of their covariance, but for what the levels' means share with the unknowns."""
+    qr = QR.of((combinations.of_unknowns @ term.root).T)
+    if combinations.has_levels:
+        by_level = matrices.sparse((combinations.of_levels @ term.by_level).T)
+        by_level = by_level[np.flatnonzero(np.diff(by_level.indptr))]
+        qr = qr.with_rows(by_level, np.empty((by_level.shape[0], 0)))
+    return qr.square().triangle
+
+
+def _refuse_singular(triangle: Array, rounding: Array) -> None:
+    """``rounding`` is that of each column."""
+    if not (triangle.diagonal().all() and inverse_norm(triangle / rounding) < 1):
+        raise ValueError(
+            "the restrictions cannot be estimated: their covariance is singular, or with two-way "
+            "clusters not positive"
+        )
 
 
 def too_wide_for_cov(columns: int) -> ValueError:

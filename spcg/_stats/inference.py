@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from .._inputs import adapt, as_array
-from .._inputs.roles import position_among
+from .._inputs.roles import positions_among
 from .._qr import matrices
-from .._qr.lapack import ratio, row_norms
+from .._qr.lapack import as_columns, ratio, row_norms
 from .._qr.matrices import AnyMatrix
 from .._rows.block import Block
 from .._rows.layout import Layout, column_widths, factor_name, variable_names
@@ -16,6 +16,7 @@ from .._rows.matrix import MAX_SPARSE_COLUMNS, Csr, Matrix
 from .._rows.table import Table
 from .._types import MIB, Array
 from .covariance import Covariance
+from .estimable import determined_part
 from .predict import Predictor
 
 _REDUNDANT = 1e-12  # a unit restriction so near the span of the others adds nothing to them
@@ -37,7 +38,7 @@ def coefficient_names(fit: Any, features: Any) -> list[str]:
 
 def estimates_of(fit: Any) -> Array:
     """With any intercept first, and a column for each target."""
-    coef = fit.coef.reshape(len(fit.coef), -1)
+    coef = as_columns(fit.coef)
     return np.vstack([fit.intercept, coef]) if fit.fit_intercept else coef.copy()
 
 
@@ -53,17 +54,22 @@ def wald(fit: Any, covariance: Covariance, restrictions: Any, value: Any) -> Wal
     estimates = estimates_of(fit)
     target: int | slice = slice(None) if fit.coef.ndim == 2 else 0
     restrictions = [restrictions] if isinstance(restrictions, str) else restrictions
+    has_factor = False
     if _are_names(fit, restrictions):
-        matrix = _of_names(fit, restrictions)
+        matrix, has_factor = _of_names(fit, restrictions)
         values = _values(value, matrix.shape[0])
     else:
         matrix, target = _of_one_target(_checked(restrictions), estimates.shape, target)
         matrix, values = _independent(matrix, _values(value, len(matrix)))
+    matrix, values = _testable(matrix, values, covariance, has_factor)
     df = matrix.shape[0]
     df_denom = fit._df_of_tests
-    _check_testable(matrix, covariance, fit.n_clusters)
+    if fit.n_clusters and df > df_denom:
+        raise _untestable(
+            f"{df_denom + 1} clusters can test at most {df_denom}, and these are {df}"
+        )
     gaps = matrix @ estimates - values[:, None]
-    statistic = covariance.squared_distances(matrix, gaps)[target] / df
+    statistic = covariance.distances(matrix, gaps)[target] ** 2 / df
     return WaldTest(statistic, special.fdtrc(df, df_denom, statistic), df, df_denom)
 
 
@@ -85,25 +91,30 @@ def _are_names(fit: Any, restrictions: Any) -> bool:
     return True
 
 
-def _of_names(fit: Any, names: Any) -> AnyMatrix:
-    """Each name is of a factor, or of a coefficient."""
+def _of_names(fit: Any, names: Any) -> tuple[AnyMatrix, bool]:
+    """Each name is of a factor, or of a coefficient. Also says whether any is of a factor."""
     layout = fit._variables
     ones = int(fit.fit_intercept)
     edges = np.cumsum([ones, *column_widths(layout)])
     factors = {factor_name(own.name, j): j for j, own in enumerate(layout) if own.levels}
     known = tuple(coefficient_names(fit, fit.feature_names))
+    others = [name for name in map(str, names) if name not in factors]
+    place = dict(
+        zip(others, positions_among(known, "restrictions", others, "the fit"), strict=True)
+    )
     places: list[int] = []
     for name in map(str, names):
         if name in factors:
             places += range(edges[factors[name]], edges[factors[name] + 1])
         else:
-            places.append(position_among(known, "restrictions", name, "the fit"))
+            places.append(place[name])
     places = list(dict.fromkeys(places))
     if not places:
         raise ValueError(f"restrictions names only a factor with no coefficient: {list(names)}")
     rows = np.arange(len(places))
     shape = len(places), len(known)
-    return matrices.from_entries(np.ones(len(places)), rows, np.array(places), shape)
+    matrix = matrices.from_entries(np.ones(len(places)), rows, np.array(places), shape)
+    return matrix, not factors.keys().isdisjoint(map(str, names))
 
 
 def _checked(restrictions: Any) -> Array:
@@ -157,22 +168,29 @@ def _independent(matrix: Array, values: Array) -> tuple[Array, Array]:
     return matrix[kept], values[kept]
 
 
-def _check_testable(matrix: AnyMatrix, covariance: Covariance, clusters: int | None) -> None:
+def _testable(
+    matrix: AnyMatrix, values: Array, covariance: Covariance, has_factor: bool
+) -> tuple[AnyMatrix, Array]:
+    """A factor is tested on what the other columns leave of it."""
     count = matrix.shape[0]
     if count > MAX_SPARSE_COLUMNS:
         raise ValueError(
             f"there are {count:,} restrictions, but the limit is {MAX_SPARSE_COLUMNS:,}. For so "
             "large a factor, compare the rss of the fits with and without it"
         )
-    if not covariance.is_estimable(matrix):
-        why = "the data do not determine them. table() marks the aliased coefficients"
-    elif (abs(matrix) @ covariance.unknown).any():
-        why = "levels that are nested in the clusters have no standard errors"
-    elif clusters and count >= clusters:
-        why = f"{clusters} clusters can test at most {clusters - 1} at once, and these are {count}"
-    else:
-        return
-    raise ValueError(f"the restrictions cannot be estimated: {why}")
+    changes = covariance.open_changes(matrix)
+    if changes.any():
+        kept = determined_part(changes)
+        if not (has_factor and kept.shape[0]):
+            raise _untestable("the data do not determine them. table() marks what is aliased")
+        matrix, values = kept @ matrix, kept @ values
+    if (abs(matrix) @ covariance.unknown).any():
+        raise _untestable("levels that are nested in the clusters have no standard errors")
+    return matrix, values
+
+
+def _untestable(why: str) -> ValueError:
+    return ValueError(f"the restrictions cannot be estimated: {why}")
 
 
 def predictions_with_errors(

@@ -16,8 +16,14 @@ class LegacyCovariance:
     With one, the standard errors are stored, and "terms" has the rest.
     """
 
+    least_distances = 0.0
+
     def __init__(self, stored: dict[str, Any]) -> None:
         self._stored = stored
+
+    @property
+    def unknown(self) -> Array:
+        return np.isnan(self.standard_errors()[:, 0])
 
     def _sandwich(self) -> tuple[Array, Array, Array]:
         """Each coefficient's scale for each target, its unit row of M, and that times the cores."""
@@ -75,9 +81,7 @@ class LegacyCovariance:
         values = singular_values(design[ones:, ones:])
         return np.pad(values, (0, min(len(design), design.shape[1] - ones) - len(values)))
 
-    def absorbed(self, layout: object) -> Array:
-        return np.zeros_like(self.aliased())
-
+    @property
     def aliased(self) -> Array:
         stored = self._stored
         if "aliased" in stored:

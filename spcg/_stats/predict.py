@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inputs import Source, adapt
 from .._inputs.fitted import FittedColumns
+from .._qr.lapack import as_columns
 from .._rows.block import Block, Centring
 from .._rows.faults import find_fault
 from .._rows.local import LocalRows
@@ -29,12 +30,8 @@ class Predictor(NamedTuple):
             )
         if not source.is_lazy:
             return self._in_memory(source)
-        if source.is_table:
-            self._in_memory(source.sample)  # so that wrong columns are refused at once
-            return source.map_rows(self._in_memory, self.coef.shape[1:])
-        source = self.columns.features(source)
-        coef = self.coef[self.columns.order_in(source)]
-        return source.times(coef, self.columns.dummy_check(source)) + self.intercept
+        self._in_memory(source.sample)  # so that wrong columns are refused at once
+        return source.map_rows(self._in_memory, self.coef.shape[1:])
 
     def _in_memory(self, source: Source) -> Array:
         return self.with_matrix(source)[0]
@@ -55,7 +52,7 @@ class Predictor(NamedTuple):
                 check(x)
 
         coef = self.coef[order]
-        fits = _fits(x, coef.reshape(len(coef), -1))
+        fits = _fits(x, as_columns(coef))
         if not np.isfinite(fits).all():
             self._explain(as_given, source)
         fits += self.intercept

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._qr.lapack import as_columns
 from .._rows.layout import Layout, column_widths, expanded_names, factor_name
 from .._types import Array
 from .inference import coefficient_names, estimates_of, t_quantile
@@ -19,13 +20,21 @@ class _Text(str):
         return str(self)
 
 
+def _printable(text: str) -> str:
+    """With escapes for what would break a line, or command a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 class Report(NamedTuple):
     fit: Any  # a `Result`, of which only the public attributes are used
     level: float
     aliased: Array  # with the intercept first, as are all the rows here
+    unknown: Array  # for being nested in the clusters
     ridge: float
     layout: Layout
-    is_absorbed: Array  # by the factors, which leave nothing of that column
+    least_distances: Array | float  # in standard errors, below which an estimate is rounding
     eliminated: int | None  # in format 4, a factor whose clustered errors were left out
     nested: tuple[int, ...]  # the factors that are nested in the clusters
     singletons: int
@@ -56,7 +65,7 @@ class Report(NamedTuple):
         shown = np.flatnonzero(is_shown)
         statistics = self._statistics(shown)
         features = expanded_names(self.layout, skipped=folded) if folded else fit.feature_names
-        names = coefficient_names(fit, features)
+        names = list(map(_printable, coefficient_names(fit, features)))
 
         r2, sigma = np.atleast_1d(fit.r2, fit.sigma)
         kind = "" if fit.fit_intercept else " (centred: about the mean of y, despite no intercept)"
@@ -70,7 +79,7 @@ class Report(NamedTuple):
             for position, rows in reversed(folded.items()):
                 body.insert(int(is_shown[: rows.start].sum()), self._folded_line(position, rows))
             lines += [header, *body]
-        return _Text("\n".join(lines))
+        return _Text("\n".join(map(_printable, lines)))
 
     def _long_factors(self) -> dict[int, slice]:
         """Their rows, by their position."""
@@ -91,7 +100,7 @@ class Report(NamedTuple):
         return factor_name(self.layout[position].name, position)
 
     def _targets(self) -> Any:
-        return self.fit.target_names or range(self.fit.coef[0].size)
+        return self.fit.target_names or range(as_columns(self.fit.coef).shape[1])
 
     def _statistics(self, rows: slice | Array) -> dict[str, Array]:
         """Each has a column for each target."""
@@ -99,14 +108,15 @@ class Report(NamedTuple):
 
         fit = self.fit
         estimates = estimates_of(fit)[rows]
-        errors = fit.stderr.reshape(len(fit.coef), -1)
+        errors = as_columns(fit.stderr)
         if fit.fit_intercept:
             errors = np.vstack([fit.intercept_stderr, errors])
         errors = np.where(self.aliased[:, None] & (errors == 0), np.nan, errors)[rows]
-        tested = np.where(self.is_absorbed[rows, None], np.nan, errors)
+        tested = np.where(self.aliased[rows, None], np.nan, errors)
 
         with np.errstate(all="ignore"):
             t = estimates / tested
+            t[np.abs(t) < self.least_distances] = np.nan
             p = 2 * special.stdtr(self.freedom, -np.abs(t))
             reach = t_quantile(self.level, self.freedom) * tested
         low = estimates - reach
@@ -138,10 +148,11 @@ class Report(NamedTuple):
             notes.append(
                 f"Nested in the clusters: {', '.join(map(self._name_of, self.nested))}. A level's "
                 "residuals add up to zero in its one cluster, so the errors of those levels are "
-                "NaN, and that of an intercept leaves out the reference level's own noise"
+                "NaN, as are those that stand for the reference level"
             )
-        if self.ways > 1 and self._has_negative_variance():
-            notes.append("V₁ + V₂ - V₁₂ gives some negative variances, whose errors are NaN")
+        if self._lacks_some_variance():
+            negative = "V₁ + V₂ - V₁₂ gives some negative variances, or " * (self.ways > 1)
+            notes.append(f"NaN errors: {negative}the scores cancel, as within a single cluster")
         if self.singletons:
             notes.append(
                 f"Singletons: {self.singletons:,} levels have only one row. They count as rows "
@@ -153,19 +164,22 @@ class Report(NamedTuple):
             notes.append("Ridge: the intervals show sampling variation, and leave out the bias")
         if self.aliased.any():
             chosen = "the ridge's" if self.ridge else "the minimum-norm solution"
-            notes.append(f"Aliased columns: the data do not determine them; the table has {chosen}")
-        if self.is_absorbed.any():
-            notes.append("The factors absorb some columns whole, and those have no test")
+            notes.append(
+                f"Aliased columns: the data do not determine them, so they have no test; the table "
+                f"has {chosen}"
+            )
         if not fit.converged:
             error = fit.error_estimate
             notes.append(f"NOT CONVERGED: the estimated error is {error:.3g} of the noise")
         return notes
 
-    def _has_negative_variance(self) -> bool:
-        is_nested = np.isin(np.arange(len(self.layout)), self.nested)
-        rows = ~np.repeat(is_nested, column_widths(self.layout)) if self.layout else slice(None)
-        errors = np.append(self.fit.intercept_stderr, self.fit.stderr[rows])
-        return self.fit.df_resid > 0 and bool(np.isnan(errors).any())
+    def _lacks_some_variance(self) -> bool:
+        fit = self.fit
+        errors = as_columns(fit.stderr)
+        if fit.fit_intercept:
+            errors = np.vstack([fit.intercept_stderr, errors])
+        is_robust = fit.cov_type in ("HC1", "cluster") and self.eliminated is None
+        return is_robust and fit.df_resid > 0 and bool(np.isnan(errors[~self.unknown]).any())
 
     def _notes_on_factors(self) -> list[str]:
         references = []

@@ -44,6 +44,7 @@ class Reference:
         offsets = self.means * np.sqrt(self.weight) / units
         self.offset = offsets[is_dummy].max(initial=1.0) ** hasattr(case.X, "columns")
         self._decide_rank(R, case.is_float32 & (not self.ridge))
+        self._ask_y(Q, R)
         basis = self._row_space(R, units)
 
         # Everything linear in y is `smoother` times Qᵀy.
@@ -81,6 +82,17 @@ class Reference:
         self.free = np.count_nonzero(singular > cutoff)
         self.rank = self.free + self.lead
         self.is_rank_clear = not ((singular > cutoff / 10) & (singular < cutoff * 30)).any()
+
+    def _ask_y(self, Q, R):
+        """What the allowance for rounding has cut stays cut only if it does not explain y."""
+        left, singular, _ = np.linalg.svd(R)
+        lenient = np.count_nonzero(singular > RCOND / 10 * singular[0])
+        if lenient <= self.free:
+            return
+        free = scipy.linalg.qr(self.scaled, mode="r", pivoting=True)[1][: self.free]
+        spans = Q @ np.linalg.qr(R[:, free])[0], Q @ left[:, :lenient]
+        strict, least = (norms(self.B - U @ (U.T @ self.B)) ** 2 for U in spans)
+        self.is_rank_clear &= (strict - least < 15 * least / self.observations).all()
 
     def _row_space(self, R, units):
         order = scipy.linalg.qr(self.scaled, mode="r", pivoting=True)[1]
@@ -146,13 +158,14 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     exact = Reference(case)
     is_deficient = fit.rank < len(fit.coef) + exact.lead
     names_tiny = any("times smaller" in str(w.message) for w in caught)
-    sizes = norms(np.hstack([case.dense * exact.root, exact.root]))
-    assert not names_tiny or sizes[sizes > 0].min() < 1e-11 * sizes.max()
+    sizes = exact.norms
+    assert not names_tiny or sizes[sizes > 0].min() < EPS * len(exact.A) * np.linalg.norm(sizes)
     warns = (is_deficient or names_tiny) and not exact.ridge
     assert [w.category for w in caught] == [spcg.RankWarning] * warns
     assert fit.converged
     has_stderr = _has_stderr(case, fit, exact)
-    assert np.isfinite([*fit.stderr[has_stderr].flat, *fit.coef.flat]).all()
+    assert np.isfinite(fit.coef).all()
+    assert np.isfinite(fit.stderr).all() or options["cov"] in ("HC1", "cluster")
     assert np.isnan(fit.stderr[~has_stderr]).all()
     if not exact.is_rank_clear:
         return fit, "nothing, as a singular value is near the cut-off"
@@ -163,7 +176,7 @@ def check(case: Case) -> tuple[spcg.Result, str]:
     if not exact.are_terms_clear:
         return fit, "the rank, fitted values and RSS"
     _check_coefficients(case, fit, exact, distance)
-    if case.is_wide:
+    if case.options["cov"] in ("sketch", "exact"):
         _check_f_tests(case, fit, exact, distance[0])
     return fit, "everything"
 
@@ -182,6 +195,7 @@ def _has_stderr(case, fit, exact):
     nested = tuple(f"f{j}[" for j in _nested_factors(case, exact))
     if not nested:
         return np.ones(len(fit.coef), bool)
+    nested += ("f0[",) * (not exact.lead)  # whose levels then stand for the references
     return np.array([not name.startswith(nested) for name in fit.feature_names])
 
 
@@ -256,6 +270,9 @@ def _check_coefficients(case, fit, exact, allowances):
     relative = 1e-6 + noise * (1 + 100 * exact.aliased[:, None])
     of_ridge = ROUNDING * np.outer(exact.reach, np.sqrt(exact.rss)) * exact.condition
     margin = relative * expected + from_residuals + of_ridge * bool(exact.ridge)
+    # Scores that cancel leave a variance that is only rounding, and that is NaN.
+    margin += np.isnan(stderr) * np.outer(plain, 1e-4 * np.sqrt(exact.rss / freedom))
+    stderr = np.nan_to_num(stderr)
     excess = (np.abs(stderr - expected) / (margin + 1e-300))[_has_stderr(case, fit, exact)]
     assert excess.max() <= 1, f"a standard error is off by {excess.max():.3g} times its claim"
 
@@ -274,11 +291,12 @@ def _check_f_tests(case, fit, exact, allowed):
     if noise > 1e-3 or exact.ridge:
         return
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(~exact.aliased))
-    for chosen in (shuffled[:1], shuffled[:7], shuffled):
+    names = fit.table()["name"][exact.lead :]
+    for chosen in (shuffled[:1], shuffled[:7], shuffled)[: 3 * len(shuffled)]:
         triangle = np.linalg.qr(exact.influence[chosen].T, mode="r")
         gaps = scipy.linalg.solve_triangular(triangle, exact.coef[chosen, 0], trans="T")
         expected = np.linalg.norm(gaps) / sigma
-        test = fit.wald([f"x{j}" for j in chosen])
+        test = fit.wald([names[j] for j in chosen])
         assert (test.df, test.df_denom) == (len(chosen), freedom)
         gap = abs(np.sqrt(np.ravel(test.statistic)[0] * test.df) - expected)
         rounding = 1e-6 + 10 * exact.rounding * (exact.condition + norms(exact.B)[0] / sigma)

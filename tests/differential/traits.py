@@ -194,7 +194,6 @@ class Case:
     factors: list[np.ndarray]  # the codes, if X is a table
     eliminates: bool  # the largest factor, which so few levels would not repay
     stream: tuple[Any, Any, dict[str, Any]] | None  # X, y and options, to be passed instead
-    is_wide: bool = False
 
 
 def make_case(seed: int) -> Case:
@@ -297,9 +296,7 @@ def make_wide_case(seed: int, most_columns: int = 600) -> Case:
     storage = rng.choice(["C", "F", "disk", "dask"], p=[0.7, 0.2, 0.05, 0.05])
     description = f"wide seed {seed}: {[t.__name__ for t in traits]}, {storage}, {X.shape}"
     is_float32 = np.full(X.shape[1], X.dtype == np.float32)
-    return Case(
-        description, ARRAYS[storage](X), y, options, dense, is_float32, [], False, None, True
-    )
+    return Case(description, ARRAYS[storage](X), y, options, dense, is_float32, [], False, None)
 
 
 def _start(rng, X, y, is_centred):

@@ -79,8 +79,7 @@ def test_unknown_lengths_from_a_data_frame():
     frame = frame[frame.a > 0]
     kept = X[:, 0] > 0
     lazy = frame[list("abc")].to_dask_array()
-    with pytest.warns(UserWarning, match="by position"):
-        fit = spcg.solve(lazy, frame.y.to_dask_array(), tol=0, plan=sketched(), rng=0)
+    fit = spcg.solve(lazy, frame.y.to_dask_array(), tol=0, plan=sketched(), rng=0)
     assert_allclose(fit.coef, lapack(X[kept], y[kept]), rtol=1e-12)
     assert np.isnan(lazy.shape[0])
     named = spcg.solve(frame[list("abc")], frame.y)
@@ -337,23 +336,61 @@ def test_predictions_can_be_assigned_to_a_frame_with_empty_partitions():
     assert_allclose(recent.compute().fitted, rows.y[20_000:], atol=1e-12)
 
 
-def test_a_pairing_that_cannot_be_proved_gets_a_warning(tmp_path):
+def test_a_past_that_is_visible_and_reorders_nothing_is_sure(tmp_path):
     rows = table()
     for part in range(3):  # each file counts its rows from zero
         rows[part * 10_000 :][:10_000].to_parquet(tmp_path / f"{part}.parquet", index=False)
     frame, again = dd.read_parquet(tmp_path), dd.read_parquet(tmp_path, columns=["y", "w"])
-    lookup = dd.from_pandas(pd.DataFrame({"k": range(500), "z": 1.0}), npartitions=1)
     for X, y in [
         (frame[COLUMNS].values, frame.y.values),
+        [dd.from_pandas(rows, 4)[name].to_dask_array(lengths=True) for name in (COLUMNS, "y")],
         (frame[COLUMNS].values.compute_chunk_sizes() * 1, rows.y.to_numpy()),
         (frame.map_partitions(lambda part: part[COLUMNS].to_numpy()), rows.y.to_numpy()),
-        dask.persist(frame[COLUMNS].values, frame.y.values),
         (frame[COLUMNS], again.y),
         (frame[COLUMNS], rows.y.to_numpy()),
         (rows[COLUMNS].to_numpy(), frame.y),
-        (lookup.merge(frame, on="k")[COLUMNS], frame.y),
     ]:
-        with pytest.warns(UserWarning, match=r"by position.*one Dask DataFrame as X"):
+        assert_allclose(spcg.solve(X, y).coef, [1, 2, 3])
+    lookup = dd.from_pandas(pd.DataFrame({"k": range(500), "z": 1.0}), npartitions=1)
+    merged, one = lookup.merge(frame, on="k"), frame.repartition(npartitions=1)
+    hidden = frame.shuffle("k").repartition(npartitions=1).reset_index(drop=True)
+    for X, y in [
+        dask.persist(frame[COLUMNS].values, frame.y.values),
+        (frame[COLUMNS].persist(), rows.y.to_numpy()),
+        (rows[COLUMNS], hidden.y.persist()),
+        (hidden[COLUMNS].persist(), hidden.y.persist()),
+        (merged[COLUMNS], frame.y),
+        (merged[COLUMNS].values, frame.y.values),
+        (one.sort_values("k")[COLUMNS].values, one.y.values),
+    ]:
+        with pytest.raises(ValueError, match=r"cannot be paired.*one Dask DataFrame as X"):
             spcg.solve(X, y)
     whole = frame.persist()
     assert_allclose(spcg.solve(np.negative(whole[COLUMNS]), -whole.y).coef, [1, 2, 3])
+    assert_allclose(spcg.solve(whole[COLUMNS].values, whole.y.values).coef, [1, 2, 3])
+
+
+def test_the_predictions_of_a_frame_have_its_index():
+    rows = table().set_axis(np.arange(30_000) * 2)
+    frame = dd.from_pandas(rows, 6)
+    fit, both = (spcg.solve(rows, y, features=COLUMNS) for y in ("y", ["y", "w"]))
+    shuffled = frame.shuffle("k")
+    pd.testing.assert_series_equal(
+        fit.predict(shuffled).compute().sort_index(), rows.y, check_names=False
+    )
+    assert_allclose(both.predict(frame).compute(), both.predict(rows))
+    merged = frame.merge(dd.from_pandas(pd.DataFrame({"k": range(500), "z": 1.0}), 5), on="k")
+    with pytest.raises(ValueError, match=r"another order.*Persist"):
+        fit.predict(merged).compute()
+    for own in (merged.persist(), frame.merge(pd.DataFrame({"k": range(500)}), on="k")):
+        assigned = own.assign(fitted=fit.predict(own)).compute()
+        assert_allclose(assigned.fitted, assigned.y, atol=1e-9)
+
+
+@pytest.mark.parametrize("targets", [(), (2,)])
+def test_a_masked_array_is_predicted_as_it_was_fitted(targets):
+    X, y = gaussian(600, 4, targets=targets)
+    X[::9, 1] = np.nan
+    lazy = da.ma.masked_equal(da.from_array(np.nan_to_num(X, nan=-999), (200, 3)), -999)
+    fit = spcg.solve(lazy, y, nan_policy="omit")
+    assert_allclose(fit.predict(lazy).compute(), X @ fit.coef)

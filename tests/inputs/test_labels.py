@@ -8,6 +8,8 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -93,11 +95,68 @@ def test_a_word_may_stand_beside_numbers():
     assert fit.feature_names == ("x", "g[1]", "g[2]", "g[other]")
 
 
-@pytest.mark.parametrize("slip", ["Malmö ", "MALMÖ", unicodedata.normalize("NFD", "Malmö")])
+@pytest.mark.parametrize("slip", ["Malmö ", "\xa0Malmö", unicodedata.normalize("NFD", "Malmö")])
+@pytest.mark.parametrize("meet", MEETINGS)
+def test_outer_spaces_and_unicode_form_make_no_other_level(slip, meet):
+    parts = [part(["Lima", city], 0)[0] for city in ("Malmö", slip)]
+    fit = spcg.solve(meet(parts), "y", categorical=["g"])
+    assert fit.feature_names == ("x", "g[Lima]", "g[Malmö]")
+    assert_allclose(fit.predict(parts[1]), fit.predict(parts[0]))
+    assert spcg.solve(meet(parts), "y", cov="cluster", clusters="g").n_clusters == 2
+
+
+def in_each_library(values):
+    table = pa.table({"g": values})
+    yield table
+    yield table.to_pandas(types_mapper=pd.ArrowDtype)
+    if not (hasattr(values.type, "storage_type") or pa.types.is_decimal(values.type)):
+        yield pl.from_arrow(table)
+        yield pa.table({"g": values.dictionary_encode()})
+    if pa.types.is_floating(values.type) or values.type in (pa.bool_(), pa.string()):
+        yield table.to_pandas()
+        yield table.to_pandas().astype("category")
+        yield table.to_pandas().convert_dtypes(convert_integer=False)
+
+
+LABELS = {
+    "floats": (lambda: pa.array([-0.0, 0.0, 1.5, np.nan, None]), [0, 0, 1, -1, -1], "g[0.0]"),
+    "booleans": (lambda: pa.array([False, True]), [0, 1], "g[False]"),
+    "text": (lambda: pa.array([" a", "a", "b", None]), [0, 0, 1, -1], "g[a]"),
+    "nanoseconds": (lambda: pa.array([1, 2, 3]).cast("time64[ns]"), [0, 1, 2], None),
+    "decimals": (lambda: pa.array(map(Decimal, "12"), pa.decimal64(12, 1)), [0, 1], "g[1.0]"),
+    "UUIDs": (lambda: pa.array([bytes(16), b"1" * 16], pa.uuid()), [0, 1], None),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_every_library_gives_the_same_levels(kind):
+    make, levels, first = LABELS[kind]
+    if kind in ("decimals", "UUIDs") and not hasattr(pa, "decimal64"):
+        pytest.skip("this pyarrow lacks the type")
+    rows = np.arange(300) % len(levels)
+    codes, y = np.array(levels)[rows], np.random.default_rng(0).standard_normal(300)
+    means = [y[codes == code].mean() for code in range(max(levels) + 1)]
+    for table in in_each_library(make().take(rows)):
+        fit = spcg.solve(table, y, categorical=["g"], nan_policy="omit")
+        assert_allclose(fit.coef, means)
+        assert first in (None, fit.feature_names[0])
+        assert_allclose(fit.predict(table), np.append(means, np.nan)[codes])
+        options = {"cov": "cluster", "clusters": table, "nan_policy": "omit"}
+        assert spcg.solve(np.ones(300), y, **options).n_clusters == len(means)
+
+
+def test_many_labels_are_tidied_too():
+    firm = np.arange(6000) % 3000
+    labels = [f"firm{i}" + " " * (row < 3000) for row, i in enumerate(firm)]
+    for clusters in (labels, np.array(labels), pl.Series(labels)):
+        assert spcg.solve(np.ones(6000), firm, cov="cluster", clusters=clusters).n_clusters == 3000
+
+
+@pytest.mark.parametrize("slip", ["MALMÖ", "Ｍalmö"])
 @pytest.mark.parametrize("meet", MEETINGS)
 def test_look_alikes_differ_with_a_warning(slip, meet):
     parts = [part(["Lima", city], 0)[0] for city in ("Malmö", slip)]
-    with pytest.warns(UserWarning, match="column 'g'.*case, outer spaces or Unicode"):
+    with pytest.warns(UserWarning, match="column 'g'.*only in case"):
         assert len(spcg.solve(meet(parts), "y", categorical=["g"]).coef) == 4
     with pytest.warns(UserWarning, match="column 'g'"):
         assert spcg.solve(meet(parts), "y", cov="cluster", clusters="g").n_clusters == 3

@@ -12,7 +12,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 import pyarrow.dataset as ds
+import pyarrow.parquet
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
@@ -188,7 +190,9 @@ SOURCES = {
 def test_features_pick_the_columns_and_their_order(source, saved):
     frame, path = saved
     features = ['c"', "^b.*$"]
-    fit = spcg.solve(SOURCES[source](path), "y", features=features, categorical=["note"])
+    fit = spcg.solve(SOURCES[source](path), "y", features=features)
+    with pytest.raises(ValueError, match="categorical names 'note', but features does not"):
+        spcg.solve(SOURCES[source](path), "y", features=features, categorical=["note"])
     assert fit.feature_names == tuple(features)
     assert_allclose(fit.coef, lapack(frame[features].to_numpy(), frame.y.to_numpy()))
     assert_allclose(fit.predict(frame), frame[features] @ fit.coef)
@@ -266,20 +270,47 @@ def test_refusals(saved):
             spcg.solve(given, y, features=features)
 
 
-def test_the_row_numbers_of_a_csv_file_get_a_warning(saved, tmp_path):
+@pytest.mark.parametrize("levels", [1, 2])
+def test_the_unnamed_columns_that_start_a_csv_file_are_no_features(saved, tmp_path, levels):
     path = tmp_path / "table.csv"
-    saved[0][["a", "y"]].to_csv(path)
-    for read in (pd.read_csv, pl.scan_csv, lambda own: duckdb.read_csv(str(own))):
-        with pytest.warns(UserWarning, match="row numbers"):
-            assert len(spcg.solve(read(path), "y").coef) == 2
-        assert len(spcg.solve(read(path), "y", features=["a"]).coef) == 1
+    table = saved[0][["a", "y"]].rename_axis(None)
+    (table if levels == 1 else pd.concat({2020: table})).to_csv(path)
+    readers = pd.read_csv, pl.scan_csv, pyarrow.csv.read_csv, lambda own: duckdb.read_csv(str(own))
+    for read in readers:
+        assert_allclose(spcg.solve(read(path), "y").coef, lapack(table[["a"]].to_numpy(), table.y))
+    assert len(spcg.solve(pd.read_csv(path), "y", features=["Unnamed: 0", "a"]).coef) == 2
+    table.to_csv(path, header=False, index=False)
+    assert spcg.solve(duckdb.read_csv(str(path)), "column1").feature_names == ("column0",)
 
 
-def test_clusters_that_are_a_factor_only_by_their_dtype_get_a_warning(saved):
+@pytest.mark.parametrize("source", SOURCES)
+def test_an_index_that_the_metadata_name_is_no_feature(source, saved, tmp_path):
+    table = saved[0][["a", "y"]].set_axis(pd.Index(np.arange(len(saved[0])) ** 2, name="id"))
+    table.to_parquet(path := tmp_path / "indexed.parquet")
+    if isinstance(SOURCES[source](path), pl.DataFrame):
+        pytest.skip("polars keeps no metadata in memory")
+    assert spcg.solve(SOURCES[source](path), "y").feature_names == ("a",)
+    assert len(spcg.solve(pyarrow.parquet.read_table(path), "y", features=["id", "a"]).coef) == 2
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pa.table, "enum"])
+def test_categorical_keeps_a_declared_order(library):
+    order = ["none", "after", "before"]
+    codes, y = np.arange(90) % 3, np.random.default_rng(0).random(90)
+    table = pd.DataFrame({"g": pd.Categorical.from_codes(codes, order, ordered=True)})
+    enum = pl.DataFrame({"g": pl.Series(table.g.tolist(), dtype=pl.Enum(order))})
+    table = enum if library == "enum" else library(table)
+    fit = spcg.solve(table, y, categorical=["g"], fit_intercept=True)
+    assert fit.feature_names == ("g[after]", "g[before]")
+    assert fit.intercept == pytest.approx(y[codes == 0].mean())
+
+
+def test_the_dtype_of_the_clusters_does_not_make_them_a_feature(saved):
     table = saved[0][["a", "y"]].assign(month=lambda own: pd.Categorical(own.index % 12))
     options = {"cov": "cluster", "clusters": "month"}
-    with pytest.warns(UserWarning, match="'month' are also fitted as a factor"):
-        assert len(spcg.solve(table, "y", **options).coef) == 13
+    assert len(spcg.solve(table, "y", **options).coef) == 1
+    assert len(spcg.solve(table, "y", categorical=["month"], **options).coef) == 13
+    assert len(spcg.solve(table, "y", features=["a"], categorical=["month"], **options).coef) == 1
     assert len(spcg.solve(table, "y", features=["a"], **options).coef) == 1
     assert len(spcg.solve(table, "y", features=["a", "month"], **options).coef) == 13
 

@@ -307,20 +307,41 @@ def test_a_fault_in_a_later_batch(change, error, message, as_they_come, sigint_r
 
 
 @pytest.mark.parametrize("gathers", [False, True])
-def test_a_reused_buffer_is_noticed(gathers, request):
+@pytest.mark.parametrize("library", ["pandas", "Arrow in pandas", "polars", "Arrow", "reader"])
+def test_a_generator_may_refill_its_buffer(gathers, library, request):
     if not gathers:
         request.getfixturevalue("as_they_come")
-    buffer, rng = np.empty((500, 2)), np.random.default_rng(0)
-    stream = (pd.DataFrame(rng.random(out=buffer), columns=["x", "y"], copy=False) for _ in "abc")
-    with pytest.raises(ValueError, match="overwritten"):
-        spcg.solve(stream, "y")
+    rows = np.random.default_rng(0).random((2, 2101))
+
+    def stream():
+        buffer = np.empty((2, 700))
+        for part in np.split(rows, [700, 701, 1401], axis=1):
+            own = buffer[:, : part.shape[1]]
+            own[:] = part
+            batch = pa.record_batch({"x": own[0], "y": own[1]})
+            yield {
+                "pandas": pd.DataFrame(own.T, columns=["x", "y"], copy=False),
+                "Arrow in pandas": batch.to_pandas(types_mapper=pd.ArrowDtype),
+                "polars": pl.DataFrame({"x": own[0], "y": own[1]}),
+            }.get(library, batch)
+            buffer[:] = np.nan
+
+    schema = pa.schema({"x": "f8", "y": "f8"})
+    X = pa.RecordBatchReader.from_batches(schema, stream()) if library == "reader" else stream()
+    assert_allclose(spcg.solve(X, "y").coef, rows[0] @ rows[1] / (rows[0] @ rows[0]))
+
+
+def test_a_polars_that_hides_a_failure_is_refused(monkeypatch):
+    monkeypatch.setattr(pl, "__version__", "1.36.1")
+    with pytest.raises(ImportError, match=r"polars 1\.37"):
+        spcg.solve(pl.LazyFrame({"x": [1.0], "y": [1.0]}), "y")
 
 
 def test_a_second_large_factor_is_refused_at_once(as_they_come):
     def stream():
         yield pd.DataFrame({"id": np.arange(1000) % 10, "other": 0, "y": 1.0})
         yield pd.DataFrame({"id": np.arange(10_002), "other": np.arange(10_002), "y": 1.0})
-        yield from [pd.DataFrame({"id": [1], "other": 0, "y": 1.0})] * (batches.LANES + 1)
+        yield from [pd.DataFrame({"id": [1], "other": 0, "y": 1.0})] * 5
         raise AssertionError("it went on reading")
 
     with pytest.raises(ValueError, match=r"limit is 10,000.*'other' has 10,002 levels"):
@@ -357,6 +378,7 @@ def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_c
         yield trips()
         is_fetching.set()
 
+    monkeypatch.setattr(spcg._inputs.source.IteratorStream, "may_reuse_memory", False)
     monkeypatch.setattr(spcg._part, "compress", waiting_for_the_fetch)
     assert spcg.solve(stream(), "fare", **OPTIONS).n_obs == 12_000
 

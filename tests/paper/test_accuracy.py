@@ -62,6 +62,7 @@ def test_nist(name, repeated):
 @pytest.mark.parametrize("make", HARD_PROBLEMS)
 @pytest.mark.parametrize("tol", [0.1, 1e-4])
 @may_give_way
+@pytest.mark.filterwarnings("ignore:.*times smaller")
 def test_tol_holds_on_hard_designs(make, tol):
     X, y = make(np.random.default_rng(0), 8192)
     error = ErrorMeter(X, y)

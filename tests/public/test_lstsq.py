@@ -79,10 +79,25 @@ def test_singular_values_in_mixed_units(n):
     assert_allclose(spcg.lstsq(a, b)[3], expected, rtol=1e-11)
 
 
-def test_a_column_of_mere_rounding_warns():
-    t = np.arange(100)
-    with pytest.warns(spcg.RankWarning, match="column 1 is kept"):
-        spcg.lstsq(np.column_stack([np.ones(100), np.sin(np.pi * t), np.cos(t)]), t)
+@pytest.mark.parametrize("shape", [(50, 6), (3000, 6), (200_000, 12), (5, 9)])
+@pytest.mark.parametrize("rcond", [1e-6, np.array(1e-12), 0.5, 0, -1, np.inf])
+def test_a_given_rcond_is_numpys(shape, rcond):
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal(shape) @ np.triu(np.ones((shape[1],) * 2))
+    a[:, 2] *= 1e-9
+    b = rng.standard_normal((shape[0], 2))
+    for found, expected in zip(spcg.lstsq(a, b, rcond), np.linalg.lstsq(a, b, rcond), strict=True):
+        assert np.shape(found) == np.shape(expected)
+        assert_allclose(found, expected, 1e-5, 1e-12)
+
+
+@pytest.mark.parametrize("other", ["i2", "i4", "?", "f2", "f8"])
+def test_a_mixed_frame_has_numpys_dtype(other):
+    a = pd.DataFrame(
+        {"u": np.linspace(1, 2, 50, dtype="f4"), "v": (np.arange(50) % 3).astype(other)}
+    )
+    expected = np.float32 if np.can_cast(other, "f4") else np.float64
+    assert spcg.lstsq(a, a.u.to_numpy())[0].dtype == expected
 
 
 @pytest.mark.parametrize("dtypes", [(np.float16, complex), (np.clongdouble, int)])

@@ -8,10 +8,19 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    RepeatedKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    cross_validate,
+)
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from support import gaussian
 
 from spcg.sklearn import SPCGRidgeCV
 
@@ -102,3 +111,21 @@ def test_refusals():
 @parametrize_with_checks([SPCGRidgeCV()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_the_names_of_a_frames_columns_make_no_difference():
+    X, y = gaussian(300, 3)
+    frame = pd.DataFrame(X, columns=["nnz", "tocsr", "num_rows"])
+    assert_allclose(SPCGRidgeCV().fit(frame, y).coef_, RidgeCV(cv=5).fit(frame, y).coef_)
+
+
+@pytest.mark.parametrize("inner", [GroupKFold(3), KFold(3)])
+def test_metadata_routing_hands_the_groups_to_the_splitter(inner):
+    X, y = gaussian(240, 6)
+    options = {"cv": GroupKFold(4), "params": {"groups": np.arange(240) % 12}}
+    with sklearn.config_context(enable_metadata_routing=True):
+        found, expected = (
+            cross_validate(kind([0.1, 30, 1000], cv=inner), X, y, **options)["test_score"]
+            for kind in (SPCGRidgeCV, RidgeCV)
+        )
+    assert_allclose(found, expected)

@@ -4,9 +4,12 @@ import pickle
 import pickletools
 
 import dask.dataframe as dd
+import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow.dataset
+import pyarrow.parquet
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -115,7 +118,8 @@ def test_refusals():
     monday = spcg.compress(first, "fare", **FACTORS)
 
     def other(y="fare", features=("miles", "zone", "time", "driver", "tip"), **options):
-        return spcg.compress(second, y, features=features, **FACTORS | options)
+        factors = {"categorical": [name for name in FACTORS["categorical"] if name in features]}
+        return spcg.compress(second, y, features=features, **FACTORS | factors | options)
 
     X, y = gaussian(50, 3)
     for call, error, message in [
@@ -138,3 +142,47 @@ def test_refusals():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_array_columns_are_matched_by_the_positions_that_features_gave():
+    X, y = gaussian(2000, 3)
+    swapped, plain = (
+        spcg.compress(X[:900], y[:900], features=[2, 0, 1]),
+        spcg.compress(X[900:], y[900:]),
+    )
+    for whole in (swapped + plain, plain + swapped):
+        fit = whole.solve()
+        assert_allclose(fit.coef, lapack(X, y)[list(fit.feature_names)])
+        assert_allclose(fit.predict(X), X @ lapack(X, y))
+    for triangle, span in [(swapped, slice(900)), (plain, slice(900, None))]:
+        for fit in (swapped.solve(), plain.solve()):
+            assert_allclose(triangle.rss(fit), np.square(y - fit.predict(X))[span].sum())
+    with pytest.raises(ValueError, match="in that order or in another"):
+        spcg.compress(X, y, features=[1, 0]) + spcg.compress(X[:, :2], y)
+
+
+def test_no_rows_add_nothing(tmp_path):
+    day = pd.DataFrame({"x": np.arange(30.0) ** 2, "g": list("abc") * 10, "y": np.arange(30.0)})
+    csv, parquet = tmp_path / "day.csv", tmp_path / "day.parquet"
+    day[:0].to_csv(csv, index=False)
+    day[:0].to_parquet(parquet, index=False)
+    full = spcg.compress(day, "y", categorical=["g"])
+    expected = lapack(np.column_stack([day.x, np.eye(3)[np.arange(30) % 3]]), day.y)
+    for empty in [
+        pd.read_csv(csv),
+        pl.read_csv(csv),
+        pl.scan_csv(csv),
+        duckdb.read_csv(str(csv)),
+        pyarrow.dataset.dataset(parquet),
+        pyarrow.parquet.ParquetFile(parquet),
+        dd.read_parquet(parquet),
+        [day[:0], day[:0]],
+    ]:
+        nothing = pickle.loads(pickle.dumps(spcg.compress(empty, "y", categorical=["g"])))
+        assert_allclose((nothing + full + nothing).solve().coef, expected)
+        assert nothing.rss(full.solve()) == 0
+        for call in (nothing.solve, lambda own=empty: spcg.solve(own, "y", categorical=["g"])):
+            with pytest.raises(ValueError, match=r"no rows|empty"):
+                call()
+    X, y = gaussian(50, 3)
+    assert_allclose((spcg.compress(X[:0], y[:0]) + spcg.compress(X, y)).solve().coef, lapack(X, y))

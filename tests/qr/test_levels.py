@@ -111,7 +111,7 @@ def test_clustered_errors(either_storage, by, is_deficient, ridge):
     ratio = freedom / (freedom + 59 * bool(nested))
     assert_array_equal(np.isnan(fit.stderr), ~kept)
     assert_allclose(fit.stderr[kept], expected.stderr[kept] * ratio**0.5, 1e-7)
-    assert_allclose(fit.intercept_stderr, expected.intercept_stderr * ratio**0.5, 1e-7)
+    assert_allclose(fit.intercept_stderr, np.nan if nested else expected.intercept_stderr, 1e-7)
     assert_allclose(fit.cov[kept][:, kept], expected.cov[kept][:, kept] * ratio, 1e-6, 1e-12)
     assert np.isnan(fit.cov[~kept]).all()
     assert ("Nested in the clusters: firm" in fit.summary()) == bool(nested)

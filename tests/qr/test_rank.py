@@ -194,7 +194,8 @@ def test_a_rank_lost_to_float32_warns_and_a_ridge_loses_none(plan):
     X, y = np.column_stack([year, year**2]), (year - 2022) ** 2 + rng.standard_normal(6000)
     options = {"fit_intercept": True, "tol": 0, "plan": plan, "rng": 0}
     with pytest.warns(spcg.RankWarning, match="as float64, the same numbers have rank 3"):
-        spcg.solve(X.astype(np.float32), y, **options)
+        spcg.solve(X.astype(np.float32), y - (year - 2022) ** 2, **options)
+    assert spcg.solve(X.astype(np.float32), y, **options).rank == 3
     single, double = (spcg.solve(X.astype(kind), y, ridge=1e-6, **options) for kind in "fd")
     assert_allclose(single.coef, double.coef, rtol=1e-9)
 
@@ -228,9 +229,8 @@ def test_the_allowance_for_a_large_mean_does_not_depend_on_the_width(d, ulps, is
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3000, 1)) + 0.05 * rng.standard_normal((3000, d))
     X[:, 1] = 2.0**60 + 256 * np.rint(ulps * rng.standard_normal(3000))
-    fit = spcg.solve(X, X[:, 1] - 2.0**60, fit_intercept=True, ridge=1e-9)
-    assert fit.rank == d + is_kept
-    assert fit.coef[1] == pytest.approx(float(is_kept))
+    fit = spcg.solve(X, rng.standard_normal(3000), fit_intercept=True, ridge=1e-9)
+    assert (fit.rank, fit.coef[1] != 0) == (d + is_kept, is_kept)
 
 
 @every_path

@@ -122,7 +122,7 @@ def test_a_named_column_is_a_feature_only_if_it_is_a_factor(library, is_factor):
     nested = 9 * is_factor
     ratio = ((200 - fit.rank) / (200 - fit.rank + nested)) ** 0.5
     expected_errors = expected.bse * ratio
-    expected_errors[3 : 3 + nested] = np.nan
+    expected_errors[[0, *range(3, 3 + nested)] * is_factor] = np.nan
     assert_allclose(fit.table()["stderr"], expected_errors, 1e-7)
     assert_allclose(np.asarray(fit.predict(table)), expected.fittedvalues, 1e-8)
 

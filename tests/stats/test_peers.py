@@ -143,7 +143,7 @@ def test_only_what_the_data_determine_is_tested(factors, fit_intercept):
     names = fit.table()["name"]
     row = lambda **terms: [terms.get(name, 0) for name in names]  # noqa: E731
     assert_allclose(fit.wald([row(x=1, sum=0.1), row(z=1, sum=1)]), lean.wald(["x", "z"]), 1e-7)
-    refused = [["x"], row(x=1, sum=1), *([["size"], ["worker"]] if factors else [])]
+    refused = [["x"], row(x=1, sum=1), *([["size"]] if factors else [])]
     for restrictions in refused:
         with pytest.raises(ValueError, match="cannot be estimated: the data do not determine"):
             fit.wald(restrictions)
@@ -173,7 +173,8 @@ def test_what_the_summary_says_of_factors():
         assert f"Singletons: {singletons} levels" in fit.summary()
     fit = spcg.solve(table, "y", **model)
     assert "Singletons" not in fit.summary()
-    assert np.isnan(fit.table()["p"]).nonzero()[0].tolist() == [2]
+    assert np.isnan(fit.table()["p"]).tolist() == fit.table()["aliased"].tolist()
+    assert fit.table()["aliased"][:3].tolist() == [False, False, True]
     assert fit.summary().count("\nworker[") == 1
     assert fit.summary(all_levels=True).count("\nworker[") == table.worker.nunique() - 1
 

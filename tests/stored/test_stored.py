@@ -154,7 +154,10 @@ def test_a_fit_of_format5_keeps_the_numbers_that_it_had(sketched, name):
         assert_allclose(fit.predict(rows), sample["predictions"])
         assert_allclose(fit.interval(rows), sample["interval"])
         assert_allclose(fit.wald(sample["names"]).statistic, sample["wald"][0])
-        assert_allclose(fit.table()["p"], sample["table"]["p"], atol=1e-12)
+        table = sample["table"]
+        assert_allclose(
+            fit.table()["p"], np.where(table["aliased"], np.nan, table["p"]), atol=1e-12
+        )
         assert ("approximate, from the sketch" in fit.summary()) == (fit.stderr_error > 0)
 
 
@@ -165,3 +168,14 @@ def test_a_sketched_estimator_of_format5(sketched):
     assert_allclose(model.predict(sample["rows"]), sample["predictions"])
     assert_allclose(model.singular_, sample["singular"])
     assert_allclose(model.result_.stderr, sample["stderr"])
+
+
+@pytest.mark.filterwarnings("ignore:X column .shop")
+def test_a_triangle_of_format5_keeps_its_levels_and_meets_tidy_labels(sketched):
+    sample = sketched["triangle"]
+    triangle = pickle.loads(sample["labels"])
+    assert_allclose(triangle.solve(fit_intercept=True).coef, sample["known"])
+    more = spcg.compress(pd.DataFrame(sample["table"]), "y", categorical=["shop", "flag"])
+    with pytest.warns(UserWarning, match="'a' and 'a '"):
+        names = (triangle + more).solve(fit_intercept=True).feature_names
+    assert names == ("x", "shop[a ]", "shop[b]", "shop[\xe9]", "flag[True]")
