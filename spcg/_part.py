@@ -17,7 +17,7 @@ from ._qr.householder import QR
 from ._qr.route import compress
 from ._qr.sweeps import Aim
 from ._rows.faults import OVERFLOW, fault_or_overflow, find_fault
-from ._rows.labels import tidied, union
+from ._rows.labels import union
 from ._rows.layout import Layout, Names, Variable, column_widths
 from ._rows.local import LocalRows
 from ._rows.rows import Rows
@@ -182,7 +182,7 @@ def residual_norms(part: Part, layout: Layout, coef: Array, intercept: Array) ->
 
 def _of_levels(columns: Columns, position: int, fitted: Variable, coef: Array) -> Array:
     """A coefficient for each level that the rows have."""
-    known = tidied(fitted.levels or ())
+    known = fitted.levels or ()
     subject = columns.subject_of(position)
     labels, places = union(subject, known, columns.factors[position].fitted)
     if len(labels) > len(known):

@@ -10,7 +10,7 @@ from .. import _core
 from .._qr.preconditioner import Model
 from .._rows.block import Block
 from .._rows.faults import count_missing
-from .._rows.labels import Labels, is_sorted, look_alikes, sorting_order, taken, tidied, union
+from .._rows.labels import Labels, is_sorted, look_alikes, sorting_order, taken, union
 from .._rows.layout import Layout, Names, Variable, column_subject, column_widths
 from .._rows.local import LocalRows
 from .._rows.matrix import MAX_SPARSE_COLUMNS
@@ -28,15 +28,6 @@ class Levels(NamedTuple):
     left_out: Labels  # that only other rows have
     declared: Labels | None  # all of them, as listed by the chunks. None if they are to be sorted
     is_ordered: bool  # whether the dtype says that the list has a meaning
-
-    def tidied(self) -> "Levels":
-        """Of a triangle from before text was."""
-        every = tuple(dict.fromkeys((*self.fitted, *self.left_out, *(self.declared or ()))))
-        if (tidy := tidied(every)) is every:
-            return self
-        new = dict(zip(every, tidy, strict=True)).__getitem__
-        fitted, left_out, declared = (own and tuple(map(new, own)) for own in self[:3])
-        return Levels(fitted or (), left_out or (), declared, self.is_ordered)
 
     def merged(self, other: "Levels", subject: str) -> tuple["Levels", Array, Array]:
         """Also returns where the fitted levels of each have gone."""
@@ -271,7 +262,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "Columns":
-        factors = {j: Levels(**own).tidied() for j, own in stored["factors"].items()}
+        factors = {j: Levels(**own) for j, own in stored["factors"].items()}
         return cls(**stored)._replace(factors=factors)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.labels import Labels, labels_of, union
+from .._rows.labels import Labels, keys_of, labels_of, union
 from .._rows.layout import (
     Layout,
     Names,
@@ -104,7 +104,7 @@ class FittedColumns(NamedTuple):
             Variable(name, levels and labels_of(levels, keeps_text=True), has_reference)
             for name, levels, has_reference in self.layout
         )
-        keeps_text = any(levels and labels_of(levels) != levels for _, levels, _ in layout)
+        keeps_text = any(own and len(set(keys_of(own))) < len(own) for _, own, _ in layout)
         columns = source.columns(Reading(categorical=factors, keeps_text=keeps_text))
         return Table(columns, source.shape[0]), Table(columns, source.shape[0], layout)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import CORRUPT, MISSING
-from .._rows.labels import Labels, labels_of, sorting_order, taken, widened
+from .._rows.labels import Labels, keys_of, labels_of, sorting_order, taken, widened
 from .._rows.table import Chunk, renumbered
 from .._types import Array
 
@@ -76,11 +76,13 @@ def of_dictionaries(parts: list[tuple[list[Chunk], Labels]]) -> Factor:
 def with_labels(subject: str, factor: Factor, keeps_text: bool = False) -> Factor:
     """The one step from any library's values to labels. Levels that prove the same become one."""
     (labels,) = widened(subject, labels_of(factor.levels, keeps_text))
-    if labels == factor.levels and None not in labels:
+    keys = labels if keeps_text else keys_of(labels)
+    if keys == factor.levels and None not in labels:
         return factor._replace(levels=labels)
     number: dict[Hashable, int] = {None: MISSING}
-    numbers = np.array([number.setdefault(label, len(number) - 1) for label in labels], int)
-    return Factor(renumbered(factor.chunks, numbers), tuple(number)[1:])
+    numbers = np.array([number.setdefault(key, len(number) - 1) for key in keys], int)
+    distinct, firsts = np.unique(numbers, return_index=True)
+    return Factor(renumbered(factor.chunks, numbers), taken(labels, firsts[distinct >= 0]))
 
 
 def in_sorted_order(factor: Factor) -> Factor:

@@ -21,7 +21,7 @@ class Reading(NamedTuple):
     factors: bool = False  # if not, a categorical column is the numbers that label its levels
     categorical: frozenset[int] = frozenset()  # columns that are factors, whatever their dtype
     omit: bool = False  # masked entries are missing values, and no error
-    keeps_text: bool = False  # of labels as it is, for a fit that was stored with such
+    keeps_text: bool = False  # as it is, for a stored fit in which "a" and "a " are two levels
 
 
 class Source(ABC):

@@ -8,7 +8,6 @@ they are refused.
 import datetime
 import numbers
 import unicodedata
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from itertools import chain, combinations
@@ -24,6 +23,7 @@ EXACT_INTEGERS = 2**53  # up to here, a float holds each of them
 
 _PLAIN_TYPES = {int, str, bool, bytes}
 _MANY = 1000  # labels, from which NumPy matches integers faster and no look-alikes are sought
+_WITH_MEANING = "<super>", "<sub>", "<fraction>", "<circle>", "<font>"  # of Unicode's variants
 _NEVER_MIXED = [
     ("dates", "text"),
     ("times with a zone", "text"),
@@ -66,13 +66,27 @@ def _label_of(value: Any, keeps_text: bool) -> Hashable:
     return value
 
 
-def tidied(stored: Labels) -> Labels:
-    """Labels from before text was tidied. Those that would now be one level stay apart."""
-    tidy = labels_of(stored)
-    if tidy == stored:
-        return stored
-    counts = Counter(tidy)
-    return tuple(new if counts[new] == 1 else old for old, new in zip(stored, tidy, strict=True))
+def keys_of(labels: Labels) -> Labels:
+    """Labels with one key are one level, which keeps the spelling that came first."""
+    types = set(map(type, labels))
+    if str not in types:
+        return labels
+    if types == {str} and "".join(labels).isascii():  # type: ignore[arg-type]
+        return tuple(map(str.strip, labels))  # type: ignore[arg-type]
+    return tuple(_plain_form(own) if isinstance(own, str) else own for own in labels)
+
+
+def _plain_form(text: str) -> str:
+    """Full-width letters and ligatures become the usual ones, but m² does not become m2."""
+    if not unicodedata.is_normalized("NFKC", text):
+        pieces = (
+            c
+            if unicodedata.decomposition(c).startswith(_WITH_MEANING)
+            else unicodedata.normalize("NFKC", c)
+            for c in text
+        )
+        text = unicodedata.normalize("NFC", "".join(pieces))
+    return text.strip()
 
 
 def widened(subject: str, *parts: Labels) -> tuple[Labels, ...]:
@@ -178,9 +192,16 @@ def union(subject: str, first: Labels, second: Labels) -> tuple[Labels, Array]:
         places[new] = len(first) + np.arange(len(new))
         return first + tuple(more[new].tolist()), places
     first, second = widened(subject, first, second)
-    number = dict(zip(first, range(len(first)), strict=True))
-    places = np.array([number.setdefault(label, len(number)) for label in second], int)
-    return tuple(number), places
+    keys = keys_of(second)
+    if keys != second and len(set(keys)) < len(keys):  # stored when they were told apart
+        keys = second
+    number = dict(zip(keys_of(first), range(len(first)), strict=True))
+    number.update(zip(first, range(len(first)), strict=True))
+    pairs = zip(second, keys, strict=True)
+    places = np.array([number.get(label, number.get(key, -1)) for label, key in pairs], int)
+    new = np.flatnonzero(places < 0)
+    places[new] = len(first) + np.arange(len(new))
+    return first + taken(second, new), places
 
 
 def sorting_order(labels: Labels) -> Array:
@@ -213,7 +234,7 @@ def _as_integers(labels: Labels) -> Array | None:
 
 
 def look_alikes(subject: str, labels: Labels) -> str | None:
-    """A warning of text that differs only in case, or in a variant form such as full width."""
+    """A warning of text that differs only in case, or as m² does from m2."""
     first_with: dict[str, str] = {}
     for label in labels if len(labels) <= _MANY else ():
         if isinstance(label, str):
@@ -221,6 +242,6 @@ def look_alikes(subject: str, labels: Labels) -> str | None:
             if (other := first_with.setdefault(plain, label)) != label:
                 return (
                     f"{subject} has the labels {other!a} and {label!a}, which differ only in case "
-                    "or in a variant form. They count as two; if they are one, clean them"
+                    "or in typesetting. They count as two; if they are one, clean them"
                 )
     return None

@@ -383,7 +383,7 @@ class Covariance:
                 floor = 0.0 if self._floor is None else self._floor[target] / sigma
                 root = self._whitened_root(self._terms(target), combinations, whiten, floor)
                 gaps[:, [target]] = solve_upper(root, gaps[:, [target]], transposed=True)
-        elif classical.shared is not None and combinations.has_levels:
+        elif self.estimate.model.ridge and combinations.has_levels:
             root = self._whitened_root([classical], combinations, whiten, 0.0)
             gaps = solve_upper(root, gaps, transposed=True)
         distances = column_norms(gaps)

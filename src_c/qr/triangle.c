@@ -224,10 +224,12 @@ void KERNEL(triangle_load)(spcg_triangle *t, const spcg_matrix *R, const spcg_ma
 {
     for (int64_t i = 0; i < t->size; i++) {
         double *row = entry_of(t, i, 0);
+        /* LAPACK's pivots may be negative, and a reflection would then cancel. */
+        const double sign = entry(R, i, i) < 0.0 ? -1.0 : 1.0;
         for (int64_t j = i; j < t->size; j++)
-            row[j] = entry(R, i, j);
+            row[j] = sign * entry(R, i, j);
         for (int64_t j = t->size; j < t->width; j++)
-            row[j] = entry(projections, j - t->size, i);
+            row[j] = sign * entry(projections, j - t->size, i);
         for (int64_t j = i; j < t->width; j++)
             t->totals[j] = fabs(row[j]) > t->totals[j] ? fabs(row[j]) : t->totals[j];
     }

@@ -7,6 +7,7 @@ from traits import make_case, make_wide_case
 
 RARE_KINDS = {
     1588: "a large factor whose reference level has next to no weight",
+    2257: "an F test beside a null vector, with columns of very different sizes",
     5529: "columns that are all but noise",
     5575: "large columns that are constant within levels, and depend on each other",
     8273: "a null vector that involves one of two nearly parallel columns",

@@ -95,7 +95,9 @@ def test_a_word_may_stand_beside_numbers():
     assert fit.feature_names == ("x", "g[1]", "g[2]", "g[other]")
 
 
-@pytest.mark.parametrize("slip", ["Malmö ", "\xa0Malmö", unicodedata.normalize("NFD", "Malmö")])
+@pytest.mark.parametrize(
+    "slip", ["Malmö ", "Ｍalmö", "\xa0Malmö", unicodedata.normalize("NFD", "Malmö")]
+)
 @pytest.mark.parametrize("meet", MEETINGS)
 def test_outer_spaces_and_unicode_form_make_no_other_level(slip, meet):
     parts = [part(["Lima", city], 0)[0] for city in ("Malmö", slip)]
@@ -152,7 +154,7 @@ def test_many_labels_are_tidied_too():
         assert spcg.solve(np.ones(6000), firm, cov="cluster", clusters=clusters).n_clusters == 3000
 
 
-@pytest.mark.parametrize("slip", ["MALMÖ", "Ｍalmö"])
+@pytest.mark.parametrize("slip", ["MALMÖ", "Mªlmö"])
 @pytest.mark.parametrize("meet", MEETINGS)
 def test_look_alikes_differ_with_a_warning(slip, meet):
     parts = [part(["Lima", city], 0)[0] for city in ("Malmö", slip)]

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from support import backward_error, conditioned, gaussian, lapack
 
 import spcg
+from spcg._qr.householder import QR
 
 FACTORS = {"categorical": ["zone", "driver"], "weights": "w"}
 
@@ -186,3 +187,9 @@ def test_no_rows_add_nothing(tmp_path):
                 call()
     X, y = gaussian(50, 3)
     assert_allclose((spcg.compress(X[:0], y[:0]) + spcg.compress(X, y)).solve().coef, lapack(X, y))
+
+
+def test_rows_are_absorbed_into_a_triangle_with_negative_pivots():
+    rows = np.vstack([-np.triu(np.ones((4, 4))), 1e-9 * np.ones((1, 4))])
+    qr = QR(rows[:4], np.empty((0, 4)), np.empty(0)).with_rows(rows[4:], np.empty((1, 0)))
+    assert_allclose(np.abs(qr.triangle), np.abs(np.linalg.qr(rows, "r")), 1e-14)

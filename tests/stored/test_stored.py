@@ -178,4 +178,4 @@ def test_a_triangle_of_format5_keeps_its_levels_and_meets_tidy_labels(sketched):
     more = spcg.compress(pd.DataFrame(sample["table"]), "y", categorical=["shop", "flag"])
     with pytest.warns(UserWarning, match="'a' and 'a '"):
         names = (triangle + more).solve(fit_intercept=True).feature_names
-    assert names == ("x", "shop[a ]", "shop[b]", "shop[\xe9]", "flag[True]")
+    assert names == ("x", "shop[a ]", "shop[b]", "shop[e\u0301]", "flag[True]")
