@@ -13,7 +13,7 @@ from support import NIST_DIGITS, ErrorMeter, backward_error, conditioned, digits
 
 import spcg
 from spcg import Plan
-from spcg._paper.pcg import PCG
+from spcg._solver.paper.pcg import PCG
 
 TOL = 0.1  # where a step is most often blind, and the reference's own rounding does not show
 COLUMNS = ("problem", "shape", "plan", "largest error", "error / estimate", "replaced", "reads")

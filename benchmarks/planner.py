@@ -12,7 +12,7 @@ from harness import at_most, correlated, header, race, require, row
 
 import spcg
 from spcg import Plan
-from spcg._paper import blind_step
+from spcg._solver.paper import blind_step
 
 SHAPES = [(2**20, 64), (2**19, 128), (2**16, 256), (2**18, 256), (2**17, 500), (2**17, 1024)]
 

@@ -10,13 +10,12 @@ if _find_spec("spcg._core") is None:
         "as docs/development.md describes."
     )
 
-from . import baselines, cost, datasets, kernels, theory
+from . import _config, baselines, cost, datasets, kernels, theory
+from ._config import __version__, show_config
 from ._exceptions import ConvergenceWarning, RankWarning
 from ._lstsq import lstsq
 from ._plan import Plan
 from ._result import Result
-from ._runtime import config as _config
-from ._runtime.config import __version__, show_config
 from ._solve import solve
 from ._triangle import Triangle, compress
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ._options import Caller, Options
-from ._paper.monitor import Monitor
 from ._plan import Plan
 from ._result import Step
-from ._runtime import blas
-from ._runtime.progress import Progress
-from ._runtime.threads import Workers
+from ._solver import blas
+from ._solver.paper.monitor import Monitor
+from ._solver.progress import Progress
+from ._solver.threads import Workers
 from ._types import Array
 
 _STAGE2_ITERATIONS = 300  # enough for tol=0 at a rate of 0.88, which is a barely usable sketch

@@ -6,9 +6,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from ._part import Part, merged, residual_norms
-from ._qr.estimate import Estimate
-from ._qr.preconditioner import Model
+from ._solver.qr.estimate import Estimate
+from ._solver.qr.preconditioner import Model
+from ._tables.part import Part, merged, residual_norms
 from ._types import Array
 
 Sides = tuple[Array, Array]  # of a split: the rows to train on, and to test on

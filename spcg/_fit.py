@@ -7,27 +7,28 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ._call import Call
-from ._deferred import DeferredCovariance
-from ._inputs import Stream, adapt
-from ._inputs.checksum import checksum_of
-from ._inputs.columns import Columns
-from ._inputs.load import load, load_stream
+from ._machine import require_memory
 from ._options import Caller, Options
-from ._paper import algorithm, flop_model, planner
-from ._paper.sketch import PoorSketchError, Problem, Solution, check_start
-from ._part import Part, part_of
 from ._plan import Plan, plan_of
-from ._qr.estimate import Estimate
-from ._qr.sweeps import Aim, is_well_conditioned
 from ._report import Errors, Fit, exact_fit, fit_at, iterated_fit, result_of
 from ._result import Result
-from ._rows.centring import inverse_power
-from ._rows.layout import column_widths
-from ._rows.local import LocalRows
-from ._rows.rows import Rows
-from ._rows.streamed import StreamRows
-from ._runtime.machine import require_memory
-from ._stderr import errors_of
+from ._solver.centring import inverse_power
+from ._solver.deferred import DeferredCovariance
+from ._solver.local import LocalRows
+from ._solver.paper import algorithm, flop_model, planner
+from ._solver.paper.sketch import PoorSketchError, Problem, Solution, check_start
+from ._solver.qr.estimate import Estimate
+from ._solver.qr.sweeps import Aim, is_well_conditioned
+from ._solver.rows import Rows
+from ._stats.errors import errors_of
+from ._tables.checksum import checksum_of
+from ._tables.choice import adapt
+from ._tables.layout import column_widths
+from ._tables.load import load, load_stream
+from ._tables.part import Part, part_of
+from ._tables.schema import Columns
+from ._tables.source import Stream
+from ._tables.streamed import StreamRows
 from ._types import Array
 
 Method: TypeAlias = Callable[[Problem], Solution]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._call import shaped
-from ._inputs.columns import Columns
-from ._part import Part, merged, of_target
-from ._qr.compressed import Compressed
-from ._qr.householder import QR
 from ._result import Result
+from ._solver.qr.compressed import Compressed
+from ._solver.qr.householder import QR
+from ._tables.part import Part, merged, of_target
+from ._tables.schema import Columns
 
 
 class KeptRows(NamedTuple):

@@ -6,12 +6,13 @@ import numpy as np
 
 from ._call import Call
 from ._fit import fit, rows_of
-from ._inputs import adapt, as_array
 from ._options import Caller, Options
-from ._part import part_of
-from ._qr.lapack import ratio, singular_values
-from ._qr.rank import DEFAULT_RCOND
-from ._small import fit_small
+from ._solver.qr.lapack import ratio, singular_values
+from ._solver.qr.rank import DEFAULT_RCOND
+from ._solver.small import fit_small
+from ._tables.choice import adapt
+from ._tables.numpy import as_array
+from ._tables.part import part_of
 from ._types import EPS, Array
 
 _CALLER = Caller(as_arrays=True)

@@ -8,11 +8,11 @@ import numpy as np
 
 from . import _checks
 from ._exceptions import ConvergenceWarning
-from ._inputs import as_array
-from ._inputs.roles import Arguments, listed
 from ._plan import Plan
-from ._qr.preconditioner import Model
 from ._result import Step
+from ._solver.qr.preconditioner import Model
+from ._tables.numpy import as_array
+from ._tables.roles import Arguments, listed
 from ._types import DEFAULT_TOL, Array, SeedLike
 
 # Standard errors rest on the residuals, and have six digits.

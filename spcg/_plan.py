@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any
 
 from . import _checks, theory
-from ._paper import planner
-from ._paper.flop_model import padded_length
-from ._paper.schedule import Schedule, SketchKind
-from ._rows.matrix import Storage
+from ._solver.arrays import Storage
+from ._solver.paper import planner
+from ._solver.paper.flop_model import padded_length
+from ._solver.paper.schedule import Schedule, SketchKind
 from ._types import DEFAULT_TOL
 
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")

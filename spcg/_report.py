@@ -8,18 +8,18 @@ import numpy as np
 from ._call import Call, shaped
 from ._exceptions import RankWarning
 from ._flops import Flops
-from ._inputs.columns import Columns
-from ._paper.sketch import Solution
-from ._paper.stopping import StoppingRule, in_units
-from ._paper.system import to_model
-from ._qr.chance import explaining
-from ._qr.compressed import Compressed
-from ._qr.estimate import Estimate, intercept_rounding
-from ._qr.householder import QR
-from ._qr.lapack import column_norms
 from ._result import Result
-from ._rows.layout import Layout
+from ._solver.paper.sketch import Solution
+from ._solver.paper.stopping import StoppingRule, in_units
+from ._solver.paper.system import to_model
+from ._solver.qr.chance import explaining
+from ._solver.qr.compressed import Compressed
+from ._solver.qr.estimate import Estimate, intercept_rounding
+from ._solver.qr.householder import QR
+from ._solver.qr.lapack import column_norms
 from ._stats.covariance import Covariance
+from ._tables.layout import Layout
+from ._tables.schema import Columns
 from ._types import EPS, Array
 
 # Where rows repeat, their rounding errors add up rather than cancel, in any QR.

@@ -15,18 +15,18 @@ from . import _checks
 from ._cached import cached_property
 from ._exceptions import UnavailableError
 from ._flops import Flops
-from ._inputs.fitted import FittedColumns
 from ._plan import Plan
-from ._rows.labels import Labels
-from ._rows.layout import Layout, Variable, column_widths, expanded_names
-from ._runtime import blas
-from ._runtime.threads import THREADED_WIDTH
+from ._solver import blas
+from ._solver.threads import THREADED_WIDTH
 from ._stats import inference
 from ._stats import summary as _summary
 from ._stats.covariance import Covariance
-from ._stats.legacy import LegacyCovariance
 from ._stats.predict import Predictor
+from ._tables.fitted import FittedColumns
+from ._tables.labels import Labels
+from ._tables.layout import Layout, Variable, column_widths, expanded_names
 from ._types import Array
+from ._upgrade import LegacyCovariance
 
 _CACHES = ("_covariance", "_standard_errors", "_singular_values", "cov", "vcov")
 

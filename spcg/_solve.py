@@ -7,7 +7,7 @@ from ._fit import fit
 from ._options import Options
 from ._plan import Plan
 from ._result import Result, Step
-from ._small import solve_small
+from ._solver.small import solve_small
 from ._types import DEFAULT_TOL, SeedLike
 
 

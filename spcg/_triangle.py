@@ -7,12 +7,12 @@ import numpy as np
 
 from ._call import Call, shaped
 from ._fit import fit_part, rows_of, with_rows
-from ._inputs.roles import positions_by_name, positions_of_features
 from ._options import Caller, Options
-from ._part import Part, merged, of_features, part_of, residual_norms
-from ._qr.lapack import as_columns
 from ._result import Result
-from ._runtime import blas
+from ._solver import blas
+from ._solver.qr.lapack import as_columns
+from ._tables.part import Part, merged, of_features, part_of, residual_norms
+from ._tables.roles import positions_by_name, positions_of_features
 from ._types import Array
 
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from ._fit import fit
 from ._options import Options
-from ._paper import algorithm, competitors
 from ._plan import Plan
 from ._result import Result
-from ._rows.rows import Rows
 from ._solve import solve
+from ._solver.paper import algorithm, competitors
+from ._solver.rows import Rows
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
 

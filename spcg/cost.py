@@ -5,8 +5,8 @@ from itertools import pairwise
 
 from . import _checks
 from ._flops import Flops
-from ._paper import flop_model, planner, stored
 from ._plan import Plan
+from ._solver.paper import flop_model, planner, stored
 from ._types import DEFAULT_TOL
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]

@@ -11,17 +11,18 @@ from ._call import Call
 from ._cross_validation import Sides, mean_scores, parts_of_splits
 from ._exceptions import ConvergenceWarning, import_extra
 from ._fit import fit_part, fit_rows, rows_of, with_rows
-from ._inputs import as_array, frame_type, missing_as_nan, with_masks
-from ._inputs.fitted import FittedColumns
 from ._kept import KeptRows
+from ._machine import default_workers, worker_count
 from ._options import Caller, Options
-from ._part import Part, merged, part_of
-from ._qr.preconditioner import Model
 from ._result import Result
-from ._rows.matrix import is_on_disk
-from ._runtime.machine import default_workers, worker_count
-from ._runtime.threads import slices
+from ._solver.arrays import is_on_disk
+from ._solver.qr.preconditioner import Model
+from ._solver.threads import slices
 from ._stats.predict import Predictor
+from ._tables.choice import frame_type
+from ._tables.fitted import FittedColumns
+from ._tables.numpy import as_array, missing_as_nan, with_masks
+from ._tables.part import Part, merged, part_of
 from ._types import Array
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")

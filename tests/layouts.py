@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from spcg._inputs import Reading, adapt
+from spcg._tables.choice import adapt
+from spcg._tables.source import Reading
 
 SHAPES = [(1, 1), (3, 2), (5, 9), (257, 3), (515, 8), (1031, 17), (700, 63), (130, 300)]
 

@@ -7,17 +7,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .. import _core
-from .._qr import matrices
-from .._qr.groups import GroupSums
-from .._qr.matrices import AnyMatrix
-from .._qr.route import root_of
-from .._rows.block import Block
-from .._rows.labels import Labels, look_alikes, union
-from .._rows.layout import column_subject
-from .._rows.local import LocalRows
-from .._rows.table import Table
-from .._runtime.machine import require_memory
-from .._runtime.threads import Workers
+from .._levels import matrices
+from .._levels.matrices import AnyMatrix
+from .._machine import require_memory
+from .._solver.block import Block
+from .._solver.local import LocalRows
+from .._solver.qr.route import root_of
+from .._solver.threads import Workers
+from .._tables.groups import GroupSums
+from .._tables.labels import Labels, look_alikes, union
+from .._tables.layout import column_subject
+from .._tables.table import Table
 from .._types import Array
 from .covariance import Scores
 from .sandwich import Residuals, screened

@@ -13,11 +13,13 @@ import numpy as np
 import scipy.linalg
 
 from .._cached import cached_property
-from .._qr import matrices
-from .._qr.compressed import Compressed
-from .._qr.estimate import Estimate
-from .._qr.householder import QR
-from .._qr.lapack import (
+from .._levels import matrices
+from .._levels.matrices import AnyMatrix
+from .._solver.arrays import MAX_SPARSE_COLUMNS
+from .._solver.qr.compressed import Compressed
+from .._solver.qr.estimate import Estimate
+from .._solver.qr.householder import QR
+from .._solver.qr.lapack import (
     column_norms,
     inverse_norm,
     ratio,
@@ -26,12 +28,10 @@ from .._qr.lapack import (
     singular_values,
     solve_upper,
 )
-from .._qr.matrices import AnyMatrix
-from .._qr.preconditioner import Model
-from .._qr.rank import DEFAULT_RCOND, FLOAT64_ULPS
-from .._qr.route import root_of
-from .._rows.matrix import MAX_SPARSE_COLUMNS
-from .._runtime.threads import Workers
+from .._solver.qr.preconditioner import Model
+from .._solver.qr.rank import DEFAULT_RCOND, FLOAT64_ULPS
+from .._solver.qr.route import root_of
+from .._solver.threads import Workers
 from .._types import Array
 from .estimable import NullVectors
 

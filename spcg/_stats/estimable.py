@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg
 
-from .._qr import matrices
-from .._qr.estimate import Estimate
-from .._qr.lapack import column_norms, ratio, row_norms
-from .._qr.matrices import AnyMatrix
+from .._levels import matrices
+from .._levels.matrices import AnyMatrix
+from .._solver.qr.estimate import Estimate
+from .._solver.qr.lapack import column_norms, ratio, row_norms
 from .._types import Array
 
 _NO_TERM = 1e-9  # in a null vector of unit length

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._inputs import adapt, as_array
-from .._inputs.roles import positions_among
-from .._qr import matrices
-from .._qr.lapack import as_columns, ratio, row_norms
-from .._qr.matrices import AnyMatrix
-from .._rows.block import Block
-from .._rows.layout import Layout, column_widths, factor_name, variable_names
-from .._rows.matrix import MAX_SPARSE_COLUMNS, Csr, Matrix
-from .._rows.table import Table
+from .._levels import matrices
+from .._levels.matrices import AnyMatrix
+from .._solver.arrays import MAX_SPARSE_COLUMNS, Csr, Matrix
+from .._solver.block import Block
+from .._solver.qr.lapack import as_columns, ratio, row_norms
+from .._tables.choice import adapt
+from .._tables.layout import Layout, column_widths, factor_name, variable_names
+from .._tables.numpy import as_array
+from .._tables.roles import positions_among
+from .._tables.table import Table
 from .._types import MIB, Array
 from .covariance import Covariance
 from .estimable import determined_part

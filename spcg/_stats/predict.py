@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import Source, adapt
-from .._inputs.fitted import FittedColumns
-from .._qr.lapack import as_columns
-from .._rows.block import Block, Centring
-from .._rows.faults import find_fault
-from .._rows.local import LocalRows
-from .._rows.matrix import Matrix
-from .._runtime.threads import Workers
+from .._solver.arrays import Matrix
+from .._solver.block import Block, Centring
+from .._solver.faults import find_fault
+from .._solver.local import LocalRows
+from .._solver.qr.lapack import as_columns
+from .._solver.threads import Workers
+from .._tables.choice import adapt
+from .._tables.fitted import FittedColumns
+from .._tables.source import Source
 from .._types import Array
 
 

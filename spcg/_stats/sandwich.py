@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.columns import Columns
-from .._qr.absorb import absorb_versions
-from .._qr.compressed import Compressed
-from .._qr.estimate import Estimate
-from .._qr.route import compress
-from .._rows.block import Block, Centring
-from .._rows.centring import inverse_power
-from .._rows.faults import fault_or_overflow
-from .._rows.local import LocalRows
-from .._rows.table import Table
+from .._solver.block import Block, Centring
+from .._solver.centring import inverse_power
+from .._solver.faults import fault_or_overflow
+from .._solver.local import LocalRows
+from .._solver.qr.absorb import absorb_versions
+from .._solver.qr.compressed import Compressed
+from .._solver.qr.estimate import Estimate
+from .._solver.qr.route import compress
+from .._tables.schema import Columns
+from .._tables.table import Table
 from .._types import Array
 from .covariance import Scores
 

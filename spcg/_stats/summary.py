@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._qr.lapack import as_columns
-from .._rows.layout import Layout, column_widths, expanded_names, factor_name
+from .._solver.qr.lapack import as_columns
+from .._tables.layout import Layout, column_widths, expanded_names, factor_name
 from .._types import Array
 from .inference import coefficient_names, estimates_of, t_quantile
 

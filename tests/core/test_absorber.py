@@ -7,8 +7,8 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spcg._core import CENTRED, GRAM, HOUSEHOLDER, RUN, Absorber
-from spcg._rows.block import Block, Centring
-from spcg._rows.sums import Sums
+from spcg._solver.block import Block, Centring
+from spcg._solver.qr.sums import Sums
 
 
 def absorbed(method, block, centring=None):

@@ -9,9 +9,9 @@ from numpy.testing import assert_array_equal
 from support import every_path
 
 import spcg
-from spcg._rows.block import Block, Centring, SparseSign
-from spcg._rows.local import LocalRows
-from spcg._runtime.threads import Workers
+from spcg._solver.block import Block, Centring, SparseSign
+from spcg._solver.local import LocalRows
+from spcg._solver.threads import Workers
 
 TYPES = ["f8", "f4", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "?"]
 

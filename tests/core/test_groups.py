@@ -9,11 +9,11 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_array_equal
 
 from spcg import _core
-from spcg._qr.matrices import product_norms
-from spcg._rows.block import Block, Centring
-from spcg._rows.layout import Variable
-from spcg._rows.sums import Sums, in_eights
-from spcg._rows.table import Table
+from spcg._levels.matrices import product_norms
+from spcg._solver.block import Block, Centring
+from spcg._solver.qr.sums import Sums, in_eights
+from spcg._tables.layout import Variable
+from spcg._tables.table import Table
 
 GROUPS = 7
 

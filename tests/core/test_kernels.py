@@ -8,9 +8,9 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spcg
-from spcg._rows.block import Block, Centring, SparseSign
-from spcg._rows.local import LocalRows
-from spcg._runtime.threads import Workers
+from spcg._solver.block import Block, Centring, SparseSign
+from spcg._solver.local import LocalRows
+from spcg._solver.threads import Workers
 from spcg.kernels import countsketch, fwht, normal_matvec
 
 

@@ -10,8 +10,9 @@ import scipy.sparse
 from traits import Case
 
 import spcg
-from spcg._inputs import batches
-from spcg._qr import matrices, sweeps
+from spcg._levels import matrices
+from spcg._solver.qr import sweeps
+from spcg._tables import batches
 
 EPS = np.finfo(float).eps
 ROUNDING = 200 * EPS  # of either solver; LAPACK's reaches a quarter of this where rows repeat

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT, ErrorMeter, every_path, folded, gaussian, lapack, sketched
 
 import spcg
-from spcg._runtime.machine import cpus, default_workers
+from spcg._machine import cpus, default_workers
 
 PLANS = [
     sketched(),

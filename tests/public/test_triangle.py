@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from support import backward_error, conditioned, gaussian, lapack
 
 import spcg
-from spcg._qr.householder import QR
+from spcg._solver.qr.householder import QR
 
 FACTORS = {"categorical": ["zone", "driver"], "weights": "w"}
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from support import every_path
 
 import spcg
-from spcg._runtime import machine
+from spcg import _machine as machine
 
 
 def clustered_data(n=6000, count=37):

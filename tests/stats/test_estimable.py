@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from support import gaussian
 
 import spcg
-from spcg._qr.preconditioner import Preconditioner
+from spcg._solver.qr.preconditioner import Preconditioner
 
 pytestmark = pytest.mark.filterwarnings("ignore::spcg.RankWarning")
 

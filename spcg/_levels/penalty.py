@@ -1,0 +1,147 @@
+"""The squared norm of all the coefficients, where the groups have theirs too.
+
+At its best, a level's coefficient is ``h·(ȳ - x̄·β)``, with ``h = n/(n + ridge)`` for its weight n.
+That leaves ``ridge·h·(ȳ - x̄·β)²`` in the objective. So the penalty has a row ``√h [x̄ ȳ]`` for each
+level, and a unit row for each column. Without a ridge, it only decides what the data leave open.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solver.qr import rank
+from .._solver.qr.compressed import Compressed
+from .._solver.qr.dependence import Dependence
+from .._solver.qr.householder import QR
+from .._solver.qr.lapack import column_norms
+from .._solver.qr.preconditioner import Design
+from .._solver.qr.rank import Cutoff
+from .._types import Array
+from . import matrices
+from .matrices import AnyMatrix
+
+
+def level_fits(rows: Compressed, unknowns: Array, levels: slice = slice(None)) -> Array:
+    """``x̄·β`` of those levels, with any intercept, for each column of ``unknowns``."""
+    ones = len(unknowns) - len(rows.order)
+    fits = rows.means[levels] @ unknowns[ones:]
+    if ones:
+        fits += unknowns[0]
+    return fits
+
+
+class NullSpace(NamedTuple):
+    """The moves of the unknowns that the levels' coefficients can make up for."""
+
+    vectors: Array  # as columns
+    contrasts: AnyMatrix  # their `level_fits`, which are exactly zero where they are noise
+    aliased: Array  # marks the unknowns that take part, but the intercept proper
+
+    @classmethod
+    def of(
+        cls, design: Design, dependence: Dependence | None, loses_intercept: bool
+    ) -> "NullSpace":
+        """``loses_intercept`` if the reference level has next to no weight."""
+        rows = design.rows
+        size = len(rows.order)
+        dependence = dependence or Dependence.none(size)
+        vectors, noise = dependence.null_vectors()
+        # What a mean is uncertain by, whatever its own size.
+        of_columns = design.norms @ noise + design.cutoff.rounding @ np.abs(vectors)
+        least_noise = of_columns / rows.weights.sum() ** 0.5
+        aliased = dependence.aliased()[np.argsort(rows.order)]
+        if design.model.intercept:
+            least_noise += np.abs(design.first_means) @ noise
+            means = design.first_means + rows.shift[rows.order]
+            is_moved = np.abs(means @ vectors) > np.abs(means) @ noise + least_noise
+            aliased = np.append(is_moved.any() or loses_intercept, aliased)
+
+        # A column of zeros keeps a coefficient of exactly zero.
+        matters = design.cutoff.norms[dependence.bound] > 0
+        noise = noise[np.argsort(rows.order)][:, matters]
+        moves = _Moves(design.as_unknowns(vectors[:, matters]), noise, least_noise[matters])
+        if loses_intercept:
+            moves = moves.with_intercept()
+        if len(moves.least_noise) > 1:
+            moves = moves.separated(design)
+        return cls(moves.vectors, moves.contrasts(design), aliased)
+
+    @property
+    def size(self) -> int:
+        return self.vectors.shape[1]
+
+
+class _Moves(NamedTuple):
+    """Null vectors, with the noise of their entries."""
+
+    vectors: Array
+    noise: Array  # without a row for the intercept
+    least_noise: Array  # of a contrast
+
+    def with_intercept(self) -> "_Moves":
+        vectors = np.column_stack([self.vectors, np.eye(len(self.vectors), 1)])
+        return _Moves(vectors, np.pad(self.noise, [(0, 0), (0, 1)]), np.append(self.least_noise, 0))
+
+    def contrasts(self, design: Design) -> AnyMatrix:
+        rows = design.rows
+        shape = len(rows.weights), len(self.least_noise)
+        if not shape[1]:
+            return np.empty(shape)
+
+        def of_levels(levels: slice) -> AnyMatrix:
+            contrasts = level_fits(rows, self.vectors, levels)
+            noise = abs(rows.means[levels]) @ self.noise + self.least_noise
+            contrasts[np.abs(contrasts) <= noise] = 0.0
+            if levels.start == 0:
+                contrasts[: design.model.has_reference] = 0.0
+            return contrasts if matrices.suits_an_array(shape, 0) else matrices.sparse(contrasts)
+
+        return matrices.one_below_another(list(map(of_levels, matrices.row_spans(*shape))))
+
+    def separated(self, design: Design) -> "_Moves":
+        """Makes each combination that is zero in every level a vector of its own.
+
+        Its contrasts are then exactly zero, and not what rounding leaves of large ones.
+        """
+        triangle = QR.of(self.contrasts(design)).triangle
+        space = rank.row_space(triangle, Cutoff(rank.DEFAULT_RCOND, column_norms(triangle)))
+        dependence = space.dependence or Dependence.among_independent_rows(triangle)
+        combinations, noise = dependence.null_vectors()
+        bound = dependence.bound
+        sizes = np.abs(self.vectors[len(self.vectors) - len(self.noise) :])
+        moves = _Moves(*map(np.copy, self))
+        moves.vectors[:, bound] = self.vectors @ combinations
+        moves.noise[:, bound] = self.noise @ np.abs(combinations) + sizes @ noise
+        moves.least_noise[bound] = self.least_noise @ np.abs(combinations)
+        return moves
+
+
+class Penalty(NamedTuple):
+    rows: Compressed
+    shrinkage: Array  # h
+    null_space: NullSpace
+
+    def qr(self, places: Array, at: Array, with_targets: bool = True) -> QR:
+        """For moves from the columns of ``at``: along the null space, and of those unknowns."""
+        rows = self.rows
+        null = self.null_space
+        ones = len(at) - len(rows.order)
+        size = null.size + len(places)
+        units = np.zeros((len(at), size))
+        units[:, : null.size] = null.vectors
+        units[places, null.size + np.arange(len(places))] = 1.0
+
+        def pieces() -> Iterator[tuple[Array, Array]]:
+            yield units[ones:], -at[ones:]  # first, as a heavy ridge makes these the large rows
+            for levels in matrices.row_spans(len(rows.weights), size + at.shape[1]):
+                roots = np.sqrt(self.shrinkage[levels, None])
+                means = matrices.dense(rows.means[levels])
+                means = np.pad(means, [(0, 0), (ones, 0)], constant_values=1.0)[:, places]
+                left = -level_fits(rows, at, levels)
+                if with_targets:
+                    left += rows.target_means[levels]
+                contrasts = matrices.dense(null.contrasts[levels])
+                yield np.hstack([contrasts, means]) * roots, left * roots
+
+        return QR.empty(size, at.shape[1]).with_pieces(pieces())

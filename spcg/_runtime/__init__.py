@@ -1,1 +1,0 @@
-"""Threads, BLAS limits, memory limits and progress."""

@@ -1,0 +1,55 @@
+"""The paper's FLOP model: its formulas for one target, and the count of a run."""
+
+from dataclasses import dataclass
+
+from ..._types import Array
+
+
+@dataclass
+class FlopCounter:
+    """A product is first counted as a residual. An iteration then takes over the one it used."""
+
+    setup: int = 0
+    residual: int = 0
+
+    def count_read(self, rows: int, vectors: Array) -> None:
+        targets, unknowns = vectors.shape
+        self.residual += targets * residual(rows, unknowns)
+
+    def count_iteration(self, rows: int, beta: Array) -> int:
+        """Returns its cost."""
+        targets, unknowns = beta.shape
+        self.residual -= targets * residual(rows, unknowns)
+        return targets * iteration(rows, unknowns)
+
+
+def iteration(m: int, d: int) -> int:
+    return (4 * m + 13) * d + 2 * d * d
+
+
+def residual(m: int, d: int) -> int:
+    return 4 * m * d + 2 * d * d
+
+
+def sparse_sketch(n: int, d: int, nonzeros: int) -> int:
+    return nonzeros * n * d
+
+
+def padded_length(n: int) -> int:
+    return 1 << (n - 1).bit_length()
+
+
+def srht(n: int, d: int) -> int:
+    padded = padded_length(n)
+    return padded * d * (padded.bit_length() - 1)
+
+
+def qr(m: int, d: int) -> int:
+    longer = max(m, d)
+    shorter = min(m, d)
+    return 2 * longer * shorter**2 - 2 * shorter**3 // 3
+
+
+def folded(n: int, d: int, pilot: int, fold: int) -> int:
+    """The additions of folding, and the QR of the pilot's rows and of the folded ones."""
+    return (n - pilot) * d * (fold > 1) + qr(pilot + -(-(n - pilot) // fold), d)

@@ -1,0 +1,161 @@
+"""What the adapter of each library offers."""
+
+import copy
+import numbers
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._solver.arrays import Matrix
+from .layout import Names
+from .table import Column
+
+
+class Reading(NamedTuple):
+    """How to read an argument."""
+
+    factors: bool = False  # if not, a categorical column is the numbers that label its levels
+    categorical: frozenset[int] = frozenset()  # columns that are factors, whatever their dtype
+    omit: bool = False  # masked entries are missing values, and no error
+    keeps_text: bool = False  # as it is, for a stored fit in which "a" and "a " are two levels
+
+
+class Source(ABC):
+    """One argument of a call, such as X."""
+
+    argument: str  # its name, for messages
+    shape: tuple[Any, ...]  # a lazy length is NaN
+    names: Names | None = None  # of the columns
+    index: Any = None  # the labels of the rows, as a pandas index
+    saved_index: frozenset[Hashable] = frozenset()  # the columns that its metadata call so
+    is_table: bool = False  # each column has a name and a dtype of its own
+    is_sparse: bool = False
+    is_complex: bool = False  # and dense, and in memory
+    is_lazy: bool = False
+    is_stream: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def width(self) -> int:
+        return int(self.shape[1]) if self.ndim > 1 else 1
+
+    @property
+    def dtype(self) -> Any:
+        """As one array."""
+        return np.dtype(np.float32 if np.all(self.matrix(Reading()).is_float32) else float)
+
+    @abstractmethod
+    def matrix(self, reading: Reading) -> Matrix:
+        """Its numbers. For a lazy source, a matrix of the same columns and no rows."""
+
+    def factors(self) -> list[Column]:
+        """Its columns as labels, of any type and in any order."""
+        raise TypeError(f"{self.argument} must be a column's name, or have a label for each row")
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether that column has such a dtype."""
+        return False
+
+    def select(self, argument: str, positions: int | Sequence[int]) -> "Source":
+        """Some of its columns, as the argument of that name. In a table, one position gives 1-D."""
+        raise NotImplementedError
+
+    def labelled_like(self, whole: "Source", positions: Sequence[int]) -> Self:
+        """For those columns of an array. Without names, they are called by their positions."""
+        self.index = whole.index
+        self.names = tuple(whole.names[j] if whole.names else j for j in positions)
+        return self
+
+    def projected(self, names: Sequence[Hashable]) -> "Source":
+        """Such that no other columns are decoded, if the library can be told so."""
+        return self
+
+
+def is_a(value: object, module: str, *classes: str) -> bool:
+    """Never imports: an object from a library that is not loaded cannot exist."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
+
+
+def is_real_type(kind: type) -> bool:
+    is_duration = issubclass(kind, np.timedelta64)  # which NumPy counts among the integers
+    return issubclass(kind, numbers.Real | Decimal | np.bool_) and not is_duration
+
+
+def are_real(entries: Any) -> bool:
+    return all(map(is_real_type, set(map(type, entries))))
+
+
+def check_same_index(name: str, index: Any, index_of_x: Any) -> None:
+    if index is not None and index_of_x is not None and not index.equals(index_of_x):
+        raise ValueError(
+            f"the index of {name} differs from the index of X. Align them, as with "
+            f"{name}.loc[X.index], or pass {name}.values to match the rows by position"
+        )
+
+
+class Stream(Source):
+    """A source that gives a table in batches."""
+
+    is_stream = True
+    can_repeat: bool = False  # whether it can be asked for its batches again
+    may_reuse_memory: bool = False  # for the next batch, as the user's own code could
+
+    def __init__(self, argument: str, value: Any) -> None:
+        self.argument = argument
+        self._value = value
+        self._wanted: list[Any] | None = None  # of its columns. None for all
+
+    @abstractmethod
+    def batches(self) -> Iterator[Any]:
+        """Tables in memory."""
+
+    def column_names(self) -> list[str] | None:
+        """If it can leave some of them out."""
+        return None
+
+    def projected(self, names: Sequence[Hashable]) -> Self:
+        view = copy.copy(self)
+        view._wanted = list(names)
+        return view
+
+    def count_rows(self) -> int | None:
+        """If that can be done without reading them."""
+        return None
+
+    @property
+    def shape(self) -> tuple[Any, ...]:  # type: ignore[override]
+        raise self._out_of_place()
+
+    def matrix(self, reading: Reading) -> Matrix:
+        raise self._out_of_place()
+
+    def _out_of_place(self) -> TypeError:
+        return TypeError(
+            f"{self.argument} is a stream ({type(self._value).__name__}), which only the X of "
+            "spcg.solve can be. Load it, or pass one batch at a time"
+        )
+
+
+class IteratorStream(Stream):
+    may_reuse_memory = True
+
+    def batches(self) -> Iterator[Any]:
+        return self._value
+
+
+class ListStream(Stream):
+    can_repeat = True
+
+    def batches(self) -> Iterator[Any]:
+        return iter(self._value)
+
+    def count_rows(self) -> int:
+        return sum(map(len, self._value))
