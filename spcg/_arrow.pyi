@@ -1,5 +1,9 @@
+from collections.abc import Callable
 from typing import Any
 
 from ._types import Array
 
 def chunks(column: Any) -> list[tuple[int, Array, bool, Array | None, int]] | None: ...
+def dictionaries(
+    column: Any, values_of: Callable[[int], tuple[Any, ...]] | None = ...
+) -> list[tuple[list[tuple[int, Array, bool, Array | None, int]], tuple[Any, ...]]]: ...

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -62,3 +62,13 @@ def seed_from(rng: SeedLike, name: str = "rng") -> int:
     if isinstance(entropy, int | np.integer):
         return int(entropy) if np.random.default_rng(entropy).integers(1 << 63) == drawn else drawn
     return drawn
+
+
+def listed(argument: str, names: Any) -> list[Any]:
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    if not isinstance(names, Iterable):
+        raise TypeError(f"{argument} must be a list of column names; got {names!r}")
+    return list(names)

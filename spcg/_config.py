@@ -6,7 +6,7 @@ from importlib import metadata
 
 from . import _core
 from ._machine import default_workers
-from ._solver.blas import controller
+from ._solver import blas_controller
 
 __version__ = metadata.version("spcg")
 
@@ -33,7 +33,7 @@ def show_config() -> None:
     spcg: ...
     instruction set: ...
     """
-    blas = (f"{lib['internal_api']} {lib['version']}" for lib in controller().info())
+    blas = (f"{lib['internal_api']} {lib['version']}" for lib in blas_controller().info())
     lines = {
         "spcg": __version__,
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",

@@ -367,7 +367,8 @@ cdef int64_t in_eights(int64_t width) noexcept:
 cdef class BoundBlock(Holder):
     """A block of rows as the kernels see it; see `spcg_block`.
 
-    ``x`` is an array, or has a `CsrOperand` or a `TableOperand` as its ``operand``.
+    ``x`` is an array, or has an ``operand``: CSR's values, indices, indptr and width; or a
+    `BoundTable` with the block's first row in it, and its height.
     """
 
     cdef spcg_block block
@@ -377,10 +378,12 @@ cdef class BoundBlock(Holder):
         x = getattr(x, "operand", x)
         if not isinstance(x, tuple):
             self.block.x = self.hold(x, b"fd")
-        elif hasattr(x, "table"):
-            self.bind_table(x.table, x.offset, x.rows)
+        elif isinstance(x[0], BoundTable):
+            table, offset, height = x
+            self.bind_table(table, offset, height)
         else:
-            self.bind_csr(x.values, x.indices, x.indptr, x.cols)
+            values, indices, indptr, width = x
+            self.bind_csr(values, indices, indptr, width)
         cdef int64_t rows = self.block.x.rows
         cdef int64_t cols = self.block.x.cols
         cdef int64_t targets = y.shape[1]

@@ -4,18 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ._call import Call
-from ._fit import fit, rows_of
-from ._options import Caller, Options
-from ._solver.qr.lapack import ratio, singular_values
-from ._solver.qr.rank import DEFAULT_RCOND
-from ._solver.small import fit_small
+from ._arrays import as_array
+from ._fit import fit_data, rows_of
+from ._options import standing_in
+from ._solver import DEFAULT_RCOND, compress, ratio, singular_values, solve_small
 from ._tables.choice import adapt
-from ._tables.numpy import as_array
-from ._tables.part import part_of
 from ._types import EPS, Array
-
-_CALLER = Caller(as_arrays=True)
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.int32, Array]:
@@ -61,17 +55,17 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Array, Array, np.
     """
     if rcond is not None:
         rcond = _checked_rcond(rcond)
-    if small := fit_small(a, b, DEFAULT_RCOND, False, False):
-        fields, x, residual_norms = small[:3]
-        values = singular_values(fields[0])
+    if small := solve_small(a, b, DEFAULT_RCOND, is_centred=False, intercept=False):
+        (triangle, *_), x, residual_norms, _, _ = small
+        values = singular_values(triangle)
         if rcond is None or values[-1] > rcond * values[0]:
             found = x, residual_norms * residual_norms, len(x), values
             return _as_numpy_does(found, _is_float32(a.dtype) and _is_float32(b.dtype))
 
-    left = adapt("a", a)
-    right = adapt("b", b)
+    left: Any = a if type(a) is np.ndarray else adapt("a", a)
+    right: Any = b if type(b) is np.ndarray else adapt("b", b)
     _check_shapes(left.shape, right.shape)
-    if left.is_complex or right.is_complex:
+    if _is_complex(left) or _is_complex(right):
         return np.linalg.lstsq(_for_lapack("a", a), _for_lapack("b", b), rcond=rcond)
     is_float32 = _is_float32(left.dtype) and _is_float32(right.dtype)
     if 0 in left.shape:
@@ -91,31 +85,36 @@ def _checked_rcond(rcond: Any) -> float:
     return float(value) if 0 < value < 1 else EPS / 2  # LAPACK's
 
 
+def _is_complex(value: Any) -> bool:
+    return value.dtype.kind == "c" if isinstance(value, np.ndarray) else value.is_complex
+
+
 def _is_float32(dtype: Any) -> bool:
     return dtype.type is np.float32
 
 
 def _by_rank(a: Any, b: Any) -> tuple[Array, Any, int, Array, int]:
-    result = fit(a, b, Options(tol=0.0, cov="exact"), caller=_CALLER)
+    result = fit_data(*standing_in(a, b, tol=0.0, cov="exact"))
     return result.coef, result.rss, result.rank, result._singular_values, result.n_obs
 
 
 def _truncated(a: Any, b: Any, rcond: float) -> tuple[Array, Any, int, Array, int]:
     """By the singular values of the triangle."""
-    call = Call(Options(), _CALLER)
-    with call.under_way():
-        part = part_of(rows_of(a, b, call))
-        qr = part.rows.unshifted().with_first_mean()
-        values = singular_values(qr.triangle)[: part.n_obs]
+    data, options, run = standing_in(a, b)
+    with run.under_way():
+        rows = rows_of(data, run)
+        found = compress(rows, options._replace(keeps_triangle=True))
+        qr = found.unshifted().with_means()
+        values = singular_values(qr.triangle)[: found.rows]
         rank = int(np.count_nonzero(values > rcond * values[0]))
         if rank == qr.size:
             x = qr.solution.T
         else:
             left, own, right = np.linalg.svd(qr.triangle, full_matrices=False)
             x = right[:rank].T @ ratio(qr.projection @ left[:, :rank], own[:rank]).T
-        x = x[np.argsort(part.rows.order)]
+        x = x[np.argsort(found.order)]
         rss = qr.residual_norms**2
-    return x[:, 0] if part.columns.is_single_target else x, rss, rank, values, part.n_obs
+    return x[:, 0] if run.is_single_target else x, rss, rank, values, found.rows
 
 
 def _check_shapes(of_a: tuple[Any, ...], of_b: tuple[Any, ...]) -> None:

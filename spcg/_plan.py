@@ -5,16 +5,16 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
-from . import _checks, theory
-from ._solver.arrays import Storage
-from ._solver.paper import planner
-from ._solver.paper.flop_model import padded_length
-from ._solver.paper.schedule import Schedule, SketchKind
+from . import _checks, _upgrade, theory
+from ._solver import Schedule, flop_model, planner
 from ._types import DEFAULT_TOL
 
+SketchKind = Literal["fold", "srht", "countsketch", "sparse_sign"]
+
 _SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
+_STORAGES = {"memory": "memory", "disk": "disk", "cluster": "remote"}  # as the solver calls them
 _MAX_NONZEROS = 64  # far beyond any gain. It bounds the work for each row
 
 
@@ -84,9 +84,7 @@ class Plan(Schedule):
             vars(self).update(fold=1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Up to format 5 a plan had two more fields, which did nothing."""
-        dropped = "single", "factorization"
-        vars(self).update({name: value for name, value in state.items() if name not in dropped})
+        vars(self).update(_upgrade.plan_fields(state))
 
     def _check_consistency(self) -> None:
         if self.sketch is None and (self.sizes or self.preconditioner_size):
@@ -104,6 +102,11 @@ class Plan(Schedule):
                 f"nonzeros must be at most {_MAX_NONZEROS}, and at most the smallest sketch's "
                 f"{self.smallest_size} rows; got {self.nonzeros}"
             )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it takes the exact triangle, and so has no use for Algorithm 1."""
+        return self.sketch is None or (self.sketch == "fold" and self.fold == 1 and not self.sizes)
 
     @property
     def method(self) -> str:
@@ -125,7 +128,7 @@ class Plan(Schedule):
                     f"plan has fold={self.fold}, which needs {2 * d * self.fold} rows; X has {n}"
                 )
             return
-        available = padded_length(n) if self.sketch == "srht" else n
+        available = flop_model.padded_length(n) if self.sketch == "srht" else n
         if self.largest_size > available:
             raise ValueError(f"plan has a sketch of {self.largest_size} rows, but X has only {n}")
 
@@ -152,7 +155,7 @@ class Plan(Schedule):
         *,
         tol: float = DEFAULT_TOL,
         nnz: int | None = None,
-        storage: Storage = "memory",
+        storage: Literal["memory", "disk", "cluster"] = "memory",
         chunks: int = 1,
         stage1: bool | None = None,
     ) -> "Plan":
@@ -179,13 +182,13 @@ class Plan(Schedule):
             d=_checks.integer("d", d, 1),
             tol=_checks.real("tol", tol),
             nnz=None if nnz is None else _checks.integer("nnz", nnz, 0),
-            storage=_checks.choice("storage", storage, ("memory", "disk", "cluster")),
+            storage=_STORAGES[_checks.choice("storage", storage, _STORAGES)],
             chunks=_checks.integer("chunks", chunks, 1),
         )
         if stage1 is None:
-            return plan_of(planner.fastest(work))
-        choose = planner.two_sketches if _checks.flag("stage1", stage1) else planner.one_sketch
-        return plan_of(choose(work))
+            schedule = planner.fastest(work)
+            return plan_of(schedule) if schedule else exact_plan(work)
+        return stored_plan(work, _checks.flag("stage1", stage1))
 
     @classmethod
     def paper(
@@ -226,6 +229,19 @@ class Plan(Schedule):
 @functools.lru_cache(maxsize=256)
 def plan_of(schedule: Schedule) -> Plan:
     return Plan(**vars(schedule))
+
+
+def exact_plan(work: planner.Workload) -> Plan:
+    """How users see the exact triangle: as the direct method, or else as a fold of one row."""
+    if planner.is_small(work):
+        return _DIRECT
+    pilot = max(min(work.n // 64, 64 * work.d), 3 * work.d)
+    return plan_of(Schedule("fold", preconditioner_size=planner.in_runs(pilot)))
+
+
+def stored_plan(work: planner.Workload, has_stage1: bool) -> Plan:
+    schedule = planner.two_sketches(work) if has_stage1 else planner.one_sketch(work)
+    return plan_of(schedule) if schedule else _DIRECT
 
 
 def _integers(name: str, values: Any) -> tuple[int, ...]:

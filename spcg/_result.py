@@ -1,7 +1,7 @@
-"""`Result` and `Step`.
+"""`Result`.
 
-Users pickle these. So this module and the fields keep their names, and a new field needs a
-default, which older pickles then fall back on.
+Users pickle it, with each `Step`. So this module and the fields keep their names, and a new field
+needs a default, which older pickles then fall back on.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -11,56 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _stored
 from ._cached import cached_property
 from ._exceptions import UnavailableError
 from ._flops import Flops
 from ._plan import Plan
-from ._solver import blas
-from ._solver.threads import THREADED_WIDTH
+from ._solver import THREADED_WIDTH, Step, limit_blas, limit_blas_if_small
 from ._stats import inference
 from ._stats import summary as _summary
 from ._stats.covariance import Covariance
 from ._stats.predict import Predictor
-from ._tables.fitted import FittedColumns
 from ._tables.labels import Labels
-from ._tables.layout import Layout, Variable, column_widths, expanded_names
+from ._tables.schema import Schema
 from ._types import Array
 from ._upgrade import LegacyCovariance
 
-_CACHES = ("_covariance", "_standard_errors", "_singular_values", "cov", "vcov")
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One iteration, as the callback and `Result.history` see it.
-
-    Attributes
-    ----------
-    stage
-        1 on a sketch or a subsample of the rows, 2 on the full data.
-    iteration
-        Counts from 1, through both stages.
-    rows
-        Of the system being iterated on.
-    flops
-        This iteration's cost in the paper's model.
-    elapsed
-        Seconds since the call began, less the time spent in callbacks.
-    coef, intercept
-        The iterate.
-    error_estimate
-        In the units of ``tol``. In Stage I it is a typical value rather than a bound.
-    """
-
-    stage: int
-    iteration: int
-    rows: int
-    flops: int
-    elapsed: float
-    coef: Array
-    intercept: float | Array
-    error_estimate: float
+_CACHES = ("_covariance", "_schema", "_standard_errors", "_singular_values", "cov", "vcov")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,12 +94,12 @@ class Result:
     feature_names: tuple[Hashable, ...] | None
     target_names: tuple[Hashable, ...] | None
     cov_type: str
-    _factors: dict[str, Any]  # of the covariance; see `Covariance.to_plain` and `LegacyCovariance`
+    _factors: dict[str, Any]  # of the covariance; see `_stored` and `_upgrade`
     n_omitted: int = 0
-    _layout: tuple[tuple[Any, ...], ...] | None = None  # plain tuples, for the sake of pickles
+    _layout: tuple[tuple[Any, ...], ...] | None = None  # see `_stored.fields_of_schema`
     _omits: bool = False
     stderr_error: float = 0.0
-    _deferred: Callable[[], dict[str, Any]] | None = None  # gives the whole of `_factors`
+    _deferred: Callable[[], Covariance] | None = None  # until `_factors` has the covariance
     _array_width: int | None = None  # if `feature_names` are positions in such an array
     _left_out: tuple[Labels, ...] = ()
     _eliminated: int | None = None  # in format 4, the position of a factor that it took out
@@ -146,7 +112,9 @@ class Result:
     def _settle(self) -> None:
         """Forms the exact triangle, if the solve has put that off."""
         if deferred := self._deferred:
-            vars(self).update(_factors=deferred(), _deferred=None)
+            covariance = deferred()
+            plain = _stored.covariance_to_plain(covariance)
+            vars(self).update(_factors=plain, _covariance=covariance, _deferred=None)
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
@@ -157,29 +125,30 @@ class Result:
         """Whether an intercept was fitted."""
         return self._factors["x_shift"] is not None
 
-    @property
-    def _variables(self) -> Layout:
-        return tuple(map(Variable._make, self._layout or ()))
+    @cached_property
+    def _schema(self) -> Schema:
+        return _stored.schema_of_fields(self)
 
     @contextmanager
     def _after_the_solve(self) -> Iterator[None]:
         """BLAS's threads suit a wide triangle, and not the long, narrow products of levels."""
         self._settle()
-        widths = sorted(column_widths(self._variables))
-        size = sum(widths[:-1]) if widths else len(self.coef)
+        size = len(self.coef) - (int(self._schema.widths.max()) if self._layout else 0)
         is_long = size < min(len(self.coef) // 2, THREADED_WIDTH)
         with (
             np.errstate(all="ignore"),
-            blas.limited(1) if is_long else blas.limited_if_small(size**3),
+            limit_blas(1) if is_long else limit_blas_if_small(size**3),
         ):
             yield
 
     @cached_property
     def _covariance(self) -> Covariance | LegacyCovariance:
-        with self._after_the_solve():
-            if "unavailable" in self._factors:
-                raise UnavailableError(self._factors["unavailable"])
-            return (Covariance if "rows" in self._factors else LegacyCovariance)(self._factors)
+        self._settle()
+        if "unavailable" in self._factors:
+            raise UnavailableError(self._factors["unavailable"])
+        if "rows" in self._factors:
+            return _stored.covariance_from_plain(self._factors)
+        return LegacyCovariance(self._factors)
 
     @cached_property
     def _standard_errors(self) -> Array:
@@ -242,20 +211,9 @@ class Result:
         return self.n_clusters - 1 if self.n_clusters else self.df_resid
 
     @property
-    def _columns(self) -> FittedColumns:
-        return FittedColumns(
-            width=len(self.coef),
-            names=None if self._layout else self.feature_names,
-            layout=self._variables or None,
-            array_width=self._array_width,
-            left_out=self._left_out,
-            omit=self._omits,
-        )
-
-    @property
     def _predictor(self) -> Predictor:
         advice = "after a fit with nan_policy='omit', such rows get NaN"
-        return Predictor(self.coef, self.intercept, self._columns, advice)
+        return Predictor(self.coef, self.intercept, self._schema, advice)
 
     def predict(self, X: Any) -> Any:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes.
@@ -332,23 +290,7 @@ class Result:
 
     def _report(self, level: float) -> _summary.Report:
         with self._after_the_solve():
-            covariance = self._covariance
-            aliased = covariance.aliased
-            least_distances = covariance.least_distances
-        return _summary.Report(
-            fit=self,
-            level=_checks.real("level", level, below=1.0),
-            aliased=aliased,
-            ridge=self._factors["ridge"],
-            layout=self._variables,
-            unknown=covariance.unknown,
-            least_distances=least_distances,
-            eliminated=self._eliminated,
-            nested=self._nested,
-            singletons=self._singletons,
-            ways=self._ways,
-            freedom=self._df_of_tests,
-        )
+            return _summary.Report(self, _checks.real("level", level, below=1.0))
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=8, edgeitems=3):
@@ -374,7 +316,7 @@ class _FeatureNames:
             return self
         stored = vars(result)
         if stored["feature_names"] is None and result._layout:
-            stored["feature_names"] = expanded_names(result._variables)
+            stored["feature_names"] = result._schema.expanded_names()
         return stored["feature_names"]
 
     def __set__(self, result: Any, names: tuple[Hashable, ...] | None) -> None:

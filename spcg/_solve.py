@@ -3,11 +3,11 @@
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
-from ._fit import fit
-from ._options import Options
+from ._fit import fit_at_once, fit_data
+from ._options import checked
 from ._plan import Plan
-from ._result import Result, Step
-from ._solver.small import solve_small
+from ._result import Result
+from ._solver import Step
 from ._types import DEFAULT_TOL, SeedLike
 
 
@@ -117,5 +117,5 @@ def solve(
     >>> fit.coef.round(2), round(fit.intercept, 2), fit.converged
     (array([1., 2., 3.]), 4.0, True)
     """
-    options = Options.among(locals())
-    return solve_small(X, y, options) or fit(X, y, options)
+    data, options, run = checked(**locals())
+    return fit_at_once(data, options, run) or fit_data(data, options, run)

@@ -5,12 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._call import Call, shaped
-from ._fit import fit_part, rows_of, with_rows
-from ._options import Caller, Options
+from . import _stored
+from ._data import Data
+from ._fit import fit_part
+from ._options import checked
 from ._result import Result
-from ._solver import blas
-from ._solver.qr.lapack import as_columns
+from ._solver import Options, Run, as_columns, quiet_numerics, shaped
+from ._tables.load import table_rows
+from ._tables.match import positions_in
 from ._tables.part import Part, merged, of_features, part_of, residual_norms
 from ._tables.roles import positions_by_name, positions_of_features
 from ._types import Array
@@ -45,7 +47,7 @@ class Triangle:
     def __add__(self, other: "Triangle") -> "Triangle":
         if not isinstance(other, Triangle):
             return NotImplemented
-        with np.errstate(all="ignore"), blas.limited(1):
+        with quiet_numerics():
             return Triangle(merged(self._part, other._part))
 
     def __radd__(self, other: Literal[0]) -> "Triangle":
@@ -64,20 +66,25 @@ class Triangle:
 
         A row that was left out for a missing value stays out, whichever ``features`` are chosen.
         """
-        call = Call(Options.among(locals() | {"tol": 0.0, "rng": 0}), Caller())
+        data, options, run = checked(
+            tol=0.0, fit_intercept=fit_intercept, ridge=ridge, rcond=rcond, features=features
+        )
+        result = self._solve(data, options, run)
+        run.warn(stacklevel=2)
+        return result
+
+    def _solve(self, data: Data, options: Options, run: Run, passes: int = 0) -> Result:
         part = self._part
-        with call.under_way():
-            if call.options.features is not None:
-                names, width = part.columns.names, len(part.columns.is_float32)
-                positions = positions_of_features(call.options.features, names, width)
+        with run.under_way():
+            if data.features is not None:
+                schema = part.schema
+                positions = positions_of_features(data.features, schema.names, schema.features)
                 part = of_features(part, positions)
-            if not (len(part.columns.is_float32) or fit_intercept):
+            if data.needs_features and not part.schema.features:
                 raise ValueError(
                     "features is empty, and without fit_intercept nothing is left to fit"
                 )
-            result = fit_part(with_rows(part), call)
-        call.warn(stacklevel=2)
-        return result
+            return fit_part(part, data, options, run, passes)
 
     def rss(self, fit: Result) -> float | Array:
         """The weighted sum of the squared residuals of a fit on these rows, for each target.
@@ -88,15 +95,15 @@ class Triangle:
             raise TypeError(f"fit must be a spcg.Result; got {type(fit).__name__}")
         coef = as_columns(fit.coef)
         targets = self._positions_of_targets(fit)
-        with np.errstate(all="ignore"), blas.limited(1):
-            part = of_features(self._part, fit._columns.positions_in(self._part.columns))
+        with quiet_numerics():
+            part = of_features(self._part, positions_in(fit._schema, self._part.schema))
             part = part._replace(rows=part.rows.of_targets(np.array(targets)))
-            norms = residual_norms(part, fit._variables, coef, np.atleast_1d(fit.intercept))
+            norms = residual_norms(part, fit._schema, coef, np.atleast_1d(fit.intercept))
             return shaped(norms**2, fit.coef.ndim == 1)
 
     def _positions_of_targets(self, fit: Result) -> list[int]:
-        own = self._part.columns.target_names
-        fitted = fit.target_names or fit._target_name
+        own = self._part.schema.target_names
+        fitted = fit._schema.target_names
         if own and fitted:
             subject = "the targets of these rows differ from the fit's"
             return positions_by_name(fitted, own, subject, is_spare=lambda name: True)
@@ -106,13 +113,13 @@ class Triangle:
         return list(range(count))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._part.to_plain()
+        return _stored.part_to_plain(self._part)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._part = Part.from_plain(state)
+        self._part = _stored.part_from_plain(state)
 
     def __repr__(self) -> str:
-        features = len(self._part.columns.is_float32)
+        features = self._part.schema.features
         targets = len(self._part.rows.target_shift)
         return f"<spcg.Triangle: n_obs={self.n_obs}, features={features}, targets={targets}>"
 
@@ -140,12 +147,18 @@ def compress(
     >>> fit.coef.round(12), round(tuesday.rss(fit), 12)
     (array([2.]), 0.0)
     """
-    call = Call(Options.among(locals()), Caller(only_compresses=True))
-    with call.under_way():
-        rows = rows_of(X, y, call)
-        call.progress.expect(1)
+    data, _, run = checked(**locals())
+    triangle, _ = triangle_of(data._replace(needs_rows=False, needs_features=False), run)
+    run.warn(stacklevel=2)
+    return triangle
+
+
+def triangle_of(data: Data, run: Run) -> tuple[Triangle, int]:
+    """Also returns the reads of X."""
+    with run.under_way():
+        rows = table_rows(data, run)
+        run.progress.expect(1)
         part = part_of(rows)
-    for doubt in part.columns.doubts():
-        call.doubt(doubt)
-    call.warn(stacklevel=2)
-    return Triangle(part)
+    for doubt in part.schema.doubts():
+        run.doubt(doubt)
+    return Triangle(part), rows.passes

@@ -15,13 +15,12 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from ._fit import fit
-from ._options import Options
-from ._plan import Plan
+from ._fit import fit_data
+from ._options import checked
+from ._plan import Plan, stored_plan
 from ._result import Result
 from ._solve import solve
-from ._solver.paper import algorithm, competitors
-from ._solver.rows import Rows
+from ._solver import Options, Rows, competitors, planner, spcg
 
 __all__ = ["direct", "ids", "pcg", "sketch_and_solve"]
 
@@ -51,7 +50,7 @@ def pcg(X: Any, y: Any, **options: Any) -> Result:
     >>> fit.converged, fit.flops.stage1
     (True, 0)
     """
-    return fit(X, y, Options(**options), algorithm.spcg, _without_stage1)
+    return fit_data(*checked(X, y, **options), spcg, _without_stage1)
 
 
 @_called_like(solve)
@@ -63,7 +62,7 @@ def ids(X: Any, y: Any, **options: Any) -> Result:
     sketch, which gives ``converged=False`` and a `spcg.ConvergenceWarning`. A step's
     ``error_estimate`` is that of the iterate it started from.
     """
-    return fit(X, y, Options(**options), competitors.ids, _one_step_each)
+    return fit_data(*checked(X, y, **options), competitors.ids, _one_step_each)
 
 
 @_called_like(solve)
@@ -73,20 +72,21 @@ def sketch_and_solve(X: Any, y: Any, **options: Any) -> Result:
     A second read of ``X`` gives ``rss`` and ``error_estimate``. ``converged`` says whether the
     answer happens to be within ``tol``. It is not expected to be, so there is no warning.
     """
-    return fit(X, y, Options(**options), competitors.sketch_and_solve, _largest_only)
+    return fit_data(*checked(X, y, **options), competitors.sketch_and_solve, _largest_only)
 
 
 @_called_like(solve)
 def direct(X: Any, y: Any, **options: Any) -> Result:
     """Householder QR of the data, whatever the ``plan``."""
-    return fit(X, y, replace(Options(**options), plan=Plan.direct()))
+    data, checked_options, run = checked(X, y, **options)
+    return fit_data(data, checked_options._replace(plan=Plan.direct()), run)
 
 
 def _stored_plan(rows: Rows, options: Options, *, stage1: bool) -> Plan:
     if options.plan and options.plan.sketch not in ("fold", None):
         return options.plan
-    unknowns = rows.d + options.fit_intercept
-    plan = Plan.auto(rows.n, unknowns, nnz=rows.nnz, storage=rows.storage, stage1=stage1)
+    unknowns = rows.d + options.intercept
+    plan = stored_plan(planner.Workload.of(rows, unknowns, options.tol), stage1)
     if plan.is_exact:
         raise np.linalg.LinAlgError(
             f"X has {rows.n} rows, which are too few to sketch for {unknowns} unknowns. Use "

@@ -6,7 +6,7 @@ from itertools import pairwise
 from . import _checks
 from ._flops import Flops
 from ._plan import Plan
-from ._solver.paper import flop_model, planner, stored
+from ._solver import flop_model, planner, sketch_flops
 from ._types import DEFAULT_TOL
 
 __all__ = ["Flops", "iteration_flops", "predict", "setup_flops"]
@@ -39,7 +39,7 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
         return flop_model.qr(n, d)
     if plan.sketch == "fold":
         return flop_model.folded(n, d, planner.pilot_rows(plan, n, d), plan.fold)
-    return stored.sketch_flops(plan, n, d) + flop_model.qr(plan.preconditioner_size, d)
+    return sketch_flops(plan, n, d) + flop_model.qr(plan.preconditioner_size, d)
 
 
 def predict(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _checks
-from ._solver.threads import slices
+from ._solver import slices
 from ._types import Array, SeedLike
 
 __all__ = ["Problem", "make_problem"]

@@ -7,17 +7,22 @@ from typing import Any, cast
 import numpy as np
 
 from . import _checks
+from ._arrays import as_array
 from ._core import fwht_at_once
 from ._machine import physical_memory, worker_count
-from ._solver.arrays import kernels_can_read
-from ._solver.block import Block, Centring, SparseSign, add_each
-from ._solver.local import LocalRows
-from ._solver.paper.srht import transform_in_place
-from ._solver.qr.lapack import as_columns
-from ._solver.threads import Workers
+from ._solver import (
+    Block,
+    Centring,
+    LocalRows,
+    SparseSign,
+    Workers,
+    add_each,
+    as_columns,
+    kernels_can_read,
+    transform_in_place,
+)
 from ._tables.choice import adapt
 from ._tables.load import local_matrix
-from ._tables.numpy import as_array
 from ._types import MIB, Array, SeedLike
 
 __all__ = ["countsketch", "fwht", "normal_matvec"]

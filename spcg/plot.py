@@ -7,7 +7,8 @@ import numpy as np
 
 from . import _checks
 from ._exceptions import import_extra
-from ._result import Result, Step
+from ._result import Result
+from ._solver import Step
 
 _pyplot = import_extra("matplotlib.pyplot", "plot", "spcg.plot")
 

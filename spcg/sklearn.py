@@ -1,29 +1,30 @@
 """Regressors for scikit-learn. Needs the ``sklearn`` extra."""
 
 import functools
+import operator
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import issparse
 
-from . import _checks
-from ._call import Call
-from ._cross_validation import Sides, mean_scores, parts_of_splits
+from . import _checks, _stored
+from ._arrays import as_array, missing_as_nan, with_masks
+from ._cross_validation import Sides, mean_scores, triangles_of_splits
+from ._data import Data
 from ._exceptions import ConvergenceWarning, import_extra
-from ._fit import fit_part, fit_rows, rows_of, with_rows
-from ._kept import KeptRows
+from ._fit import fit_rows
 from ._machine import default_workers, worker_count
-from ._options import Caller, Options
+from ._options import standing_in
 from ._result import Result
-from ._solver.arrays import is_on_disk
-from ._solver.qr.preconditioner import Model
-from ._solver.threads import slices
+from ._solver import Options, Run, is_on_disk, quiet_numerics, slices
 from ._stats.predict import Predictor
 from ._tables.choice import frame_type
-from ._tables.fitted import FittedColumns
-from ._tables.numpy import as_array, missing_as_nan, with_masks
-from ._tables.part import Part, merged, part_of
+from ._tables.load import table_rows
+from ._tables.part import Part, by_target, followed_by
+from ._tables.schema import Schema
+from ._triangle import Triangle, triangle_of
 from ._types import Array
+from ._upgrade import LegacyRows
 
 import_extra("sklearn", "sklearn", "spcg.sklearn")
 
@@ -55,30 +56,35 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     coef_: Array
     intercept_: float | Array
 
-    def _call(self, alpha: float, weights: Array | None, **options: Any) -> Call:
+    def _arguments(
+        self, X: Any = None, y: Any = None, alpha: float = 0.0, **arguments: Any
+    ) -> tuple[Data, Options, Run]:
+        """Those of `spcg.solve`, as an estimator needs them."""
         jobs = self.n_jobs
         if isinstance(jobs, int | np.integer) and jobs < -default_workers():
             jobs = 1  # as in joblib
         workers = None if jobs is None else worker_count(jobs, "n_jobs")
-        options |= {"fit_intercept": self.fit_intercept, "ridge": alpha, "workers": workers}
-        caller = Caller(
-            as_arrays=True,
-            float32_rcond=None if alpha else _FLOAT32_RCOND,
-            is_estimator=True,
-            convergence_warning=_ConvergenceWarning,
+        data, options, run = standing_in(
+            X, y, fit_intercept=self.fit_intercept, ridge=alpha, workers=workers, **arguments
         )
-        return Call(Options(weights=weights, **options), caller)
+        float32_rcond = None if alpha else _FLOAT32_RCOND
+        return data, options._replace(keeps_triangle=True, float32_rcond=float32_rcond), run
 
-    def _fits_of(
-        self, kept: KeptRows, alphas: list[float], passes: int, call: Call
-    ) -> list[Result]:
-        """One for all the targets, or for each. Their warnings go to the ``call``."""
+    def _compress(self, X: Any, y: Array, weights: Array | None) -> tuple[Triangle, int]:
+        """Also returns the reads of X."""
+        data, _, run = self._arguments(X, y, weights=weights)
+        return triangle_of(data, run)
+
+    def _solve(self, parts: list[Part], alphas: list[float], passes: int) -> list[Result]:
+        """One fit for all the targets, or one for each."""
+        if len(parts) == 1 and len(set(alphas)) > 1:
+            parts = by_target(parts[0])
         fits = []
-        for alpha, part in zip(alphas, kept.for_each_fit(len(set(alphas)) > 1), strict=False):
-            own = self._call(alpha, None)
-            fits.append(fit_part(part, own, passes))
-            call.warnings += own.warnings
-        return kept.with_total_squares(fits)
+        for part, alpha in zip(parts, alphas, strict=False):
+            data, options, run = self._arguments(alpha=alpha)
+            fits.append(Triangle(part)._solve(data, options, run, passes))
+            _warn(run, stacklevel=3)
+        return fits
 
     def _coefficients_of(self, fits: list[Result]) -> dict[str, Any]:
         first = fits[0]
@@ -116,7 +122,9 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""
         check_is_fitted(self)
-        predictor = Predictor(self.coef_.T, self.intercept_, FittedColumns(self.coef_.shape[-1]))
+        predictor = Predictor(
+            self.coef_.T, self.intercept_, Schema(np.zeros(self.coef_.shape[-1], bool))
+        )
         return predictor.predict(self._validated(X, reset=False))
 
     def _validated(self, X: Any, reset: bool) -> Any:
@@ -190,7 +198,7 @@ class SPCGRegressor(_Regressor):
     copy_X: bool = True
     solver: str = "auto"
     positive: bool = False
-    _stored_rows: Any = None  # for `partial_fit`; see `KeptRows`
+    _stored_rows: Any = None  # the triangle, for `partial_fit`
 
     def __init__(
         self,
@@ -222,18 +230,20 @@ class SPCGRegressor(_Regressor):
         self._forget_fit()
         X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
         alphas = self._alphas(y)
-        call = self._call(alphas[0], weights)
-        with call.under_way():
-            rows = rows_of(X, y, call)
-            if len(set(alphas)) == 1:
-                result, part = fit_rows(rows, call)
-                fits = [result]
-                kept = KeptRows([part]) if part else None
-            else:
-                kept = KeptRows([with_rows(part_of(rows))])
-                fits = self._fits_of(kept, alphas, rows.passes, call)
-        call.warn(stacklevel=2)
-        self._adopt(fits, kept)
+        part: Part | None
+        if len(set(alphas)) > 1:
+            triangle, passes = self._compress(X, y, weights)
+            part = triangle._part
+            fits = self._solve([part], alphas, passes)
+        else:
+            data, options, run = self._arguments(X, y, alphas[0], weights=weights)
+            with run.under_way():
+                rows = table_rows(data, run)
+                result, exact = fit_rows(rows, data, options, run)
+            _warn(run, stacklevel=2)
+            fits = [result]
+            part = Part(rows.schema, exact.rows) if exact else None
+        self._adopt(fits, part and _stored.kept_to_plain(part))
         return self
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -243,15 +253,20 @@ class SPCGRegressor(_Regressor):
         """
         X, y, weights = self._checked_data(X, y, sample_weight, reset=not hasattr(self, "coef_"))
         alphas = self._alphas(y)
-        before = self._kept_so_far(y)
-        call = self._call(alphas[0], weights)
-        with call.under_way():
-            rows = rows_of(X, y, call)
-            batch = part_of(rows)
-            kept = before.extended(batch) if before else KeptRows([with_rows(batch)])
-            fits = self._fits_of(kept, alphas, rows.passes, call)
-        call.warn(stacklevel=2)
-        self._adopt(fits, kept)
+        stored = self._stored_so_far(y)
+        batch, passes = self._compress(X, y, weights)
+        part = batch._part
+        if stored and (legacy := LegacyRows.among(stored)):
+            with quiet_numerics():
+                legacy = legacy.extended(part)
+            fits = self._solve(legacy.parts, alphas, passes)
+            legacy.set_total_squares(fits)
+            self._adopt(fits, legacy.to_plain())
+            return self
+        if stored:
+            with quiet_numerics():
+                part = followed_by(_stored.kept_from_plain(stored), part)
+        self._adopt(self._solve([part], alphas, passes), _stored.kept_to_plain(part))
         return self
 
     def _alphas(self, y: Array) -> list[float]:
@@ -262,7 +277,7 @@ class SPCGRegressor(_Regressor):
             raise ValueError(f"alpha has {len(alphas)} entries, but y has {targets} targets")
         return alphas * targets if len(alphas) == 1 else alphas
 
-    def _kept_so_far(self, y: Array) -> KeptRows | None:
+    def _stored_so_far(self, y: Array) -> Any:
         if not hasattr(self, "coef_"):
             return None
         if self._stored_rows is None:
@@ -275,13 +290,13 @@ class SPCGRegressor(_Regressor):
             raise ValueError(f"y has {y[0].size} targets, but the rows so far had {targets}")
         if self._first_result.fit_intercept != self.fit_intercept:
             raise ValueError("fit_intercept has changed since the rows so far; start from a clone")
-        return KeptRows.from_plain(self._stored_rows)
+        return self._stored_rows
 
     @property
     def _first_result(self) -> Result:
         return self.result_[0] if isinstance(self.result_, tuple) else self.result_
 
-    def _adopt(self, fits: list[Result], kept: KeptRows | None) -> None:
+    def _adopt(self, fits: list[Result], stored_rows: Any) -> None:
         first = fits[0]
         # In one step, which Ctrl-C cannot cut in two.
         self.__dict__.update(
@@ -289,23 +304,27 @@ class SPCGRegressor(_Regressor):
             rank_=first.rank - self.fit_intercept,
             n_iter_=first.passes,
             solver_=first.plan.method,
-            _stored_rows=kept and kept.to_plain(),
+            _stored_rows=stored_rows,
         )
 
-    def _call(self, alpha: float, weights: Array | None, **options: Any) -> Call:
+    def _arguments(
+        self, X: Any = None, y: Any = None, alpha: float = 0.0, **arguments: Any
+    ) -> tuple[Data, Options, Run]:
         _checks.flag("copy_X", self.copy_X)
         _checks.choice("solver", self.solver, _SOLVERS)
         if _checks.flag("positive", self.positive):
             raise ValueError("positive=True is not supported; use LinearRegression or Ridge")
         state = self.random_state
-        return super()._call(
+        return super()._arguments(
+            X,
+            y,
             alpha,
-            weights,
             tol=self.tol,
             rcond=self.rcond,
             cov="sketch" if self.tol else "exact",
             max_iter=self.max_iter,
             rng=None if state is None else _checks.seed_from(state, "random_state"),
+            **arguments,
         )
 
     @property
@@ -379,16 +398,13 @@ class SPCGRidgeCV(_Regressor):
         is_by_target = _checks.flag("alpha_per_target", self.alpha_per_target) and y.ndim == 2
         check_consistent_length(X, y, weights)
         splits = self._splits(X, y, groups)
-        call = self._call(0.0, None)
-        with call.under_way():
-            part_at = functools.partial(self._part_at, X, y, weights)
-            whole, sides = parts_of_splits(splits, len(y), part_at)
-            with_rows(whole)
-            scores = mean_scores(sides, Model(self.fit_intercept), alphas)
-            scores = scores if is_by_target else scores.mean(axis=1)
-            chosen = np.take(alphas, scores.argmax(axis=0))
-            fits = self._fits_of(KeptRows([whole]), chosen.ravel().tolist(), 1, call)
-        call.warn(stacklevel=2)
+        triangle_at = functools.partial(self._triangle_at, X, y, weights)
+        whole, sides = triangles_of_splits(splits, len(y), triangle_at)
+        whole._part.with_rows()
+        scores = mean_scores(sides, self.fit_intercept, alphas)
+        scores = scores if is_by_target else scores.mean(axis=1)
+        chosen = np.take(alphas, scores.argmax(axis=0))
+        fits = self._solve([whole._part], chosen.ravel().tolist(), passes=1)
         alpha = chosen if is_by_target else float(chosen)
         self.__dict__.update(self._coefficients_of(fits), alpha_=alpha, best_score_=scores.max(0))
         return self
@@ -412,7 +428,7 @@ class SPCGRidgeCV(_Regressor):
             raise ValueError("cv has a test fold of 1 sample, for which R² is not defined")
         return splits
 
-    def _part_at(self, X: Any, y: Array, weights: Array | None, rows: Array) -> Part:
+    def _triangle_at(self, X: Any, y: Array, weights: Array | None, rows: Array) -> Triangle:
         """Consecutive rows of a dense X are read in place, and others a chunk at a time."""
         rows = np.sort(rows)
         chunks: list[Any] = [slice(rows[0], rows[-1] + 1)]
@@ -421,15 +437,22 @@ class SPCGRidgeCV(_Regressor):
             height = max(int(_CHUNK_ENTRIES // (entries + 1)), 4 * X.shape[1])
             chunks = [rows[span] for span in slices(len(rows), height)]
 
-        def of_chunk(chunk: Any) -> Part:
-            call = self._call(0.0, None if weights is None else weights[chunk])
-            return part_of(rows_of(_rows_at(X, chunk), y[chunk], call))
+        def of_chunk(chunk: Any) -> Triangle:
+            own_weights = None if weights is None else weights[chunk]
+            return self._compress(_rows_at(X, chunk), y[chunk], own_weights)[0]
 
         try:
-            return functools.reduce(merged, map(of_chunk, chunks))
+            return functools.reduce(operator.add, map(of_chunk, chunks))
         except ValueError:  # a read of the whole of X says in which of its rows
-            part_of(rows_of(X, y, self._call(0.0, weights)))
+            self._compress(X, y, weights)
             raise
+
+
+def _warn(run: Run, stacklevel: int) -> None:
+    for position, warning in enumerate(run.warnings):
+        if isinstance(warning, ConvergenceWarning):
+            run.warnings[position] = _ConvergenceWarning(*warning.args)
+    run.warn(stacklevel + 1)
 
 
 def _rows_at(X: Any, rows: Any) -> Any:

@@ -3,16 +3,26 @@
 ``@``, slices and sums work on both. These functions do what differs.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
-from .._solver.arrays import Csr, readable
-from .._solver.block import Block, Centring
-from .._solver.qr.lapack import column_norms, ratio
-from .._solver.threads import Workers, slices
+from .._solver import (
+    Block,
+    Centring,
+    Dense,
+    LocalRows,
+    Workers,
+    column_norms,
+    compress_chunk,
+    for_kernels,
+    ratio,
+    readable,
+    slices,
+)
 from .._types import MIB, Array
 
 AnyMatrix: TypeAlias = Any
@@ -88,8 +98,7 @@ def add_to(first: AnyMatrix, second: AnyMatrix) -> AnyMatrix:
 
 def total(parts: Sequence[AnyMatrix]) -> AnyMatrix:
     """In pairs, so that no entry is copied often."""
-    half = len(parts) // 2
-    return total(parts[:half]) + total(parts[half:]) if half else parts[0]
+    return Workers(1).reduce(lambda part: part, operator.add, parts)
 
 
 def plus_row(matrix: AnyMatrix, row: Array) -> AnyMatrix:
@@ -194,19 +203,15 @@ def row_spans(rows: int, width: int) -> list[slice]:
     return slices(rows, max(MIB // (8 * max(width, 1)), 256))
 
 
-def for_kernels(matrix: AnyMatrix) -> Any:
-    if not is_sparse(matrix):
-        return readable(matrix)
-    indices, indptr = (np.require(own, None, "A") for own in (matrix.indices, matrix.indptr))
-    return Csr(readable(matrix.data), indices, indptr, matrix.shape[1])
-
-
-def to_plain(matrix: AnyMatrix) -> Any:
-    """For a pickle that needs nothing but NumPy."""
-    if not is_sparse(matrix):
-        return matrix
-    return matrix.data, matrix.indices, matrix.indptr, matrix.shape
-
-
-def from_plain(stored: Any) -> AnyMatrix:
-    return sparse(stored[:3], shape=stored[3]) if isinstance(stored, tuple) else stored
+def root_of(matrix: AnyMatrix, workers: Workers) -> Array:
+    """Some rows with the same Gram matrix, and no more of them than there are columns."""
+    if matrix.shape[0] <= matrix.shape[1] or not matrix.shape[1]:
+        return dense(matrix[: matrix.shape[1]])
+    x = for_kernels(matrix) if is_sparse(matrix) else Dense(matrix)
+    found = compress_chunk(LocalRows(x, None, None, workers))
+    if found is None:
+        return np.full((1, matrix.shape[1]), np.nan)
+    columns = np.argsort(found.order)
+    triangle = found.unshifted().with_means().triangle
+    del found  # whose own triangle may be large
+    return triangle.take(columns, axis=1)

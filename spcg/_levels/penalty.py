@@ -10,25 +10,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._solver.qr import rank
-from .._solver.qr.compressed import Compressed
-from .._solver.qr.dependence import Dependence
-from .._solver.qr.householder import QR
-from .._solver.qr.lapack import column_norms
-from .._solver.qr.preconditioner import Design
-from .._solver.qr.rank import Cutoff
+from .._solver import (
+    DEFAULT_RCOND,
+    QR,
+    TERM_ROUNDING,
+    Cutoff,
+    Dependence,
+    Design,
+    column_norms,
+    row_space,
+)
 from .._types import Array
 from . import matrices
+from .grouped import Grouped
 from .matrices import AnyMatrix
 
 
-def level_fits(rows: Compressed, unknowns: Array, levels: slice = slice(None)) -> Array:
+def level_fits(rows: Grouped, unknowns: Array, levels: slice = slice(None)) -> Array:
     """``x̄·β`` of those levels, with any intercept, for each column of ``unknowns``."""
     ones = len(unknowns) - len(rows.order)
     fits = rows.means[levels] @ unknowns[ones:]
     if ones:
         fits += unknowns[0]
     return fits
+
+
+def null_vectors(dependence: Dependence) -> tuple[AnyMatrix, AnyMatrix]:
+    """A sparse column for each bound column, in the user's coordinates; and each entry's noise."""
+    free, bound, terms, noise, norms = dependence
+    unscale = norms[bound] / norms[free, None]
+    places = np.argsort(np.append(free, bound))
+    units = matrices.diagonal(np.ones(len(bound)))
+    vectors = matrices.one_below_another([-terms * unscale, units])[places]
+    of_terms = np.where(terms, noise, 0.0) * unscale
+    noise = matrices.one_below_another([of_terms, 0.0 * units])[places]
+    return vectors, noise + TERM_ROUNDING * abs(vectors)
 
 
 class NullSpace(NamedTuple):
@@ -40,20 +56,19 @@ class NullSpace(NamedTuple):
 
     @classmethod
     def of(
-        cls, design: Design, dependence: Dependence | None, loses_intercept: bool
+        cls, rows: Grouped, design: Design, dependence: Dependence | None, loses_intercept: bool
     ) -> "NullSpace":
         """``loses_intercept`` if the reference level has next to no weight."""
-        rows = design.rows
         size = len(rows.order)
         dependence = dependence or Dependence.none(size)
-        vectors, noise = dependence.null_vectors()
+        vectors, noise = map(matrices.dense, null_vectors(dependence))
         # What a mean is uncertain by, whatever its own size.
         of_columns = design.norms @ noise + design.cutoff.rounding @ np.abs(vectors)
-        least_noise = of_columns / rows.weights.sum() ** 0.5
+        least_noise = of_columns / design.weight**0.5
         aliased = dependence.aliased()[np.argsort(rows.order)]
-        if design.model.intercept:
-            least_noise += np.abs(design.first_means) @ noise
-            means = design.first_means + rows.shift[rows.order]
+        if design.options.intercept:
+            least_noise += np.abs(design.means) @ noise
+            means = design.means + rows.shift[rows.order]
             is_moved = np.abs(means @ vectors) > np.abs(means) @ noise + least_noise
             aliased = np.append(is_moved.any() or loses_intercept, aliased)
 
@@ -64,8 +79,8 @@ class NullSpace(NamedTuple):
         if loses_intercept:
             moves = moves.with_intercept()
         if len(moves.least_noise) > 1:
-            moves = moves.separated(design)
-        return cls(moves.vectors, moves.contrasts(design), aliased)
+            moves = moves.separated(rows)
+        return cls(moves.vectors, moves.contrasts(rows), aliased)
 
     @property
     def size(self) -> int:
@@ -83,9 +98,8 @@ class _Moves(NamedTuple):
         vectors = np.column_stack([self.vectors, np.eye(len(self.vectors), 1)])
         return _Moves(vectors, np.pad(self.noise, [(0, 0), (0, 1)]), np.append(self.least_noise, 0))
 
-    def contrasts(self, design: Design) -> AnyMatrix:
-        rows = design.rows
-        shape = len(rows.weights), len(self.least_noise)
+    def contrasts(self, rows: Grouped) -> AnyMatrix:
+        shape = len(rows.weight), len(self.least_noise)
         if not shape[1]:
             return np.empty(shape)
 
@@ -94,20 +108,20 @@ class _Moves(NamedTuple):
             noise = abs(rows.means[levels]) @ self.noise + self.least_noise
             contrasts[np.abs(contrasts) <= noise] = 0.0
             if levels.start == 0:
-                contrasts[: design.model.has_reference] = 0.0
+                contrasts[: rows.has_reference] = 0.0
             return contrasts if matrices.suits_an_array(shape, 0) else matrices.sparse(contrasts)
 
         return matrices.one_below_another(list(map(of_levels, matrices.row_spans(*shape))))
 
-    def separated(self, design: Design) -> "_Moves":
+    def separated(self, rows: Grouped) -> "_Moves":
         """Makes each combination that is zero in every level a vector of its own.
 
         Its contrasts are then exactly zero, and not what rounding leaves of large ones.
         """
-        triangle = QR.of(self.contrasts(design)).triangle
-        space = rank.row_space(triangle, Cutoff(rank.DEFAULT_RCOND, column_norms(triangle)))
+        triangle = QR.of(self.contrasts(rows)).triangle
+        space = row_space(triangle, Cutoff(DEFAULT_RCOND, column_norms(triangle)))
         dependence = space.dependence or Dependence.among_independent_rows(triangle)
-        combinations, noise = dependence.null_vectors()
+        combinations, noise = map(matrices.dense, null_vectors(dependence))
         bound = dependence.bound
         sizes = np.abs(self.vectors[len(self.vectors) - len(self.noise) :])
         moves = _Moves(*map(np.copy, self))
@@ -118,7 +132,7 @@ class _Moves(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    rows: Compressed
+    rows: Grouped
     shrinkage: Array  # h
     null_space: NullSpace
 
@@ -134,7 +148,7 @@ class Penalty(NamedTuple):
 
         def pieces() -> Iterator[tuple[Array, Array]]:
             yield units[ones:], -at[ones:]  # first, as a heavy ridge makes these the large rows
-            for levels in matrices.row_spans(len(rows.weights), size + at.shape[1]):
+            for levels in matrices.row_spans(len(rows.weight), size + at.shape[1]):
                 roots = np.sqrt(self.shrinkage[levels, None])
                 means = matrices.dense(rows.means[levels])
                 means = np.pad(means, [(0, 0), (ones, 0)], constant_values=1.0)[:, places]

@@ -2,42 +2,20 @@
 
 import mmap
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._core import BoundTable
-from .._tables.layout import Layout
 from .._types import MIB, Array
 from .threads import slices
 
-Storage: TypeAlias = Literal["memory", "disk", "cluster"]
-
-# The triangle is a dense d × d matrix. The levels of the largest factor are not in it.
-MAX_SPARSE_COLUMNS = 10_000
+Storage: TypeAlias = Literal["memory", "disk", "remote"]
 
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
 _DISK_BLOCK_BYTES = 16 * MIB  # long enough for a disk, and short enough to hold one for each thread
 _LARGEST_CHUNK_BYTES = 256 * MIB  # of a file; a larger one is decoded in parts
-
-
-class CsrOperand(NamedTuple):
-    """What the kernels take in place of an array."""
-
-    values: Array
-    indices: Array
-    indptr: Array
-    cols: int
-
-
-class TableOperand(NamedTuple):
-    """What the kernels take in place of an array."""
-
-    table: BoundTable
-    offset: int
-    rows: int
 
 
 def kernels_can_read(array: Any) -> bool:
@@ -69,8 +47,7 @@ class Matrix(ABC):
     gives_views: bool = False  # whether `numbers` takes none either
     nnz: int | None = None  # stored entries, if most are left out
     is_float32: bool | Array = False  # for each column, whether it is so rounded
-    dummies: Array | None = None  # marks the columns that stand for the levels of factors
-    layout: Layout | None = None  # set if there are factors
+    unshifted: Array | None = None  # marks the columns that centring has to leave sparse
 
     @abstractmethod
     def __getitem__(self, span: slice) -> Any:
@@ -90,15 +67,6 @@ class Matrix(ABC):
 
     def cut(self, height: int) -> list[slice]:
         return [s for part in self.segments() for s in slices(part.stop, height, part.start)]
-
-    def count_missing(self) -> Array:
-        """For each column, with a factor as one."""
-        blocks = self.blocks(8 * self.shape[1], 0)
-        return np.sum([np.isnan(self.numbers(span)).sum(axis=0) for span in blocks], axis=0)
-
-    def null_at(self, row: int) -> tuple[Hashable] | None:
-        """The name of a column that marks this row as missing by other means than NaN."""
-        return None
 
 
 class Dense(Matrix):
@@ -180,16 +148,19 @@ class Csr(Matrix):
     """A sparse matrix. A range of its rows is a view, unlike SciPy's."""
 
     def __init__(self, values: Array, indices: Array, indptr: Array, cols: int) -> None:
-        self.operand = CsrOperand(values, indices, indptr, cols)
+        self.operand = values, indices, indptr, cols  # what the kernels take
         self.shape = len(indptr) - 1, cols
         self.nnz = max(int(indptr[-1]) - int(indptr[0]), 0)
         self.is_float32 = is_float32_dtype(values.dtype)
 
-    def count_missing(self) -> Array:
-        values, indices, indptr, cols = self.operand
-        stored = slice(indptr[0], indptr[-1])
-        return np.bincount(indices[stored][np.isnan(values[stored])], minlength=cols)
-
     def __getitem__(self, span: slice) -> "Csr":
         values, indices, indptr, cols = self.operand
         return Csr(values, indices, indptr[span.start : span.stop + 1], cols)
+
+
+def for_kernels(matrix: Any) -> Any:
+    """Of an array, or of SciPy's CSR array."""
+    if isinstance(matrix, np.ndarray):
+        return readable(matrix)
+    indices, indptr = (np.require(own, None, "A") for own in (matrix.indices, matrix.indptr))
+    return Csr(readable(matrix.data), indices, indptr, matrix.shape[1])

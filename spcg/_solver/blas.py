@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 import threadpoolctl
 
@@ -26,7 +27,7 @@ _saved: list[tuple[Any, int]] = []  # each shared library with its own limit, wh
 
 
 @functools.cache
-def controller() -> Any:
+def blas_controller() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
@@ -40,14 +41,14 @@ def _libraries(per_thread: bool) -> list[Any]:
         uses_openmp = getattr(library, "threading_layer", None) == "openmp"
         return is_recent and (api == "mkl" or (api == "openblas" and uses_openmp))
 
-    return [lib for lib in controller().lib_controllers if is_per_thread(lib) == per_thread]
+    return [lib for lib in blas_controller().lib_controllers if is_per_thread(lib) == per_thread]
 
 
 def _set(limits: Iterable[tuple[Any, int]]) -> None:
     # threadpoolctl 3.7 lets one thread own OpenBLAS's limit, until that leaves a limiter, and
     # ignores the other threads. A solve needs the limit on any thread, and restores it.
     if changes := [(lib, threads) for lib, threads in limits if lib.get_num_threads() != threads]:
-        with controller().select(user_api=[]).limit():
+        with blas_controller().select(user_api=[]).limit():
             for library, threads in changes:
                 getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
 
@@ -65,7 +66,7 @@ def _apply() -> None:
 
 
 @contextmanager
-def limited(threads: int, *, may_raise: bool = False) -> Iterator[None]:
+def limit_blas(threads: int, *, may_raise: bool = False) -> Iterator[None]:
     block = object()
     own = [(library, library.get_num_threads()) for library in _libraries(True)]
     try:
@@ -83,9 +84,16 @@ def limited(threads: int, *, may_raise: bool = False) -> Iterator[None]:
             _set(own)
 
 
-def limited_if_small(flops: float) -> AbstractContextManager[None]:
+@contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """How all the work is done: NumPy does not warn, and BLAS leaves the cores to the kernels."""
+    with np.errstate(all="ignore"), limit_blas(1):
+        yield
+
+
+def limit_blas_if_small(flops: float) -> AbstractContextManager[None]:
     """For work outside a solve. The threads meet at each column, and a busy CPU stalls them."""
-    return limited(1) if _LEAST_LIMITED_FLOPS < flops < _LEAST_THREADED_FLOPS else nullcontext()
+    return limit_blas(1) if _LEAST_LIMITED_FLOPS < flops < _LEAST_THREADED_FLOPS else nullcontext()
 
 
 def limit_this_thread(threads: int) -> None:

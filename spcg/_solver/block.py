@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._types import MIB, Array
-from .arrays import TableOperand, readable
+from .arrays import Csr, readable
 
 _CACHED_BYTES = 16 * MIB  # of a sketch that can stay in L3
 
@@ -32,7 +32,7 @@ class Centring(NamedTuple):
         return Centring(y_shift, y_scale)
 
     def aligned(self) -> "Centring":
-        """It is not, if it came to a Dask worker inside a message."""
+        """It is not, if it came from another process inside a message."""
         x_shift = None if self.x_shift is None else readable(self.x_shift)
         return Centring(readable(self.y_shift), readable(self.y_scale), self.intercept, x_shift)
 
@@ -70,7 +70,7 @@ class Block(NamedTuple):
         """Whether a sketch adds them as they lie, rather than working down the columns."""
         if isinstance(self.x, np.ndarray):
             return self.x.strides[1] == self.x.itemsize and self.x.shape[1] >= 4
-        return not isinstance(self.x.operand, TableOperand)
+        return isinstance(self.x, Csr)
 
     def bind(self, centring: Centring | None = None) -> _core.BoundBlock:
         centring = centring.aligned() if centring else Centring.identity(self.y.shape[1])

@@ -23,8 +23,8 @@ def sample_centring(rows: LocalRows, *, intercept: bool) -> tuple[Centring, floa
     heaviest = float(weights.max())
     shift = _medians(sample, weights) if intercept else np.zeros(sample.shape[1])
     x_shift = shift[: rows.d]
-    if rows.x.dummies is not None:
-        x_shift[rows.x.dummies] = 0.0
+    if rows.x.unshifted is not None:
+        x_shift[rows.x.unshifted] = 0.0
     elif rows.nnz is not None:  # a shift makes a sparse column dense
         x_shift *= np.abs(x_shift) > np.ptp(sample[:, : rows.d], axis=0)
     y_shift = shift[rows.d :]

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._tables.layout import column_subject, expanded_names
-from .._types import Array
 from .block import Block, Centring
 from .local import LocalRows, bad_weight
 
@@ -40,28 +38,6 @@ def _fault_in(block: Block, rows: LocalRows) -> ValueError | None:
 
     (entries,), _ = block.expand(bad_rows[:1])
     column = int(np.isfinite(entries).argmin())
-    is_missing = np.isnan(entries[column])
-    advice = rows.advice_on_missing
-    is_in_x = column < rows.d or not np.isfinite(marks[bad_rows[0], 0])
-    if is_in_x and (null := rows.x.null_at(row - rows.first_row)) and not np.isinf(entries[column]):
-        where = column_subject(null[0])
-        return ValueError(f"{where} has a missing value (NaN or null) at row {row}; {advice}")
-    argument = "X" if is_in_x else "y"
-    where = f"row {row}{_column(rows, argument, column if is_in_x else column - rows.d)}"
-    if is_missing:
-        return ValueError(f"{argument} contains NaN (a missing value) at {where}; {advice}")
-    return ValueError(f"{argument} contains infinity at {where}")
-
-
-def _column(rows: LocalRows, argument: str, column: int) -> str:
-    if argument == "X" and rows.layout:
-        return f", column {expanded_names(rows.layout)[column]!r}"
-    names = rows.names if argument == "X" else rows.target_names
-    number = "" if argument == "y" and rows.k == 1 else f", column {column}"
-    return number + (f" ({names[column]!r})" if names else "")
-
-
-def count_missing(rows: LocalRows) -> Array:
-    """For each column of X, with a factor as one; then for each target, and the weights."""
-    of_weights = rows.w.count_missing() if rows.w else np.zeros(1, int)
-    return np.concatenate([rows.x.count_missing(), rows.y.count_missing(), of_weights])
+    if column < rows.d or not np.isfinite(marks[bad_rows[0], 0]):
+        return rows.bad_entry("X", row, column, entries[column])
+    return rows.bad_entry("y", row, column - rows.d, entries[column])

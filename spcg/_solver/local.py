@@ -9,12 +9,10 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from .._core import RUN
-from .._tables.layout import Layout
-from .._tables.table import Column, Table
-from .._types import MIB, Array
+from .._types import MIB, Array, Value
 from .arrays import Dense, Matrix
 from .block import Block, Centring, SparseSign
-from .rows import Combine, ReadCounter, Rows, Value, Work
+from .rows import Combine, ReadCounter, Rows, Work
 from .threads import Workers, cuts, slices
 
 Task: TypeAlias = Callable[[Iterator[Block]], Value]
@@ -62,11 +60,9 @@ class Subsample(NamedTuple):
 
 class LocalRows(Rows):
     first_row = 0  # the global number, if these rows are a chunk of more
-    is_lent = False  # by a stream, which may overwrite them when it is asked for more
-    groups: Table | None = None  # a factor that x has been relieved of
+    advice_on_missing = "drop or fill such rows"
+    more_entries = 0  # of each row, that a task reads from elsewhere
     _changes: tuple[Callable[[Block], Block], ...] = ()
-    clusters: tuple[Table, ...] = ()  # each with one factor
-    clustered_factors: tuple[int | None, ...] = ()  # their positions in X, if they are there too
 
     def __init__(
         self, x: Matrix, y: Matrix | None, w: Matrix | None, workers: Workers, omit: bool = False
@@ -85,9 +81,9 @@ class LocalRows(Rows):
         return cls(Dense(x), None if y is None else Dense(y), None, workers)
 
     def _describe(self, x: Matrix) -> None:
-        super()._describe(x)
         self.x = x
-        self.n = x.shape[0]
+        self.n, self.d = x.shape
+        self.is_float32 = x.is_float32
         self.nnz = x.nnz
 
     def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
@@ -96,21 +92,13 @@ class LocalRows(Rows):
     def on_a_chunk(self, work: Work[Value]) -> Value:
         return work(self.uncounted())
 
-    @property
-    def columns(self) -> list[Column]:
-        """As they were given, if X is a table."""
-        assert isinstance(self.x, Table)
-        return self.x.columns
-
     def with_x(self, x: Matrix) -> Self:
         view = copy.copy(self)
         view._describe(x)
         return view
 
     def without_x(self) -> Self:
-        view = self.with_x(Dense(np.empty((self.n, 0))))
-        view.groups = None
-        return view
+        return self.with_x(Dense(np.empty((self.n, 0))))
 
     def changed(self, change: Callable[[Block], Block], targets: int) -> Self:
         """A view in which each block gets other weights or targets."""
@@ -125,27 +113,12 @@ class LocalRows(Rows):
         return not (self.omit or self._changes)
 
     @property
-    def has_float32(self) -> bool:
-        return any(np.any(own.is_float32) for own in (self.x, self.y, self.w) if own)
-
-    @property
     def has_weights(self) -> bool:
         return bool(self.w or self._changes)
 
     def uncounted(self) -> Self:
         view = copy.copy(self)
         view.counter = ReadCounter()
-        return view
-
-    def arranged(self, layout: Layout) -> Self:
-        return self.with_x(Table(self.columns, self.n, layout))
-
-    def grouped(self, columns: list[Column], position: int) -> Self:
-        """A view with that factor as its groups, and with the numbers before the other factors."""
-        others = columns[:position] + columns[position + 1 :]
-        others.sort(key=lambda column: column.levels is not None)
-        view = self.with_x(Table(others, self.n))
-        view.groups = Table([columns[position]], self.n)
         return view
 
     def block(self, span: slice) -> Block:
@@ -165,16 +138,24 @@ class LocalRows(Rows):
                 break
         return bad_weight(self.first_row + span.start + found[0], weights[found[0]])
 
+    def bad_entry(self, argument: str, row: int, column: int, entry: float) -> ValueError:
+        """The error for NaN or infinity in X or in y."""
+        where = f"row {row}{self.column_clause(argument, column)}"
+        if np.isnan(entry):
+            advice = self.advice_on_missing
+            return ValueError(f"{argument} contains NaN (a missing value) at {where}; {advice}")
+        return ValueError(f"{argument} contains infinity at {where}")
+
+    def column_clause(self, argument: str, column: int) -> str:
+        return "" if argument == "y" and self.k == 1 else f", column {column}"
+
     def span_of(self, block: Block) -> slice:
         first = block.start - self.first_row
         return slice(first, first + len(block.y))
 
     def weights_of(self, block: Block) -> Array:
         """With zeros for the rows that are left out."""
-        weights = block.weights()
-        if self.groups and self.omit:
-            weights[self.groups.codes(self.span_of(block)) >= self.groups.shape[1]] = 0.0
-        return weights
+        return block.weights()
 
     @property
     def is_one_block(self) -> bool:
@@ -189,18 +170,18 @@ class LocalRows(Rows):
     @property
     def _row_cost(self) -> float:
         of_x = 8 * self.d if self.nnz is None else _ENTRY_COST * self.nnz / max(self.n, 1)
-        return of_x + 8 * self.k + 8 + _ENTRY_COST * bool(self.groups)
+        return of_x + 8 * self.k + 8 + _ENTRY_COST * self.more_entries
 
     def _blocks(
         self, height: int, held: int = 0, least_bytes: float = 0
     ) -> tuple[list[slice], int]:
         """The blocks of a read, and how many may be in flight. Each row needs ``held`` bytes."""
         if not self.x.in_place:
-            row_bytes = self._row_cost if self.layout else 8 * (self.d + self.k) + 8
+            row_bytes = self._row_cost
             spans = self.x.blocks(row_bytes, min(least_bytes, _IN_FLIGHT_BYTES / 2))
             tallest = max(span.stop - span.start for span in spans)
             return spans, max(int(_IN_FLIGHT_BYTES // (tallest * row_bytes)), 1)
-        held += (8 * self.k + 8) * self.converts_targets + 4 * bool(self.groups)
+        held += (8 * self.k + 8) * self.converts_targets + 4 * self.more_entries
         height = min(height, _CONVERTED_BYTES // held) if held else height
         return self.x.cut(max(-(-height // RUN), 1) * RUN), self.workers.count
 

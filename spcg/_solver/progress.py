@@ -1,10 +1,10 @@
 """The bar of ``progress=True``."""
 
 import threading
-from collections.abc import Callable
 from typing import Any
 
 from .._exceptions import import_extra
+from .rows import ReadCounter
 
 
 class Progress:
@@ -17,13 +17,14 @@ class Progress:
         self._lock = threading.Lock()
 
     @property
-    def listener(self) -> Callable[[int], None] | None:
-        return self._advance if self._tqdm else None
+    def is_wanted(self) -> bool:
+        return self._tqdm is not None
 
-    def start(self, rows: int | None) -> None:
+    def follow(self, counter: ReadCounter, rows: int | None) -> None:
         """May be called again, once the number of rows is known."""
         self._rows = rows
         if self._tqdm and self._bar is None:
+            counter.listener = self._advance
             # Without this, tqdm would leave a thread behind.
             bar = type("Bar", (self._tqdm.tqdm,), {"monitor_interval": 0})
             self._bar = bar(desc="spcg", total=rows, unit=" rows", unit_scale=True, miniters=1)

@@ -1,20 +1,18 @@
 """The threads of one call."""
 
-import functools
+import math
+import operator
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any, TypeVar
+from typing import Any, Generic
 
 import numpy as np
 
-from .. import _machine as machine
-from .._types import MIB
-from . import blas
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
+from .._cached import cached_property
+from .._machine import cpus, default_workers, worker_count
+from .._types import MIB, Item, Value
+from .blas import limit_blas, limit_this_thread
 
 # Costs are in bytes: those that memory could deliver in the same time.
 _THREAD_COST = 2 * MIB
@@ -28,13 +26,19 @@ class Workers:
     The calling thread takes tasks too, so Ctrl-C is seen between any two of them.
     """
 
-    def __init__(self, count: int, *, is_asked_for: bool = False) -> None:
-        self.count = count
+    def __init__(self, count: int | None, *, is_asked_for: bool = False) -> None:
+        if count is not None:
+            self.count = count
         self.is_asked_for = is_asked_for  # by the user, and so also against a limit on BLAS
 
     @classmethod
-    def of(cls, workers: Any, name: str = "workers") -> "Workers":
-        return cls(machine.worker_count(workers, name), is_asked_for=workers is not None)
+    def of(cls, workers: Any) -> "Workers":
+        return cls(None) if workers is None else cls(worker_count(workers), is_asked_for=True)
+
+    @cached_property
+    def count(self) -> int:
+        """By default. A small fit is over in the time that it takes to ask a few times."""
+        return default_workers()
 
     def limited(self, count: int) -> "Workers":
         return Workers(min(count, self.count), is_asked_for=self.is_asked_for)
@@ -43,7 +47,7 @@ class Workers:
         """For LAPACK's work on a matrix of that width."""
         if self.count == 1 or width < THREADED_WIDTH:
             return nullcontext()
-        return blas.limited(min(self.count, machine.cpus()), may_raise=self.is_asked_for)
+        return limit_blas(min(self.count, cpus()), may_raise=self.is_asked_for)
 
     def run(
         self, task: Callable[[Item], object], items: Sequence[Item], most: int | None = None
@@ -51,7 +55,6 @@ class Workers:
         """Call ``task`` on every item, on at most ``most`` threads."""
         queue = list(reversed(items))
         failures = []
-        error_state: Any = np.geterr()
 
         def drain() -> None:
             while True:
@@ -63,15 +66,15 @@ class Workers:
 
         def help_out() -> None:
             try:
-                blas.limit_this_thread(1)
-                with np.errstate(**error_state):
-                    drain()
+                drain()
             except BaseException as failure:
                 failures.append(failure)
                 queue.clear()
 
         threads = min(self.count, len(items), most or self.count)
-        helpers = [threading.Thread(target=help_out, name="spcg") for _ in range(threads - 1)]
+        helpers = [
+            threading.Thread(target=as_helper(help_out), name="spcg") for _ in range(threads - 1)
+        ]
         try:
             with suppress(RuntimeError):  # Python starts no thread once the main one has ended
                 for helper in helpers:
@@ -96,29 +99,12 @@ class Workers:
         items: Sequence[Item],
         most: int | None = None,
     ) -> Value:
-        """Combine the tasks' results in a fixed binary tree, so timing cannot change a bit."""
+        """Combines the tasks' values in a `Tree`, on the threads that have found them."""
         if len(items) == 1:
             return task(items[0])
-        waiting: dict[tuple[int, int], Value] = {}
-        lock = threading.Lock()
-
-        def run_and_merge(index: int) -> None:
-            value = task(items[index])
-            nodes = len(items)
-            while nodes > 1:
-                if index ^ 1 < nodes:
-                    with lock:
-                        if (nodes, index ^ 1) not in waiting:
-                            waiting[nodes, index] = value
-                            return
-                        sibling = waiting.pop((nodes, index ^ 1))
-                    value = combine(sibling, value) if index & 1 else combine(value, sibling)
-                nodes = (nodes + 1) // 2
-                index = index // 2
-            waiting[1, 0] = value
-
-        self.run(run_and_merge, range(len(items)), most)
-        return waiting[1, 0]
+        tree = Tree(combine)
+        self.run(lambda index: tree.add(index, task(items[index])), range(len(items)), most)
+        return tree.total()
 
     def count_tasks(self, cost: float, overhead: float = 0) -> int:
         """Each costs far more than its ``overhead``. Within that, each thread gets several."""
@@ -134,6 +120,62 @@ class Workers:
         return cuts(length, tasks * max(int(-(-total // (tasks * most))), 1))
 
 
+def as_helper(task: Callable[..., Value]) -> Callable[..., Value]:
+    """The task for another thread, with this one's settings of NumPy and BLAS."""
+    error_state: Any = np.geterr()
+
+    def run(*arguments: Any) -> Value:
+        limit_this_thread(1)
+        with np.errstate(**error_state):
+            return task(*arguments)
+
+    return run
+
+
+class Tree(Generic[Value]):
+    """Combines numbered values in an order that only their numbers set, so timing changes no bit.
+
+    They merge one by one into runs of ``radix``, those into runs of ``radix²``, and so on. No value
+    is then rounded or copied often, and few are held. Any thread may add one.
+    """
+
+    def __init__(self, combine: Callable[[Value, Value], Value], radix: int = 2) -> None:
+        self._combine = combine
+        self._radix = radix
+        self._lock = threading.Lock()
+        self.waiting: dict[range, Value] = {}  # by the numbers that each has
+
+    def add(self, number: int, value: Value) -> None:
+        own = range(number, number + 1)
+        while True:
+            with self._lock:
+                pairs = (pair for other in self.waiting for pair in ((other, own), (own, other)))
+                pair = next(filter(self._is_due, pairs), None)
+                if pair is None:
+                    self.waiting[own] = value
+                    return
+                first, second = (value if each is own else self.waiting.pop(each) for each in pair)
+            value = self._combine(first, second)
+            own = range(pair[0].start, pair[1].stop)
+            del first, second  # which may be large
+
+    def _is_due(self, pair: tuple[range, range]) -> bool:
+        """Whether the second is a whole run, and the first has all before it in the next larger."""
+        first, second = pair
+        size = len(second)
+        is_whole = self._radix ** round(math.log(size, self._radix)) == size
+        start = second.start - second.start % (self._radix * size)
+        return is_whole and (first.start, first.stop) == (start, second.start)
+
+    def total(self) -> Value:
+        """Once all have been added."""
+        *earlier, last = sorted(self.waiting, key=operator.attrgetter("start"))
+        value = self.waiting.pop(last)
+        for numbers in reversed(earlier):
+            value = self._combine(self.waiting.pop(numbers), value)
+        return value
+
+
 def cuts(length: int, count: int) -> list[slice]:
     """Of ``range(length)`` into nearly equal parts, none of them empty."""
     count = min(count, length)
@@ -143,72 +185,3 @@ def cuts(length: int, count: int) -> list[slice]:
 def slices(stop: int, step: int, start: int = 0) -> list[slice]:
     step = max(step, 1)
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
-
-
-def overlap(
-    items: Iterator[Item],
-    task: Callable[[Item], Value],
-    threads: Callable[[Item], int],
-    most: int,
-    is_lent: Callable[[Item], bool] = lambda item: False,
-) -> Generator[Value, None, None]:
-    """Works on the items while the next ones are fetched, and gives their values in order.
-
-    Each takes some ``threads``, of which there are so many at ``most``. The fetching stays on this
-    thread, as a database's connection may insist. It waits for an item that is only lent.
-    """
-    running: deque[tuple[int, _Background]] = deque()
-    try:
-        for item in items:
-            needed = threads(item)
-            finished = []
-            while running and needed + sum(taken for taken, _ in running) > most:
-                finished.append(running[0][1].result())
-                running.popleft()
-            running.append((needed, _Background(functools.partial(task, item))))
-            running[-1][1].start()
-            if is_lent(item):
-                running[-1][1].wait()
-            yield from finished
-        while running:
-            yield running[0][1].result()
-            running.popleft()
-    finally:
-        for _, background in running:
-            background.wait()
-
-
-class _Background:
-    def __init__(self, task: Callable[[], object]) -> None:
-        self._task = task
-        self._error_state: Any = np.geterr()
-        self._failure: BaseException | None = None
-        self._has_ended = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="spcg")
-
-    def start(self) -> None:
-        try:
-            self._thread.start()
-        except RuntimeError:  # Python starts no thread once the main one has ended
-            self._run()
-
-    def _run(self) -> None:
-        try:
-            blas.limit_this_thread(1)
-            with np.errstate(**self._error_state):
-                self._value = self._task()
-        except BaseException as failure:
-            self._failure = failure
-        finally:
-            self._has_ended.set()
-
-    def wait(self) -> None:
-        if self._thread.ident is not None:
-            self._has_ended.wait()  # a join that Ctrl-C has cut short could not be repeated
-            self._thread.join()
-
-    def result(self) -> Any:
-        self.wait()
-        if self._failure:
-            raise self._failure
-        return self._value

@@ -10,13 +10,10 @@ from .. import _core
 from .._levels import matrices
 from .._levels.matrices import AnyMatrix
 from .._machine import require_memory
-from .._solver.block import Block
-from .._solver.local import LocalRows
-from .._solver.qr.route import root_of
-from .._solver.threads import Workers
+from .._solver import Block, Workers
 from .._tables.groups import GroupSums
-from .._tables.labels import Labels, look_alikes, union
-from .._tables.layout import column_subject
+from .._tables.labels import Labels, column_subject, look_alikes, union
+from .._tables.rows import TableRows
 from .._tables.table import Table
 from .._types import Array
 from .covariance import Scores
@@ -81,7 +78,7 @@ class Cells(NamedTuple):
         no_rows = np.empty((0, sums.shape[1]))
         if self.by_level:
             return Scores(no_rows, sums, self.by_level[target], sign)
-        return Scores(root_of(sums, workers), no_rows, None, sign)
+        return Scores(matrices.root_of(sums, workers), no_rows, None, sign)
 
 
 def _distinct(keys: Array, labels: tuple[Labels, ...] | list[Labels]) -> tuple[Array, Array]:
@@ -100,7 +97,7 @@ def _common_nests(first: Nests, second: Nests) -> Nests:
     }
 
 
-def cells_of(residuals: Residuals, has_intercept: bool, chunk: LocalRows) -> Cells:
+def cells_of(residuals: Residuals, has_intercept: bool, chunk: TableRows) -> Cells:
     labelled = _Labelled(residuals, chunk)
     rows = labelled.rows
     flops, value_bytes = GroupSums.costs(rows, labelled.count, 0, by_dummy=False)
@@ -127,13 +124,16 @@ def cells_of(residuals: Residuals, has_intercept: bool, chunk: LocalRows) -> Cel
 class _Labelled:
     """A chunk's rows, with the fit's levels and with their cells."""
 
-    def __init__(self, residuals: Residuals, chunk: LocalRows) -> None:
-        columns = residuals.columns
-        factors = columns.factors_of(chunk)
-        self.rows = columns.grouped(chunk, list(factors.values()))
-        self.factors = {j: Table([column], chunk.n) for j, column in factors.items()}
+    def __init__(self, residuals: Residuals, chunk: TableRows) -> None:
+        self.rows = chunk
+        self.factors: dict[int, Table] = {}
         self.shared = chunk.clustered_factors
-        self.are_groups_cells = bool(factors) and self.shared == (columns.largest_factor,)
+        self.are_groups_cells = False
+        if schema := residuals.schema:
+            columns = chunk.columns_with(schema)
+            self.rows = chunk.grouped(schema, columns)
+            self.factors = {j: Table([columns[j]], chunk.n) for j in schema.factors}
+            self.are_groups_cells = self.shared == (schema.largest_factor,)
         pairs = zip(self.shared, chunk.clusters, strict=True)
         self.ways = [own if j is None else self.factors[j] for j, own in pairs]
         self.labels = [way.columns[0].levels or () for way in self.ways]

@@ -7,19 +7,25 @@ last step, which keeps a quiet group's errors beside a noisy one.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
 from .._cached import cached_property
 from .._levels import matrices
+from .._levels.estimate import LevelEstimate, estimate_of
+from .._levels.grouped import Grouped
 from .._levels.matrices import AnyMatrix
-from .._solver.arrays import MAX_SPARSE_COLUMNS
-from .._solver.qr.compressed import Compressed
-from .._solver.qr.estimate import Estimate
-from .._solver.qr.householder import QR
-from .._solver.qr.lapack import (
+from .._solver import (
+    DEFAULT_RCOND,
+    FLOAT64_ULPS,
+    QR,
+    Compressed,
+    Estimate,
+    Options,
+    Workers,
     column_norms,
     inverse_norm,
     ratio,
@@ -28,11 +34,7 @@ from .._solver.qr.lapack import (
     singular_values,
     solve_upper,
 )
-from .._solver.qr.preconditioner import Model
-from .._solver.qr.rank import DEFAULT_RCOND, FLOAT64_ULPS
-from .._solver.qr.route import root_of
-from .._solver.threads import Workers
-from .._types import Array
+from .._types import MAX_SPARSE_COLUMNS, Array
 from .estimable import NullVectors
 
 _ALONE = Workers(1)  # as the solve, with its threads, is over
@@ -51,14 +53,14 @@ class Scores(NamedTuple):
     multiplier: float = 1.0  # of their covariance. It is negative for the overlap of two ways
 
     @classmethod
-    def of_squares(cls, rows: Compressed, model: Model) -> "Scores":
-        """Where the weights of the ``rows`` are the variances of ``w·e``."""
-        ones = int(model.intercept)
-        rows = rows if ones else rows.unshifted()
+    def of_squares(cls, squares: Compressed, estimate: Estimate) -> "Scores":
+        """Where the weights of those rows are the variances of ``w·e``."""
+        ones = int(estimate.options.intercept)
+        rows = Grouped.of(squares if ones else squares.unshifted())
         within = np.pad(rows.within.triangle[:, np.argsort(rows.order)], [(0, 0), (ones, 0)])
-        roots = np.sqrt(rows.weights)
+        roots = np.sqrt(rows.weight)
         sums = matrices.times_rows(with_ones(rows.means, ones), roots)
-        has_levels = len(roots) > model.has_reference
+        has_levels = isinstance(estimate, LevelEstimate)
         return cls(within, sums, matrices.diagonal(roots) if has_levels else None)
 
 
@@ -86,61 +88,51 @@ class Combinations(NamedTuple):
         return self.of_levels is not None and self.of_levels.nnz > 0
 
 
+@dataclass(eq=False)
 class Covariance:
     """Of the intercept, if there is one, and then of the coefficients."""
 
-    def __init__(self, stored: dict[str, Any], estimate: Estimate | None = None) -> None:
-        self._stored = stored
-        self._sigma: Array = stored["sigma"]
-        self._floor: Array | None = stored.get("floor")
-        self.estimate = estimate or Estimate(
-            Compressed.from_plain(stored["rows"]), Model(**{"asks_y": False} | stored["model"])
-        )
-        self._ones = int(self.estimate.model.intercept)
-        self.size = len(self.estimate.unknowns) + self.estimate.levels
+    rows: Compressed
+    options: Options
+    sigma: Array  # multiplies each target's errors
+    scores: list[list[Scores]] | None = None  # for each target, unless the errors are classical
+    nested: Array | None = None  # marks the errors that are NaN for being nested in the clusters
+    # An error below the classical one for this sigma is NaN. Rounding could make that much of
+    # scores that cancel.
+    floor: Array | None = None
 
-    @staticmethod
-    def to_plain(
-        rows: Compressed,
-        model: Model,
-        sigma: Array,
-        scores: list[list[Scores]] | None = None,
-        unknown: Array | None = None,
-        floor: Array | None = None,
-    ) -> dict[str, Any]:
-        """What a `Result` keeps. The keys stay.
+    @cached_property
+    def estimate(self) -> Estimate:
+        """A fit sets it, if it has one."""
+        return estimate_of(self.rows, self.options)
 
-        ``sigma`` multiplies each target's errors, which are classical without its ``scores``. Those
-        that are marked as ``unknown`` are NaN. So are those below the classical ones for a sigma of
-        ``floor``, which is all that rounding could make of scores that cancel.
-        """
-        return {
-            "x_shift": rows.shift if model.intercept else None,
-            "ridge": model.ridge,
-            "rows": rows.to_plain(),
-            "model": model._asdict(),
-            "sigma": sigma,
-            "scores": scores and [[tuple(map(_to_plain, s)) for s in own] for own in scores],
-            "unknown": unknown,
-            "floor": floor,
-        }
+    @property
+    def _levels(self) -> LevelEstimate | None:
+        return self.estimate if isinstance(self.estimate, LevelEstimate) else None
+
+    @property
+    def _ones(self) -> int:
+        return int(self.options.intercept)
+
+    @property
+    def size(self) -> int:
+        return self.estimate.size
 
     @property
     def unknown(self) -> Array:
-        marks = self._stored["unknown"]
-        return np.zeros(self.size, bool) if marks is None else marks
+        return np.zeros(self.size, bool) if self.nested is None else self.nested
 
     @cached_property
     def _null_moves(self) -> Array:
-        return self.estimate.null_moves()
+        return self._levels.null_moves() if self._levels else np.empty((0, self.estimate.rank))
 
     @cached_property
     def _loadings(self) -> Array:
         """Of the unknowns on the statistics."""
         whitener = self.estimate.preconditioner.whitener()
-        if not (self.estimate.penalty and len(self._null_moves)):
+        if not (self._levels and len(self._null_moves)):
             return whitener
-        loadings = self.estimate.penalty.null_space.vectors @ self._null_moves
+        loadings = self._levels.penalty.null_space.vectors @ self._null_moves
         loadings[:, len(self._null_moves) :] += whitener
         return loadings
 
@@ -149,7 +141,7 @@ class Covariance:
         """What the null space's columns of the scores add to the statistics."""
         null = len(self._null_moves)
         return np.hstack(
-            [self._null_moves[:, :null], self._null_moves[:, null:] * self.estimate.model.ridge]
+            [self._null_moves[:, :null], self._null_moves[:, null:] * self.options.ridge]
         )
 
     @cached_property
@@ -162,46 +154,44 @@ class Covariance:
         return np.vstack([of_unknowns, self._of_null_scores])
 
     def _terms(self, target: int) -> list[_Term]:
-        stored = self._stored["scores"]
-        if stored is None:
+        if self.scores is None:
             return [self._classical]
-        return [self._term(Scores(*map(matrices.from_plain, own))) for own in stored[target]]
+        return list(map(self._term, self.scores[target]))
 
     @cached_property
     def _classical(self) -> _Term:
-        estimate = self.estimate
-        if estimate.model.ridge:
-            return self._term(Scores.of_squares(estimate.rows, estimate.model))
+        if self.options.ridge:
+            return self._term(Scores.of_squares(self.estimate.rows, self.estimate))
         # The preconditioner's statistics have unit variance, and those of the null space are of
         # the levels' means alone.
         loadings = self._loadings
-        if not estimate.penalty:
+        levels = self._levels
+        if not levels:
             return _Term(loadings, None)
-        per_root = ratio(estimate.shrinkage, np.sqrt(estimate.rows.weights))
+        per_root = ratio(levels.shrinkage, np.sqrt(levels.rows.weight))
         null = len(self._null_moves)
         if not null:
             return _Term(loadings, matrices.diagonal(per_root))
-        shared = matrices.times_rows(estimate.penalty.null_space.contrasts, per_root)
-        core = root_of(shared, _ALONE) @ self._null_moves[:, :null]
+        shared = matrices.times_rows(levels.penalty.null_space.contrasts, per_root)
+        core = matrices.root_of(shared, _ALONE) @ self._null_moves[:, :null]
         root = np.hstack([loadings[:, :null] @ core.T, loadings[:, null:]])
         return _Term(root, matrices.diagonal(per_root), shared)
 
     def _term(self, scores: Scores) -> _Term:
-        estimate = self.estimate
-        size = len(estimate.unknowns)
+        levels = self._levels
+        size = len(self.estimate.unknowns)
         null = len(self._null_moves)
         shared = scores.sums
         by_level = scores.by_level
-        if estimate.penalty and by_level is not None:
+        if levels and by_level is not None:
             # A row's score is less the share of its level's mean that the level takes.
-            taken = matrices.times_rows(by_level, estimate.shrinkage)
+            taken = matrices.times_rows(by_level, levels.shrinkage)
             shared = matrices.add_to(-taken.T @ self._means_with_ones, shared)
-            by_level = matrices.times_rows(taken, ratio(1.0, estimate.rows.weights))
+            by_level = matrices.times_rows(taken, ratio(1.0, levels.rows.weight))
             if null:
-                shared = matrices.side_by_side(
-                    shared, by_level.T @ estimate.penalty.null_space.contrasts
-                )
-        rows = root_of(shared, _ALONE)
+                contrasts = by_level.T @ levels.penalty.null_space.contrasts
+                shared = matrices.side_by_side(shared, contrasts)
+        rows = matrices.root_of(shared, _ALONE)
         if len(scores.within):
             rows = np.vstack([np.pad(scores.within, [(0, 0), (0, null)]), rows])
         root = np.empty((size, len(rows)))
@@ -231,26 +221,24 @@ class Covariance:
     def combinations(self, matrix: AnyMatrix) -> Combinations:
         """The rows of that matrix, which has a column for each coefficient."""
         of_unknowns, of_levels = self._split(matrix)
-        if of_levels is None:
+        if not self._levels:
             return Combinations(of_unknowns)
-        means = of_levels @ matrices.diagonal(self.estimate.shrinkage) @ self._means_with_ones
+        means = of_levels @ matrices.diagonal(self._levels.shrinkage) @ self._means_with_ones
         return Combinations(matrices.plus_like(-means, of_unknowns), of_levels)
 
     def _split(self, matrix: AnyMatrix) -> tuple[AnyMatrix, AnyMatrix]:
         """Its columns for the unknowns; and for the groups, if they are levels."""
-        estimate = self.estimate
-        first = self._ones + estimate.model.levels_at
-        places = np.arange(self.size)
-        is_level = (first <= places) & (places < first + estimate.levels)
-        of_unknowns = matrix[:, places[~is_level]] if estimate.levels else matrix
+        of_unknowns, of_levels = matrix, None
+        if self._levels:
+            is_level = self._levels.is_level
+            of_unknowns = matrix[:, np.flatnonzero(~is_level)]
+            reference = np.zeros((matrix.shape[0], int(self._levels.rows.has_reference)))
+            of_levels = matrices.sparse(matrix[:, np.flatnonzero(is_level)])
+            of_levels = matrices.side_by_side(reference, of_levels)
         if self._ones:  # the first unknown is the intercept at the shift
-            shift = np.append(0.0, -estimate.rows.shift)[None]
+            shift = np.append(0.0, -self.rows.shift)[None]
             moves = matrices.sparse(of_unknowns[:, [0]]) @ matrices.sparse(shift)
             of_unknowns = matrices.plus_like(of_unknowns, moves)
-        if not estimate.levels:
-            return of_unknowns, None
-        reference = np.zeros((matrix.shape[0], int(estimate.model.has_reference)))
-        of_levels = matrices.side_by_side(reference, matrices.sparse(matrix[:, places[is_level]]))
         return of_unknowns, of_levels
 
     @cached_property
@@ -259,24 +247,25 @@ class Covariance:
 
     def _for_each_target(self, work: Callable[[list[_Term]], Array]) -> Array:
         """With a column for each. Classical errors differ only in sigma."""
-        count = 1 if self._stored["scores"] is None else len(self._sigma)
-        errors = np.transpose([work(self._terms(target)) for target in range(count)]) * self._sigma
-        if self._floor is not None:
-            errors[errors < np.outer(work([self._classical]), self._floor)] = np.nan
+        count = 1 if self.scores is None else len(self.sigma)
+        errors = np.transpose([work(self._terms(target)) for target in range(count)]) * self.sigma
+        if self.floor is not None:
+            errors[errors < np.outer(work([self._classical]), self.floor)] = np.nan
         return errors
 
     def standard_errors(self) -> Array:
         """With a column for each target."""
-        estimate = self.estimate
+        levels = self._levels
         ones = self._ones
-        first = ones + estimate.model.levels_at
 
         def of_target(terms: list[_Term]) -> Array:
             of_unknowns = _combined(terms, [self._norms_of_unknowns(term.root) for term in terms])
-            of_levels = np.full(len(estimate.rows.weights), np.nan)
-            if not self.unknown[first : first + estimate.levels].all():
-                of_levels = _combined(terms, list(map(self._norms_of_levels, terms)))
-            return np.append(of_unknowns[:ones], estimate.spliced(of_unknowns[ones:], of_levels))
+            if not levels:
+                return of_unknowns
+            of_levels = np.full(len(levels.shrinkage), np.nan)
+            if not self.unknown[levels.is_level].all():
+                of_levels = _combined(terms, [self._norms_of_levels(levels, own) for own in terms])
+            return np.append(of_unknowns[:ones], levels.spliced(of_unknowns[ones:], of_levels))
 
         errors = self._for_each_target(of_target)
         errors[self.unknown] = np.nan
@@ -288,10 +277,10 @@ class Covariance:
             norms[:1] = row_norms(root[:1] - self.estimate.rows.shift @ root[1:])
         return norms
 
-    def _norms_of_levels(self, term: _Term) -> Array:
+    def _norms_of_levels(self, estimate: LevelEstimate, term: _Term) -> Array:
         """As `_norms`, for α = I, with no dense row for each level."""
-        shrinkage = self.estimate.shrinkage
-        of_unknowns = matrices.product_norms(self.estimate.rows.means, term.root) * shrinkage
+        shrinkage = estimate.shrinkage
+        of_unknowns = matrices.product_norms(estimate.rows.means, term.root) * shrinkage
         variances = of_unknowns**2 + matrices.sparse_row_norms(term.by_level) ** 2
         if term.shared is not None:
             each = matrices.diagonal(np.ones(len(shrinkage)))
@@ -358,7 +347,7 @@ class Covariance:
         """In standard errors, for each target. Where y has no noise, less than this is rounding."""
         estimate = self.estimate
         rows = estimate.rows
-        of_mean = np.abs(rows.target_shift) * rows.weights.sum() ** 0.5
+        of_mean = np.abs(rows.target_shift) * rows.total_weight**0.5
         rounding = FLOAT64_ULPS * (estimate.sizes + of_mean)
         ratios = ratio(rounding, estimate.residual_norms)
         return np.where(ratios > 1, ratios * rows.rows**0.5, 0.0)
@@ -377,13 +366,13 @@ class Covariance:
         def whiten(columns: Array) -> Array:
             return solve_upper(triangle, columns, transposed=True)
 
-        gaps = whiten(gaps) / self._sigma
-        if self._stored["scores"] is not None:
-            for target, sigma in enumerate(self._sigma):
-                floor = 0.0 if self._floor is None else self._floor[target] / sigma
+        gaps = whiten(gaps) / self.sigma
+        if self.scores is not None:
+            for target, sigma in enumerate(self.sigma):
+                floor = 0.0 if self.floor is None else self.floor[target] / sigma
                 root = self._whitened_root(self._terms(target), combinations, whiten, floor)
                 gaps[:, [target]] = solve_upper(root, gaps[:, [target]], transposed=True)
-        elif self.estimate.model.ridge and combinations.has_levels:
+        elif self.options.ridge and combinations.has_levels:
             root = self._whitened_root([classical], combinations, whiten, 0.0)
             gaps = solve_upper(root, gaps, transposed=True)
         distances = column_norms(gaps)
@@ -407,7 +396,7 @@ class Covariance:
 
     def matrices(self) -> Array:
         """One for each target."""
-        if self.estimate.levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
+        if self._levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
         found = self._matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
         is_nan = np.isnan(self.standard_errors()).T
@@ -418,12 +407,12 @@ class Covariance:
         def of_terms(terms: list[_Term], sigma: float) -> Array:
             return matrices.total([self._matrix(term, combinations, sigma)[0] for term in terms])
 
-        if self._stored["scores"] is None:
-            largest = self._sigma.max() or 1.0
+        if self.scores is None:
+            largest = self.sigma.max() or 1.0
             return (
-                of_terms([self._classical], largest) * ((self._sigma / largest) ** 2)[:, None, None]
+                of_terms([self._classical], largest) * ((self.sigma / largest) ** 2)[:, None, None]
             )
-        return np.array([of_terms(self._terms(j), sigma) for j, sigma in enumerate(self._sigma)])
+        return np.array([of_terms(self._terms(j), sigma) for j, sigma in enumerate(self.sigma)])
 
     def _matrix(
         self, term: _Term, combinations: Combinations, sigma: float, whiten: Whiten = np.asarray
@@ -448,17 +437,13 @@ class Covariance:
     def singular_values(self) -> Array:
         """Of the weighted X, centred if there is an intercept."""
         triangle = self.estimate.design.centred.triangle
-        count = min(self._stored["rows"]["rows"] or triangle.shape[1], triangle.shape[1])
+        count = min(self.rows.rows or triangle.shape[1], triangle.shape[1])
         values = singular_values(triangle)[:count]
         return np.pad(values, (0, count - len(values)))  # centring takes a dimension from a wide X
 
     @cached_property
     def aliased(self) -> Array:
         return self.estimate.aliased()
-
-
-def _to_plain(field: Any) -> Any:
-    return matrices.to_plain(field) if hasattr(field, "shape") else field
 
 
 def _combined(terms: list[_Term], norms: list[Array]) -> Array:

@@ -4,16 +4,15 @@ import numpy as np
 import scipy.linalg
 
 from .._levels import matrices
+from .._levels.estimate import LevelEstimate
 from .._levels.matrices import AnyMatrix
-from .._solver.qr.estimate import Estimate
-from .._solver.qr.lapack import column_norms, ratio, row_norms
+from .._levels.penalty import null_vectors
+from .._solver import Estimate, column_norms, ratio, row_norms
 from .._types import Array
 
 _NO_TERM = 1e-9  # in a null vector of unit length
 _NO_CHANGE = 1e-7  # beside the changes of the other restrictions
-_TYPICAL_ROWS = (
-    8.0  # how far a fitted row may be from the dependence, in the typical one's distance
-)
+_TYPICAL_ROWS = 8.0  # how far a fitted row may be from the dependence, in a typical one's distance
 
 
 class NullVectors:
@@ -25,22 +24,20 @@ class NullVectors:
         size = len(rows.order)
         vectors = noise = matrices.sparse((size, 0))
         if design.dependence:
-            vectors, noise = design.dependence.sparse_null_vectors()
-        root = rows.weights.sum() ** 0.5
+            vectors, noise = null_vectors(design.dependence)
+        root = design.weight**0.5
         left = column_norms(design.centred.triangle @ vectors)
         self.row_slack = (_TYPICAL_ROWS * left + design.cutoff.rounding @ abs(vectors)) / root
         doubt = noise + _NO_TERM * abs(vectors)
         in_order = np.argsort(rows.order)
         self.vectors = vectors[in_order]
         self.doubt = doubt[in_order]
-        if not estimate.model.intercept:
+        if not estimate.options.intercept:
             return
-        of_ones = np.abs(design.first_means) @ doubt + _NO_TERM * design.norms @ abs(vectors) / root
-        self.vectors = matrices.one_below_another(
-            [-design.first_means[None] @ vectors, self.vectors]
-        )
+        of_ones = np.abs(design.means) @ doubt + _NO_TERM * design.norms @ abs(vectors) / root
+        self.vectors = matrices.one_below_another([-design.means[None] @ vectors, self.vectors])
         self.doubt = matrices.one_below_another([of_ones[None], self.doubt])
-        if estimate.loses_intercept:
+        if isinstance(estimate, LevelEstimate) and estimate.loses_intercept:
             self.vectors = matrices.side_by_side(self.vectors, np.eye(1 + size, 1))
             self.doubt = matrices.side_by_side(self.doubt, _NO_TERM * np.eye(1 + size, 1))
             self.row_slack = np.append(self.row_slack, 0.0)

@@ -5,17 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._arrays import as_array
 from .._levels import matrices
 from .._levels.matrices import AnyMatrix
-from .._solver.arrays import MAX_SPARSE_COLUMNS, Csr, Matrix
-from .._solver.block import Block
-from .._solver.qr.lapack import as_columns, ratio, row_norms
+from .._solver import Block, Csr, Matrix, as_columns, ratio, row_norms
 from .._tables.choice import adapt
-from .._tables.layout import Layout, column_widths, factor_name, variable_names
-from .._tables.numpy import as_array
 from .._tables.roles import positions_among
 from .._tables.table import Table
-from .._types import MIB, Array
+from .._types import MAX_SPARSE_COLUMNS, MIB, Array
 from .covariance import Covariance
 from .estimable import determined_part
 from .predict import Predictor
@@ -81,7 +78,7 @@ def _are_names(fit: Any, restrictions: Any) -> bool:
     if any(isinstance(own, str) for own in restrictions):
         return True
     integers = {own for own in restrictions if isinstance(own, int | np.integer)}
-    known = variable_names(fit._variables) or fit.feature_names or ()
+    known = fit._schema.names or ()
     if not (0 < len(integers) == len(restrictions) and integers <= set(known)):
         return False
     if len(restrictions) == fit.fit_intercept + len(fit.coef):
@@ -94,10 +91,10 @@ def _are_names(fit: Any, restrictions: Any) -> bool:
 
 def _of_names(fit: Any, names: Any) -> tuple[AnyMatrix, bool]:
     """Each name is of a factor, or of a coefficient. Also says whether any is of a factor."""
-    layout = fit._variables
+    schema = fit._schema
     ones = int(fit.fit_intercept)
-    edges = np.cumsum([ones, *column_widths(layout)])
-    factors = {factor_name(own.name, j): j for j, own in enumerate(layout) if own.levels}
+    edges = np.cumsum([ones, *schema.widths])
+    factors = {schema.factor_name(j): j for j in schema.factors}
     known = tuple(coefficient_names(fit, fit.feature_names))
     others = [name for name in map(str, names) if name not in factors]
     place = dict(
@@ -221,8 +218,8 @@ def _with_ones(x: Matrix, span: slice, order: slice | Array, ones: int) -> AnyMa
         own = slice(indptr[0], indptr[-1])
         parts = values[own].astype(float), indices[own], indptr - indptr[0]
         rows = matrices.sparse(parts, shape=(len(indptr) - 1, width))
-    elif isinstance(x, Table) and x.layout:
-        rows = _with_dummies(x, x.layout, span)
+    elif isinstance(x, Table) and x.factor_widths:
+        rows = _with_dummies(x, span)
     else:
         rows = x.numbers(span)
     if not isinstance(order, slice):
@@ -230,13 +227,13 @@ def _with_ones(x: Matrix, span: slice, order: slice | Array, ones: int) -> AnyMa
     return matrices.side_by_side(np.ones((rows.shape[0], ones)), rows)
 
 
-def _with_dummies(table: Table, layout: Layout, span: slice) -> AnyMatrix:
+def _with_dummies(table: Table, span: slice) -> AnyMatrix:
     numbers = [column for column in table.columns if column.levels is None]
-    places = np.empty((len(layout), span.stop - span.start), np.int32)
+    places = np.empty((len(table.columns), span.stop - span.start), np.int32)
     values = np.ones(places.shape)
-    firsts = np.cumsum([0, *column_widths(layout)[:-1]])
+    firsts = np.cumsum([0, *(column.width for column in table.columns[:-1])])
     if numbers:
-        places[: len(numbers)] = firsts[[own.levels is None for own in layout], None]
+        places[: len(numbers)] = firsts[[own.levels is None for own in table.columns], None]
         values[: len(numbers)] = Table(numbers, table.shape[0]).numbers(span).T
     bound = Block.of(table[span]).bind()
     for factor, out in enumerate(places[len(numbers) :]):

@@ -4,22 +4,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver.arrays import Matrix
-from .._solver.block import Block, Centring
-from .._solver.faults import find_fault
-from .._solver.local import LocalRows
-from .._solver.qr.lapack import as_columns
-from .._solver.threads import Workers
+from .._solver import Block, Centring, LocalRows, Matrix, Workers, as_columns, find_fault
 from .._tables.choice import adapt
-from .._tables.fitted import FittedColumns
-from .._tables.source import Source
+from .._tables.match import (
+    fitted_features,
+    order_in,
+    refuse_labels_as_numbers,
+    refuse_unknown_levels,
+    tables_of,
+)
+from .._tables.rows import TableRows
+from .._tables.schema import Schema
+from .._tables.source import Reading, Source
 from .._types import Array
 
 
 class Predictor(NamedTuple):
     coef: Array
     intercept: float | Array
-    columns: FittedColumns
+    schema: Schema
     advice_on_missing: str = "drop or fill such rows"
 
     def predict(self, X: Any) -> Any:
@@ -39,18 +42,18 @@ class Predictor(NamedTuple):
 
     def with_matrix(self, source: Source) -> tuple[Array, Matrix, slice | Array]:
         """Also returns the features, and which coefficient each of their columns has."""
-        columns = self.columns
+        schema = self.schema
         order: slice | Array = slice(None)
-        source = columns.features(source)
+        source = fitted_features(schema, source)
         x: Matrix
         as_given: Matrix
-        if columns.layout and source.is_table:
-            as_given, x = columns.tables(source)
+        if schema.factors and source.is_table:
+            as_given, x = tables_of(schema, source)
         else:
-            order = columns.order_in(source)
-            as_given = x = source.matrix(columns.reading)
-            if check := columns.dummy_check(source):
-                check(x)
+            order = order_in(schema, source)
+            as_given = x = source.matrix(Reading(omit=schema.omit))
+            if not source.names:
+                refuse_labels_as_numbers(schema, x)
 
         coef = self.coef[order]
         fits = _fits(x, as_columns(coef))
@@ -62,13 +65,13 @@ class Predictor(NamedTuple):
     def _explain(self, x: Matrix, source: Source) -> None:
         """Raises, unless each NaN is for a row of a kind that the fit left out."""
         if not x.shape[1]:
-            if self.columns.omit:
+            if self.schema.omit:
                 return
             raise ValueError(f"X has only missing values; {self.advice_on_missing}")
-        rows = LocalRows(x, None, None, Workers.of(None), self.columns.omit)
-        rows.names = source.names
+        given = Schema(np.empty(0), source.names, omit=self.schema.omit)
+        rows = TableRows(x, None, None, Workers.of(None), given)
         rows.advice_on_missing = self.advice_on_missing
-        self.columns.refuse_unknown_levels(rows)
+        refuse_unknown_levels(self.schema, rows)
         if fault := find_fault(rows):
             raise fault
 

@@ -1,19 +1,25 @@
 """The residuals that a sandwich needs, and the scores of robust errors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver.block import Block, Centring
-from .._solver.centring import inverse_power
-from .._solver.faults import fault_or_overflow
-from .._solver.local import LocalRows
-from .._solver.qr.absorb import absorb_versions
-from .._solver.qr.compressed import Compressed
-from .._solver.qr.estimate import Estimate
-from .._solver.qr.route import compress
-from .._tables.schema import Columns
+from .._levels.estimate import LevelEstimate
+from .._solver import (
+    Block,
+    Centring,
+    Compressed,
+    Estimate,
+    LocalRows,
+    absorb_versions,
+    compress_chunk,
+    fault_or_overflow,
+    inverse_power,
+)
+from .._tables.factors import compress_grouped
+from .._tables.rows import TableRows
+from .._tables.schema import Schema
 from .._tables.table import Table
 from .._types import Array
 from .covariance import Scores
@@ -22,27 +28,28 @@ from .covariance import Scores
 class Residuals(NamedTuple):
     """How to get ``w·e`` of any chunk. They are multiplied by ``scales``, to be near 1 in sum."""
 
-    columns: Columns
-    chosen: Array  # the model's among the columns that have every level
+    schema: Schema | None  # if there are factors
+    chosen: Array  # the fit's among the columns that have every level
     centring: Centring
     vectors: Array
     effects: Array | None  # of the groups
     weight_scale: float
 
     @classmethod
-    def of(cls, estimate: Estimate, columns: Columns, chosen: Array) -> "Residuals":
+    def of(cls, estimate: Estimate, schema: Schema | None) -> "Residuals":
         rows = estimate.rows
-        weight = rows.weights.sum()
+        weight = rows.total_weight
         y_scale = inverse_power(estimate.residual_norms / weight**0.5)
-        shift = np.zeros(columns.width)
+        chosen = schema.fitted_columns()[0] if schema else np.arange(len(rows.order))
+        shift = np.zeros(schema.width if schema else len(chosen))
         shift[chosen] = rows.shift
-        vectors = np.zeros((len(y_scale), 1 + columns.width))
-        vectors[:, 0] = estimate.unknowns[0] if estimate.model.intercept else 0.0
+        vectors = np.zeros((len(y_scale), 1 + len(shift)))
+        vectors[:, 0] = estimate.unknowns[0] if estimate.options.intercept else 0.0
         vectors[:, 1 + chosen] = estimate.slopes.T
         centring = Centring(rows.target_shift, y_scale, True, shift if shift.any() else None)
-        effects = estimate.effects * y_scale if estimate.levels else None
+        effects = estimate.effects * y_scale if isinstance(estimate, LevelEstimate) else None
         weight_scale = float(inverse_power(weight))
-        return cls(columns, chosen, centring, vectors * y_scale[:, None], effects, weight_scale)
+        return cls(schema, chosen, centring, vectors * y_scale[:, None], effects, weight_scale)
 
     @property
     def scales(self) -> Array:
@@ -66,13 +73,14 @@ class Residuals(NamedTuple):
 
 def screened(rows: LocalRows, block: Block) -> tuple[Block, Array | None]:
     """With no weight for the rows that are left out; and the group of each row."""
-    groups = rows.groups.codes(rows.span_of(block)) if rows.groups else None
+    groups = rows.groups_of(block) if isinstance(rows, TableRows) and rows.groups else None
     return block._replace(w=rows.weights_of(block), omit=False) if block.omit else block, groups
 
 
-def weighted_by_squares(residuals: Residuals, chunk: LocalRows) -> list[Compressed]:
+def weighted_by_squares(residuals: Residuals, chunk: Any) -> list[Compressed]:
     """For each target, the rows with the weights ``(w·e)²``."""
-    rows = residuals.columns.grouped(chunk)
+    rows = chunk.grouped(residuals.schema) if residuals.schema else chunk
+    compress = compress_grouped if residuals.schema else compress_chunk
 
     def reweighted(block: Block, targets: slice = slice(None)) -> list[Block]:
         scores = residuals.of_block(*screened(rows, block), targets)
@@ -93,12 +101,13 @@ def weighted_by_squares(residuals: Residuals, chunk: LocalRows) -> list[Compress
 
 def robust_scores(squares: Compressed, estimate: Estimate, residuals: Residuals) -> Scores:
     rows = squares.in_columns(residuals.chosen).shifted_to(estimate.rows.shift, np.empty(0))
-    return Scores.of_squares(rows, estimate.model)
+    return Scores.of_squares(rows, estimate)
 
 
-def count_by_level(columns: Columns, chunk: LocalRows) -> Array:
+def count_by_level(schema: Schema, chunk: TableRows) -> Array:
     """The rows with weight, for the levels of each factor in turn."""
-    factors = [Table([column], chunk.n) for column in columns.factors_of(chunk).values()]
+    columns = chunk.columns_with(schema)
+    factors = [Table([columns[j]], chunk.n) for j in schema.factors]
 
     def of_block(block: Block) -> Array:
         has_weight = block.weights() > 0

@@ -1,12 +1,12 @@
 """`Result.table` and `Result.summary`."""
 
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._solver.qr.lapack import as_columns
-from .._tables.layout import Layout, column_widths, expanded_names, factor_name
+from .._solver import as_columns
+from .._tables.schema import Schema
 from .._types import Array
 from .inference import coefficient_names, estimates_of, t_quantile
 
@@ -27,19 +27,16 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-class Report(NamedTuple):
-    fit: Any  # a `Result`, of which only the public attributes are used
-    level: float
-    aliased: Array  # with the intercept first, as are all the rows here
-    unknown: Array  # for being nested in the clusters
-    ridge: float
-    layout: Layout
-    least_distances: Array | float  # in standard errors, below which an estimate is rounding
-    eliminated: int | None  # in format 4, a factor whose clustered errors were left out
-    nested: tuple[int, ...]  # the factors that are nested in the clusters
-    singletons: int
-    ways: int  # of clustering
-    freedom: int  # of t
+class Report:
+    """Of a `Result`. All its rows have the intercept first."""
+
+    def __init__(self, fit: Any, level: float) -> None:
+        self.fit = fit
+        self.level = level
+        self.schema: Schema = fit._schema
+        self.freedom = fit._df_of_tests
+        self.aliased = fit._covariance.aliased
+        self.least_distances = fit._covariance.least_distances
 
     def table(self) -> dict[str, Any]:
         names = coefficient_names(self.fit, self.fit.feature_names)
@@ -64,7 +61,7 @@ class Report(NamedTuple):
             is_shown[rows] = False
         shown = np.flatnonzero(is_shown)
         statistics = self._statistics(shown)
-        features = expanded_names(self.layout, skipped=folded) if folded else fit.feature_names
+        features = self.schema.expanded_names(skipped=folded) if folded else fit.feature_names
         names = list(map(_printable, coefficient_names(fit, features)))
 
         r2, sigma = np.atleast_1d(fit.r2, fit.sigma)
@@ -83,21 +80,20 @@ class Report(NamedTuple):
 
     def _long_factors(self) -> dict[int, slice]:
         """Their rows, by their position."""
-        edges = list(accumulate(column_widths(self.layout), initial=int(self.fit.fit_intercept)))
+        edges = list(accumulate(self.schema.widths, initial=int(self.fit.fit_intercept)))
         return {
             position: slice(edges[position], edges[position + 1])
-            for position, (_, levels, _) in enumerate(self.layout)
-            if levels and len(levels) > _MOST_LEVELS_SHOWN
+            for position, levels in self.schema.factors.items()
+            if len(levels.fitted) > _MOST_LEVELS_SHOWN
         }
 
     def _folded_line(self, position: int, rows: slice) -> str:
         aliased = np.count_nonzero(self.aliased[rows])
         remark = f", of which {aliased:,} are aliased" if aliased else ""
         count = rows.stop - rows.start
-        return f"{self._name_of(position)}[…]  {count:,} coefficients{remark}: see table()"
-
-    def _name_of(self, position: int) -> str:
-        return factor_name(self.layout[position].name, position)
+        return (
+            f"{self.schema.factor_name(position)}[…]  {count:,} coefficients{remark}: see table()"
+        )
 
     def _targets(self) -> Any:
         return self.fit.target_names or range(as_columns(self.fit.coef).shape[1])
@@ -126,7 +122,7 @@ class Report(NamedTuple):
     def _kind_of_errors(self) -> str:
         fit = self.fit
         if fit.cov_type == "cluster":
-            how = "clustered, in" if self.ways == 1 else "clustered two ways, the coarser in"
+            how = "clustered, in" if fit._ways == 1 else "clustered two ways, the coarser in"
             return f"{how} {fit.n_clusters:,} clusters; t has {self.freedom:,} degrees of freedom"
         if fit.cov_type == "HC1":
             return "robust to heteroscedasticity (HC1)"
@@ -141,29 +137,31 @@ class Report(NamedTuple):
     def _notes(self) -> list[str]:
         fit = self.fit
         notes = [f"Standard errors: {self._kind_of_errors()}"]
-        if fit.n_clusters and self.eliminated is not None:
-            name = self._name_of(self.eliminated)
+        if fit.n_clusters and fit._eliminated is not None:
+            name = self.schema.factor_name(fit._eliminated)
             notes.append(f"{name} was stored without its levels' clustered errors, which are NaN")
-        if self.nested:
+        if fit._nested:
+            names = ", ".join(map(self.schema.factor_name, fit._nested))
             notes.append(
-                f"Nested in the clusters: {', '.join(map(self._name_of, self.nested))}. A level's "
+                f"Nested in the clusters: {names}. A level's "
                 "residuals add up to zero in its one cluster, so the errors of those levels are "
                 "NaN, as are those that stand for the reference level"
             )
         if self._lacks_some_variance():
-            negative = "V₁ + V₂ - V₁₂ gives some negative variances, or " * (self.ways > 1)
+            negative = "V₁ + V₂ - V₁₂ gives some negative variances, or " * (fit._ways > 1)
             notes.append(f"NaN errors: {negative}the scores cancel, as within a single cluster")
-        if self.singletons:
+        if fit._singletons:
             notes.append(
-                f"Singletons: {self.singletons:,} levels have only one row. They count as rows "
+                f"Singletons: {fit._singletons:,} levels have only one row. They count as rows "
                 "and as clusters, where fixest drops them"
             )
         if fit.n_omitted:
             notes.append(f"{fit.n_omitted} rows with missing values were left out")
-        if self.ridge:
+        ridge = fit._factors["ridge"]
+        if ridge:
             notes.append("Ridge: the intervals show sampling variation, and leave out the bias")
         if self.aliased.any():
-            chosen = "the ridge's" if self.ridge else "the minimum-norm solution"
+            chosen = "the ridge's" if ridge else "the minimum-norm solution"
             notes.append(
                 f"Aliased columns: the data do not determine them, so they have no test; the table "
                 f"has {chosen}"
@@ -178,18 +176,23 @@ class Report(NamedTuple):
         errors = as_columns(fit.stderr)
         if fit.fit_intercept:
             errors = np.vstack([fit.intercept_stderr, errors])
-        is_robust = fit.cov_type in ("HC1", "cluster") and self.eliminated is None
-        return is_robust and fit.df_resid > 0 and bool(np.isnan(errors[~self.unknown]).any())
+        is_robust = fit.cov_type in ("HC1", "cluster") and fit._eliminated is None
+        return (
+            is_robust
+            and fit.df_resid > 0
+            and bool(np.isnan(errors[~fit._covariance.unknown]).any())
+        )
 
     def _notes_on_factors(self) -> list[str]:
         references = []
         notes = []
-        for position, (name, levels, has_reference) in enumerate(self.layout):
-            shown = factor_name(name, position)
-            if levels and len(levels) == 1:
-                effect = ", and so no coefficient" if has_reference else ""
+        for position, factor in self.schema.factors.items():
+            shown = self.schema.factor_name(position)
+            levels = factor.fitted
+            if len(levels) == 1:
+                effect = ", and so no coefficient" if factor.has_reference else ""
                 notes.append(f"{shown} has only the level {levels[0]} in the fitted rows{effect}")
-            elif levels and has_reference:
+            elif factor.has_reference:
                 references.append(f"{shown}[{levels[0]}]")
         if references:
             notes.insert(0, f"Reference levels: {', '.join(references)}")

@@ -6,11 +6,9 @@ pandas uses the functions for its Arrow columns.
 import functools
 import importlib
 import json
-import operator
 import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
-from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +17,7 @@ from .._cached import cached_property
 from .._exceptions import import_extra
 from .._types import Array
 from . import levels
-from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
+from .frame import Frame, arrow_chunks, arrow_dictionaries, converted_pieces, is_fragmented
 from .labels import Labels, is_sorted, labels_of
 from .levels import Factor
 from .source import Stream, is_a
@@ -168,8 +166,7 @@ def order_of(dictionary_type: Any) -> Order:
 def categories(series: Any) -> Factor:
     """Orders that differ between the chunks, but are each sorted, have been inferred."""
     factor = _of_dictionary(series)
-    lists = (labels for labels, _ in _by_dictionary(series))
-    is_inferred = series.type.ordered and all(map(is_sorted, lists))
+    is_inferred = series.type.ordered and all(is_sorted(own) for _, own in _dictionaries(series))
     return levels.in_sorted_order(factor) if is_inferred else factor
 
 
@@ -179,17 +176,19 @@ def _of_dictionary(series: Any) -> Factor:
         pyarrow = sys.modules["pyarrow"]
         with suppress(pyarrow.ArrowException):
             series = pyarrow.table({"": series}).combine_chunks().column(0)
-    parts = [
-        ([own for chunk in chunks for own in _chunks(chunk.indices)], labels)
-        for labels, chunks in _by_dictionary(series)
-    ]
-    return levels.of_dictionaries(parts)
+    return levels.of_dictionaries(_dictionaries(series))
 
 
-def _by_dictionary(series: Any) -> Iterator[tuple[Labels, Iterator[Any]]]:
-    """The runs of chunks that have the same one."""
-    for dictionary, chunks in groupby(series.iterchunks(), operator.attrgetter("dictionary")):
-        yield _labels(dictionary), chunks
+def _dictionaries(series: Any) -> list[tuple[list[Chunk], Labels]]:
+    last: list[Any] = [None, ()]  # a dictionary, and its labels
+
+    def labels_at(number: int) -> Labels:
+        dictionary = series.chunk(number).dictionary
+        if dictionary != last[0]:
+            last[:] = dictionary, _labels(dictionary)
+        return last[1]
+
+    return arrow_dictionaries(series, "pyarrow", OLDEST, labels_at)
 
 
 def _kind_of(arrow_type: Any) -> Any:
@@ -228,7 +227,7 @@ def _chunked(array: Any) -> Any:
 
 
 def _chunks(array: Any) -> list[Chunk]:
-    return arrow_chunks(_chunked(array), "pyarrow", OLDEST) or []
+    return arrow_chunks(_chunked(array), "pyarrow", OLDEST)
 
 
 class DatasetStream(Stream):

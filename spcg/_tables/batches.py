@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver.threads import slices
+from .._solver import slices
 from .._types import MIB
 from .choice import frame_type
 from .frame import Frame

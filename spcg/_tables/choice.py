@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._solver.arrays import Matrix, is_on_disk
+from .._arrays import is_sparse
+from .._solver import Matrix, is_on_disk
 from .arrow import (
     ArrowFrame,
     DatasetStream,
@@ -19,13 +20,11 @@ from .arrow import (
 )
 from .duckdb import RelationStream
 from .frame import Frame
-from .numpy import ArraySource
+from .numpy import ArraySource, SparseSource
 from .pandas import PandasFrame
 from .polars import PolarsFrame, PolarsStream
-from .scipy import SparseSource
 from .source import IteratorStream, ListStream, Reading, Source, is_a
 from .table import Column
-from .xarray import with_labels
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame
 _STREAMS = (
@@ -52,10 +51,10 @@ def adapt(argument: str, value: Any) -> Source:
     for frame in _FRAMES:
         if frame.takes(value):
             return frame.of(argument, value)
-    if SparseSource.takes(value):
+    if is_sparse(value):
         return SparseSource(argument, value)
     if is_a(value, "xarray", "DataArray"):
-        return with_labels(argument, value, adapt)
+        return _of_xarray(argument, value)
     if _is_dask(value):
         from .dask import lazy_source
 
@@ -76,6 +75,18 @@ def adapt(argument: str, value: Any) -> Source:
             f"X must be 1-D or 2-D, but is a {type(value).__name__}. Pass an array, a table, or a "
             "list or an iterator of tables"
         )
+    return source
+
+
+def _of_xarray(argument: str, array: Any) -> Source:
+    """The array that it holds, with its labels."""
+    # Asking for the data of an array that is still in its file would load all of it.
+    is_in_file = not (array.chunks or array.variable._in_memory)
+    source = ArraySource(argument, array) if is_in_file else adapt(argument, array.data)
+    if array.ndim:
+        source.index = array.indexes.get(array.dims[0])
+    if array.ndim == 2 and array.dims[1] in array.indexes:
+        source.names = tuple(array.indexes[array.dims[1]])
     return source
 
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import dask.array
 import numpy as np
 
-from .._solver.arrays import Matrix
+from .._solver import Matrix
 from .._types import Array
 from .dask_past import Past, tells_apart
 from .distributed import Opaque, new_key
-from .layout import Names
+from .labels import Names
 from .numpy import ArraySource
 from .pandas import PandasFrame
 from .roles import positions_by_name

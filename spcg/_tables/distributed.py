@@ -6,16 +6,13 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
-import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 
-from .._solver import blas
-from .._solver.arrays import Matrix
-from .._solver.local import LocalRows
-from .._solver.rows import Combine, ReadCounter, Rows, Value, Work
-from .._solver.threads import Workers, slices
-from .layout import Layout
+from .._solver import Combine, ReadCounter, Work, quiet_numerics, slices
+from .._types import Value
+from .rows import NamedRows, TableRows
+from .schema import Schema
 
 _FAN_IN = 16  # values that one task merges. Fewer would make more tasks for the scheduler
 
@@ -27,7 +24,7 @@ class Opaque:
         self._function = function
 
     def __call__(self, *arguments: Any) -> Any:
-        with blas.limited(1), np.errstate(all="ignore"):
+        with quiet_numerics():
             return self._function(*arguments)
 
 
@@ -109,31 +106,26 @@ class Graph:
 class LazyChunk(NamedTuple):
     height: int
     keys: dict[str, Any]  # for X and each of its partners
-    rows: Callable[[dict[str, Any]], LocalRows]  # from their values
+    rows: Callable[[dict[str, Any]], TableRows]  # from their values
 
 
-class DaskRows(Rows):
-    storage = "cluster"
+class DaskRows(NamedRows):
+    storage = "remote"
 
-    def __init__(
-        self,
-        graph: Graph,
-        chunks: list[LazyChunk],
-        sample: Matrix,
-        targets: int,
-        workers: Workers,
-        omit: bool,
-    ) -> None:
+    def __init__(self, graph: Graph, chunks: list[LazyChunk], sample: TableRows, k: int) -> None:
         """The ``sample`` has the columns of X, and no rows."""
         self._graph = graph
         self._chunks = chunks
-        self.workers = workers
-        self.omit = omit
-        self.counter = ReadCounter()
         self.n = sum(chunk.height for chunk in chunks)
-        self.k = targets
+        self.d = sample.d
+        self.k = k
         self.chunks = len(chunks)
-        self._describe(sample)
+        self.counter = ReadCounter()
+        self.workers = sample.workers
+        self.omit = sample.omit
+        self.is_float32 = sample.is_float32
+        self.schema = sample.schema
+        self.has_factors = sample.has_factors
 
     def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
         tasks = self._tasks(self._chunks, work)
@@ -152,7 +144,7 @@ class DaskRows(Rows):
 
     def _tasks(self, chunks: list[LazyChunk], work: Work[Any]) -> list[tuple[Any, ...]]:
         """The work may hold large arrays, and so is in the graph only once."""
-        key = self._graph.share(functools.partial(_arranged, work, self._layout))
+        key = self._graph.share(functools.partial(_arranged, work, self._arranged))
         return [
             (
                 Opaque(functools.partial(_run, chunk.rows, list(chunk.keys))),
@@ -163,12 +155,12 @@ class DaskRows(Rows):
         ]
 
 
-def _arranged(work: Work[Value], layout: Layout | None, rows: LocalRows) -> Value:
-    return work(rows.arranged(layout) if layout else rows)
+def _arranged(work: Work[Value], schema: Schema | None, rows: TableRows) -> Value:
+    return work(rows.arranged(schema) if schema else rows)
 
 
 def _run(
-    make_rows: Callable[[dict[str, Any]], LocalRows],
+    make_rows: Callable[[dict[str, Any]], TableRows],
     names: list[str],
     work: Work[Value],
     values: list[Any],

@@ -6,6 +6,7 @@ and y are absorbed, less a few effects in each row, unless their own Gram matrix
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,30 +14,46 @@ import numpy as np
 
 from .._core import GRAM, HOUSEHOLDER, Absorber
 from .._levels import matrices
+from .._levels.grouped import Grouped
 from .._levels.matrices import AnyMatrix
 from .._machine import require_memory
-from .._solver.arrays import Dense
-from .._solver.block import Block, Centring
-from .._solver.local import LocalRows
-from .._solver.qr.compressed import Compressed
-from .._solver.qr.gram import Gram
-from .._solver.qr.householder import QR
-from .._solver.qr.project import Split, project
-from .._solver.qr.sums import Sums, in_eights
-from .._solver.qr.sweeps import gram_of
+from .._solver import (
+    QR,
+    Block,
+    Centring,
+    Compressed,
+    Dense,
+    Gram,
+    LocalRows,
+    Options,
+    Split,
+    Sums,
+    gram_of,
+    in_eights,
+    project,
+    projected,
+    require_triangle,
+)
 from .._types import Array
-from .groups import SCATTER_FLOPS, GroupSums, factor_widths
-from .table import Table
+from .groups import SCATTER_FLOPS, GroupSums
+from .rows import TableRows
+from .table import factor_widths
 
 _TABLES = 4  # of a row for each level, which may be held at once
 _LIGHT = 1 / 8  # of the heaviest level, which triples the condition of the others
 
 
-def project_factors(rows: LocalRows, centring: Centring, tol: float) -> Compressed | None:
-    """Of `LocalRows.grouped` rows, in the units of the ``centring``. None if an entry is bad.
+def compress_grouped(rows: TableRows, aim: Options | None = None) -> Compressed | None:
+    """As `compress_chunk`, for `TableRows.grouped` rows."""
+    require_triangle(rows.d, rows)
+    found = projected(rows, aim, _project)
+    return found if found and found.is_finite else None
 
-    With a ``tol``, the triangle is for one fit without a ridge.
-    """
+
+def _project(rows: TableRows, centring: Centring, aim: Options | None) -> Grouped | None:
+    """In the units of the ``centring``. None if an entry is bad."""
+    centring = centring._replace(intercept=False)
+    tol = aim.tol if aim and not aim.ridge else 0.0
     # With fewer rows, a second sweep costs less than a second copy of the triangle.
     sums, gram = _first_sweep(rows, centring, with_gram=tol > 0 and rows.n >= rows.d**2)
     weights = sums.of_numbers[:, 0]
@@ -48,18 +65,18 @@ def project_factors(rows: LocalRows, centring: Centring, tol: float) -> Compress
 
 
 def _first_sweep(
-    rows: LocalRows, centring: Centring, with_gram: bool
+    rows: TableRows, centring: Centring, with_gram: bool
 ) -> tuple[GroupSums, Gram | None]:
     """The Gram matrix is of the ones and the numbers."""
     groups = rows.groups
     assert groups is not None
-    numbers = rows.d - sum(factor_widths(rows))
+    numbers = rows.d - sum(factor_widths(rows.x))
 
     def of_blocks(blocks: Iterator[Block]) -> tuple[GroupSums, Gram | None]:
         sums = GroupSums(rows, groups.shape[1], rows.k, by_dummy=True)
         absorber = Absorber(GRAM, 1 + numbers, rows.k) if with_gram else None
         for block in blocks:
-            sums.add(block, centring, groups.codes(rows.span_of(block)), absorber)
+            sums.add(block, centring, rows.groups_of(block), absorber)
         return sums.finish(), Gram.read(absorber) if absorber else None
 
     def merged(first: Any, second: Any) -> tuple[GroupSums, Gram | None]:
@@ -80,10 +97,10 @@ class _Projection:
 
     _of_means: Array  # the numbers' means times those of the numbers and the targets
 
-    def __init__(self, rows: LocalRows, centring: Centring, sums: GroupSums) -> None:
+    def __init__(self, rows: TableRows, centring: Centring, sums: GroupSums) -> None:
         self._rows = rows
         self._centring = centring
-        widths = factor_widths(rows)
+        widths = factor_widths(rows.x)
         self._numbers = numbers = rows.d - sum(widths)
         self._counts = sums.counts.tolist()
         self._weights = sums.of_numbers[:-1, 0].copy()
@@ -130,7 +147,7 @@ class _Projection:
         gram = gram_of(groups, Centring.identity(groups.k)._replace(intercept=True))
         return gram.matrix[1:, 1:], gram.products[:, 1:].T
 
-    def in_one_sweep(self, gram: Gram, tol: float) -> Compressed | None:
+    def in_one_sweep(self, gram: Gram, tol: float) -> Grouped | None:
         """None unless that is enough."""
         numbers = self._numbers
         if not gram.is_finite:
@@ -150,9 +167,9 @@ class _Projection:
             return None
         wider = np.pad(rough.triangle, [(0, 0), (0, len(self._implied))])
         found = self._compressed(rough._replace(triangle=wider).square(), split.strong)
-        return found._replace(error=error)
+        return replace(found, error=error)
 
-    def in_two_sweeps(self) -> Compressed:
+    def in_two_sweeps(self) -> Grouped:
         split = self._split
         of_numbers = matrices.weighted_norms(self._means[:, : self._numbers], self._weights)
         between = np.append(split.lengths, of_numbers)
@@ -175,7 +192,7 @@ class _Projection:
         rest, sums = _second_sweep(rows, self._centring, of_groups, of_dummies, size, width)
         return rest, sums[self._dummies, :width]
 
-    def _compressed(self, within: QR, order: Array) -> Compressed:
+    def _compressed(self, within: QR, order: Array) -> Grouped:
         """Fills in the triangle's last columns, which are for the implied levels."""
         numbers = self._numbers
         order = np.append(numbers + self._dummies, np.arange(numbers))[order]
@@ -185,10 +202,10 @@ class _Projection:
             within.triangle[:, place] = filled @ -is_in_factor.astype(float)
         centring = self._centring
         assert centring.x_shift is not None
-        return Compressed(
+        return Grouped(
             within=within,
             order=np.append(order, numbers + self._implied),
-            weights=self._weights,
+            weight=self._weights,
             means=self._means,
             target_means=self._target_means,
             shift=centring.x_shift,
@@ -204,11 +221,9 @@ def _implied_level(weights: Array) -> int:
 
 
 def _second_sweep(
-    rows: LocalRows, centring: Centring, of_groups: Array, of_dummies: Array, size: int, width: int
+    rows: TableRows, centring: Centring, of_groups: Array, of_dummies: Array, size: int, width: int
 ) -> tuple[QR, Array]:
     """The QR of what the effects leave of so many columns, and its sums by dummy."""
-    groups = rows.groups
-    assert isinstance(groups, Table)
     if not width:
         return QR.empty(0), of_dummies
 
@@ -216,7 +231,7 @@ def _second_sweep(
         absorber = Absorber(HOUSEHOLDER, size, width - size)
         products = Sums(*of_dummies.shape)
         for block in blocks:
-            of_row = groups.codes(rows.span_of(block))
+            of_row = rows.groups_of(block)
             bound = block.bind(centring)
             absorber.subtract_by_group(bound, of_row, of_groups, of_dummies, products.bound)
         return QR(*absorber.read()[:3]), products.finish()
@@ -224,6 +239,6 @@ def _second_sweep(
     return rows.accumulate(
         of_blocks,
         lambda first, second: (first[0].stacked(second[0]), first[1] + second[1]),
-        flops=2 * size * width + SCATTER_FLOPS * width * (1 + len(factor_widths(rows))),
+        flops=2 * size * width + SCATTER_FLOPS * width * (1 + len(factor_widths(rows.x))),
         value_bytes=of_dummies.nbytes + 16 * size * width,
     )

@@ -12,14 +12,13 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .. import _arrow
-from .._solver.arrays import Dense, Matrix
-from .._solver.threads import slices
+from .._arrays import are_real
+from .._solver import Dense, Matrix, slices
 from .._types import Array
 from . import levels
-from .labels import LabelError
-from .layout import Names
+from .labels import LabelError, Labels, Names
 from .levels import Factor
-from .source import Reading, Source, are_real
+from .source import Reading, Source
 from .table import Chunk, Column, Order, Table
 
 Converter: TypeAlias = Callable[[Any], Callable[[slice], Array]]
@@ -198,13 +197,25 @@ def converted_pieces(series: Any, converter: Converter, was_float32: bool) -> li
     return [Chunk(len(piece), converter(piece), was_float32=was_float32) for piece in pieces]
 
 
-def arrow_chunks(series: Any, library: str, oldest: str) -> list[Chunk] | None:
-    """Through Arrow's C interface. None unless they hold plain numbers or booleans."""
+def arrow_chunks(series: Any, library: str, oldest: str) -> list[Chunk]:
+    """Through Arrow's C interface. Empty unless they hold plain numbers or booleans."""
+    _require_interface(series, library, oldest)
+    return [Chunk(*chunk) for chunk in _arrow.chunks(series) or ()]
+
+
+def arrow_dictionaries(
+    series: Any, library: str, oldest: str, labels_at: Callable[[int], Labels] | None = None
+) -> list[tuple[list[Chunk], Labels]]:
+    """Likewise the codes, with their labels. ``labels_at`` gives a chunk's, if they are no text."""
+    _require_interface(series, library, oldest)
+    runs = _arrow.dictionaries(series, labels_at)
+    return [([Chunk(*chunk) for chunk in chunks], labels) for chunks, labels in runs]
+
+
+def _require_interface(series: Any, library: str, oldest: str) -> None:
     if not hasattr(series, "__arrow_c_stream__"):
         found = sys.modules[library].__version__
         raise ImportError(f"spcg needs {library} {oldest} or later to read this table, not {found}")
-    chunks = _arrow.chunks(series)
-    return None if chunks is None else [Chunk(*chunk) for chunk in chunks]
 
 
 def _as_one_array(columns: list[Column]) -> Array | None:

@@ -7,17 +7,11 @@ import numpy as np
 from .._core import Absorber
 from .._levels import matrices
 from .._levels.matrices import AnyMatrix
-from .._solver.block import Block, Centring
-from .._solver.local import LocalRows
-from .._solver.qr.sums import Sums, in_eights
-from .._solver.threads import Workers
+from .._solver import Block, Centring, LocalRows, Sums, Workers, in_eights
 from .._types import Array
+from .table import factor_widths
 
 SCATTER_FLOPS = 50  # that could be done while a number is added to a scattered place
-
-
-def factor_widths(rows: LocalRows) -> list[int]:
-    return [len(levels) for _, levels, _ in rows.layout or () if levels is not None]
 
 
 class GroupSums:
@@ -32,8 +26,8 @@ class GroupSums:
     counts: Array  # of the rows with weight, and of those left out
 
     def __init__(self, rows: LocalRows, groups: int, targets: int, *, by_dummy: bool) -> None:
-        self._factors = len(factor_widths(rows))
-        self._dummies = sum(factor_widths(rows))
+        self._factors = len(factor_widths(rows.x))
+        self._dummies = sum(factor_widths(rows.x))
         self._numbers = rows.d - self._dummies
         self._width = 1 + self._numbers + targets
         self._groups = groups
@@ -48,7 +42,7 @@ class GroupSums:
     def _shapes(
         rows: LocalRows, groups: int, targets: int, by_dummy: bool
     ) -> tuple[tuple[int, int], tuple[int, int]]:
-        widths = factor_widths(rows)
+        widths = factor_widths(rows.x)
         dummies = sum(widths)
         padded = in_eights(1 + rows.d - dummies + targets)
         is_dense = matrices.suits_an_array((groups, dummies), rows.n)
@@ -61,8 +55,9 @@ class GroupSums:
     ) -> tuple[float, float]:
         """The work for each row, and the bytes of the sums."""
         (height, width), (dummies, padded) = cls._shapes(rows, groups, targets, by_dummy)
-        entries = 1 + targets + (len(rows.layout) if rows.layout else rows.d)
-        flops = SCATTER_FLOPS * entries * (1 + len(factor_widths(rows)))
+        widths = factor_widths(rows.x)
+        entries = 1 + targets + rows.d - sum(widths) + len(widths)
+        flops = SCATTER_FLOPS * entries * (1 + len(widths))
         return flops, 8 * (height * width + dummies * padded)
 
     def add(

@@ -17,7 +17,8 @@ import numpy as np
 
 from .._types import Array
 
-Labels: TypeAlias = tuple[Hashable, ...]
+Labels: TypeAlias = tuple[Hashable, ...]  # of levels
+Names: TypeAlias = tuple[Hashable, ...]  # of columns
 
 EXACT_INTEGERS = 2**53  # up to here, a float holds each of them
 
@@ -245,3 +246,8 @@ def look_alikes(subject: str, labels: Labels) -> str | None:
                     "or in typesetting. They count as two; if they are one, clean them"
                 )
     return None
+
+
+def column_subject(name: Hashable) -> str:
+    """For messages."""
+    return "X" if name in (None, "") else f"X column {name!r}"

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import _core
-from .._solver.arrays import Matrix, is_float32_dtype
+from .._arrays import are_real
+from .._solver import Matrix, is_float32_dtype
 from .._types import Array
 from . import arrow, levels
 from .frame import Frame
 from .labels import EXACT_INTEGERS
 from .levels import Factor
-from .scipy import SparseSource
-from .source import Reading, are_real, is_a
+from .numpy import SparseSource
+from .source import Reading, is_a
 from .table import Chunk, Order
 
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")

@@ -5,27 +5,32 @@ Threads, streams, Dask, `partial_fit` and `spcg.Triangle` all use this one value
 
 import functools
 from collections.abc import Sequence, Sized
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._solver.faults import OVERFLOW, fault_or_overflow, find_fault
-from .._solver.local import LocalRows
-from .._solver.qr.compressed import Compressed
-from .._solver.qr.householder import QR
-from .._solver.qr.route import compress
-from .._solver.qr.sweeps import Aim
-from .._solver.rows import Rows
+from .._levels.grouped import Grouped
+from .._solver import (
+    OVERFLOW,
+    QR,
+    Compressed,
+    Options,
+    compress_chunk,
+    fault_or_overflow,
+    find_fault,
+)
 from .._types import Array
-from .fitted import unseen_levels
-from .labels import union
-from .layout import Layout, Names, Variable, column_widths
+from .factors import compress_grouped
+from .labels import Names, union
+from .match import unseen_levels
 from .roles import positions_by_name
-from .schema import Columns
+from .rows import NamedRows, TableRows
+from .schema import Levels, Schema
 
 
 class Part(NamedTuple):
-    columns: Columns
+    schema: Schema
     rows: Compressed
 
     @property
@@ -35,93 +40,87 @@ class Part(NamedTuple):
     @property
     def entries(self) -> int:
         """What merging costs, by which a stream sizes its chunks."""
-        return self.rows.within.triangle.size + self.rows.means.size + 4 * len(self.rows.weights)
+        return self.rows.within.triangle.size + self.rows.means.size + 4 * np.size(self.rows.weight)
 
-    def to_plain(self) -> dict[str, Any]:
-        """For pickles. The keys stay."""
-        return {"columns": self.columns.to_plain(), "rows": self.rows.to_plain()}
-
-    @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> "Part":
-        return cls(Columns.from_plain(stored["columns"]), Compressed.from_plain(stored["rows"]))
-
-
-def part_of(rows: Rows, aim: Aim | None = None, *, absorbs: bool = False) -> Part:
-    """It may have no rows. ``aim`` is for a triangle that serves one fit of rows in one piece."""
-    return rows.map_chunks(functools.partial(_of_chunk, aim=aim, absorbs=absorbs), merged)
-
-
-def _of_chunk(rows: LocalRows, aim: Aim | None, absorbs: bool) -> Part:
-    columns, factors = Columns.of(rows)
-    columns.check_width()
-    if rows.n and all(factor.levels for factor in factors):
-        found = compress(columns.grouped(rows, factors), aim, absorbs=absorbs)
-        if found is None:
-            raise fault_or_overflow(rows)
-    else:
-        found = _without_rows(rows)
-    return Part(columns if found.rows else columns.with_missing_of(rows), found)
-
-
-def _without_rows(rows: LocalRows) -> Compressed:
-    """Of no rows, or of a factor that has no level with weight. The kernels take neither."""
-    if not rows.n:
-        return Compressed.of_qr(QR.empty(0, rows.k), has_ones=False)
-    if not rows.d:
-        rows = rows.arranged(
-            tuple(variable._replace(levels=(None,)) for variable in rows.layout or ())
+    def to_fit(self) -> Compressed:
+        """Its rows, in the columns that the schema gives coefficients."""
+        schema = self.schema
+        groups = schema.largest_factor
+        if groups is None:
+            return replace(self.rows, is_float32=schema.is_float32)
+        columns, features = schema.fitted_columns()
+        return replace(
+            Grouped.of(self.rows).in_columns(columns),
+            is_float32=schema.is_float32[features],
+            has_reference=schema.factors[groups].has_reference,
+            levels_at=int(np.count_nonzero(features < groups)),
         )
+
+    def with_rows(self) -> Self:
+        """Raises if it has none."""
+        if not self.n_obs:
+            raise self.schema.no_rows_error()
+        return self
+
+
+def part_of(rows: NamedRows, aim: Options | None = None) -> Part:
+    """It may have no rows. ``aim`` is for a triangle that serves one fit of rows in one piece."""
+    return rows.map_chunks(functools.partial(_of_chunk, aim=aim), merged)
+
+
+def _of_chunk(rows: TableRows, aim: Options | None) -> Part:
+    schema, view = rows.with_own_levels()
+    schema.check_width()
+    found: Compressed | None
+    if not (rows.n and all(own.fitted for own in schema.factors.values())):
+        found = _without_rows(rows, schema)
+    elif schema.factors:
+        found = compress_grouped(rows.grouped(schema, view.columns), aim)
+    else:
+        found = compress_chunk(rows, aim)
+    if found is None:
+        raise fault_or_overflow(rows)
+    missing = None if found.rows else np.append(rows.count_missing(), rows.n)
+    return Part(schema._replace(missing=missing), found)
+
+
+def _without_rows(rows: TableRows, schema: Schema) -> Compressed:
+    """Of no rows, or of a factor that has no level with weight. The kernels take neither."""
+    empty = Compressed.of_qr(QR.empty(0, rows.k), has_ones=False)
+    if not rows.n:
+        return empty
+    if not rows.d:
+        factors = {j: own._replace(fitted=(None,)) for j, own in schema.factors.items()}
+        rows = rows.arranged(schema._replace(factors=factors))
     if fault := find_fault(rows):
         raise fault
     given = rows.w.numbers(slice(0, rows.n)) if rows.w else np.ones(rows.n)
-    empty = Compressed.of_qr(QR.empty(0, rows.k), has_ones=False)
-    return empty._replace(omitted=int(np.count_nonzero(given)))
+    return replace(empty, omitted=int(np.count_nonzero(given)))
 
 
 def merged(first: Part, second: Part) -> Part:
     """Columns are matched by name if they have names, and levels by label."""
-    second = _matched(second, first.columns, len(first.rows.target_shift))
-    mine = first.columns if first.n_obs else first.columns.typed_like(second.columns)
-    theirs = second.columns if second.n_obs else second.columns.typed_like(mine)
-    if differing := mine.factors.keys() ^ theirs.factors.keys():
-        subject = mine.subject_of(min(differing))
-        raise TypeError(f"{subject} is a factor in one part, and numbers in the other")
-    levels = {
-        j: own.merged(theirs.factors[j], mine.subject_of(j)) for j, own in mine.factors.items()
-    }
-    has_no_rows = mine.missing is not None and theirs.missing is not None
-    columns = mine._replace(
-        names=mine.names or theirs.names,
-        array_width=mine.array_width if mine.names else theirs.array_width,
-        target_names=mine.target_names or theirs.target_names,
-        factors={j: own[0] for j, own in levels.items()},
-        is_float32=mine.is_float32 & theirs.is_float32,
-        omit=mine.omit or theirs.omit,
-        missing=mine.missing + theirs.missing if has_no_rows else None,  # type: ignore[operator]
-    )
-    columns.check_width()
-    parts = [
-        _placed(part, columns, {j: own[1:][side] for j, own in levels.items()})
-        for side, part in enumerate((first, second))
-        if part.n_obs
-    ]
+    second = _matched(second, first.schema, len(first.rows.target_shift))
+    schema, *levels = first.schema.merged(second.schema)
+    pairs = zip((first, second), levels, strict=True)
+    parts = [_placed(part, schema, own) for part, own in pairs if part.n_obs]
     rows = functools.reduce(Compressed.merged, parts) if parts else first.rows
     if not rows.is_finite:
         raise ValueError(OVERFLOW)
-    return Part(columns, rows._replace(omitted=first.rows.omitted + second.rows.omitted))
+    return Part(schema, replace(rows, omitted=first.rows.omitted + second.rows.omitted))
 
 
-def _matched(part: Part, wanted: Columns, targets: int) -> Part:
+def _matched(part: Part, wanted: Schema, targets: int) -> Part:
     """With its features and targets in that order."""
-    own = part.columns
+    own = part.schema
     names = wanted.names_beside(own), own.names_beside(wanted)
     features = _order_of(*names, "columns", wanted.is_float32, own.is_float32)
     part = of_features(part, features)
     given = part.rows.target_shift
     order = _order_of(wanted.target_names, own.target_names, "targets", range(targets), given)
     target_names = own.target_names and tuple(own.target_names[j] for j in order)
-    columns = part.columns._replace(target_names=target_names)
-    return Part(columns, part.rows.of_targets(np.array(order, int)))
+    schema = part.schema._replace(target_names=target_names)
+    return Part(schema, part.rows.of_targets(np.array(order, int)))
 
 
 def _order_of(wanted: Names | None, own: Names | None, kind: str, *both: Sized) -> list[int]:
@@ -134,77 +133,86 @@ def _order_of(wanted: Names | None, own: Names | None, kind: str, *both: Sized) 
     return list(range(first))
 
 
-def _placed(part: Part, columns: Columns, levels: dict[int, Array]) -> Compressed:
+def _placed(part: Part, schema: Schema, levels: dict[int, Array]) -> Compressed:
     """Its rows among more levels, given where each factor's own have gone."""
-    groups = columns.largest_factor
+    groups = schema.largest_factor
     if groups is None:
         return part.rows
-    rows = _rearranged(part, range(len(columns.is_float32)), groups)
-    moved = [own[levels[j]] if j in levels else own for j, own in columns.places(groups).items()]
-    shape = len(columns.factors[groups].fitted), columns.width
+    rows = Grouped.of(_rearranged(part, range(schema.features), groups))
+    moved = [own[levels[j]] if j in levels else own for j, own in schema.places(groups).items()]
+    shape = len(schema.factors[groups].fitted), schema.width
     return rows.placed(levels[groups], _joined(moved), shape)
 
 
 def of_features(part: Part, positions: Sequence[int]) -> Part:
     """Some of them, in that order."""
-    if list(positions) == list(range(len(part.columns.is_float32))):
+    if list(positions) == list(range(part.schema.features)):
         return part
-    columns = part.columns.of_features(positions)
+    schema = part.schema.of_features(positions)
     if not part.n_obs:
-        return Part(columns, part.rows)
-    groups = None if columns.largest_factor is None else positions[columns.largest_factor]
-    return Part(columns, _rearranged(part, positions, groups))
+        return Part(schema, part.rows)
+    groups = None if schema.largest_factor is None else positions[schema.largest_factor]
+    return Part(schema, _rearranged(part, positions, groups))
 
 
-def of_target(part: Part, target: int) -> Part:
-    columns = part.columns._replace(target_names=None, is_single_target=True)
-    return Part(columns, part.rows.of_targets(slice(target, target + 1)))
+def by_target(part: Part) -> list[Part]:
+    schema = part.schema._replace(target_names=None, is_single_target=True)
+    targets = range(len(part.rows.target_shift))
+    return [Part(schema, part.rows.of_targets(slice(j, j + 1))) for j in targets]
 
 
-def residual_norms(part: Part, layout: Layout, coef: Array, intercept: Array) -> Array:
+def followed_by(before: Part, batch: Part) -> Part:
+    """Columns go by position, and the batch says what they are called and how y is shaped."""
+    schema = batch.schema._replace(is_float32=before.schema.is_float32, missing=None)
+    return merged(Part(schema, before.rows), batch)
+
+
+def residual_norms(part: Part, fit: Schema, coef: Array, intercept: Array) -> Array:
     """Of a fit that has the part's features, and all its levels."""
-    columns = part.columns
+    schema = part.schema
     rows = part.rows
     if not part.n_obs:
         return np.zeros(len(intercept))
     slopes = coef
-    effects = np.zeros((len(rows.weights), len(intercept)))
-    if layout:
-        slopes = np.empty((columns.width, len(intercept)))
-        places = columns.places(columns.largest_factor)
-        by_feature = np.split(coef, np.cumsum(column_widths(layout)))
-        for j, (variable, own) in enumerate(zip(layout, by_feature, strict=False)):
-            own = own if variable.levels is None else _of_levels(columns, j, variable, own)
-            (slopes if j in places else effects)[places.get(j, slice(None))] = own
+    effects: Array | float = 0.0
+    if fit.factors:
+        slopes = np.empty((schema.width, len(intercept)))
+        places = schema.places(schema.largest_factor)
+        for j, own in enumerate(np.split(coef, np.cumsum(fit.widths)[:-1])):
+            own = _of_levels(schema, j, fit.factors[j], own) if j in fit.factors else own
+            if j in places:
+                slopes[places[j]] = own
+            else:
+                effects = own
     at_shifts = intercept + (rows.shift @ slopes - rows.target_shift)
-    return rows.residual_norms_at(slopes, effects, at_shifts)
+    return rows.residual_norms_at(slopes, effects + at_shifts)
 
 
-def _of_levels(columns: Columns, position: int, fitted: Variable, coef: Array) -> Array:
+def _of_levels(schema: Schema, position: int, fit: Levels, coef: Array) -> Array:
     """A coefficient for each level that the rows have."""
-    known = fitted.levels or ()
-    subject = columns.subject_of(position)
-    labels, places = union(subject, known, columns.factors[position].fitted)
-    if len(labels) > len(known):
-        raise unseen_levels(subject, labels[len(known) :])
-    return np.pad(coef, [(int(fitted.has_reference), 0), (0, 0)])[places]
+    subject = schema.subject_of(position)
+    labels, places = union(subject, fit.fitted, schema.factors[position].fitted)
+    if len(labels) > len(fit.fitted):
+        raise unseen_levels(subject, labels[len(fit.fitted) :])
+    return np.pad(coef, [(int(fit.has_reference), 0), (0, 0)])[places]
 
 
 def _rearranged(part: Part, positions: Sequence[int], groups: int | None) -> Compressed:
     """The rows of those features, with that one as their groups."""
-    columns = part.columns
+    schema = part.schema
     rows = part.rows
-    before = columns.largest_factor
-    places = columns.places(before)
+    before = schema.largest_factor
+    places = schema.places(before)
     if before is not None and before != groups:
-        places[before] = len(rows.order) + np.arange(len(rows.weights))
-        rows = (rows.with_dummies() if before in positions else rows).ungrouped()
-    numbers = [j for j in positions if j not in columns.factors]
-    others = [j for j in positions if j in columns.factors and j != groups]
+        grouped = Grouped.of(rows)
+        places[before] = len(rows.order) + np.arange(len(grouped.weight))
+        rows = (grouped.with_dummies() if before in positions else grouped).ungrouped()
+    numbers = [j for j in positions if j not in schema.factors]
+    others = [j for j in positions if j in schema.factors and j != groups]
     kept = _joined([places[j] for j in numbers + others])
     if groups is None or groups == before:
         return rows.in_columns(kept)
-    return rows.grouped_by(places[groups], kept, len(numbers))
+    return Grouped.by_dummies(rows, places[groups], kept, len(numbers))
 
 
 def _joined(places: Sequence[Array]) -> Array:

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solver.arrays import readable
-from .._solver.local import LocalRows
-from .._solver.rows import Rows
-from .._solver.threads import Workers
+from .._data import Data, check_length
+from .._solver import Workers, readable
 from .._types import Array
 from . import pairing
 from .dask import Declared, LazySource, Partitions
@@ -20,7 +18,7 @@ from .dask_past import Past
 from .distributed import DaskRows, Graph, LazyChunk
 from .pairing import LabelCheck
 from .reader import Reader
-from .roles import Arguments
+from .rows import NamedRows, TableRows
 from .source import Reading, Source
 from .table import Column, Table
 
@@ -34,7 +32,7 @@ class _Recipe(NamedTuple):
 
     def rows(
         self, start: int, height: int, spans: Mapping[str, list[slice]], values: Mapping[str, Any]
-    ) -> LocalRows:
+    ) -> TableRows:
         sources = {}
         for name, pieces in values.items():
             sources[name] = self.declared[name].source(_joined(name, pieces, spans[name]))
@@ -59,9 +57,9 @@ def dask_rows(
     x: LazySource,
     apart: Mapping[str, Source],
     reader: Reader,
-    arguments: Arguments,
+    data: Data,
     workers: Workers,
-) -> Rows:
+) -> NamedRows:
     """``apart`` has the partners that are no columns of X."""
     sources = {"X": x, **apart}
     lazy = {name: source for name, source in sources.items() if isinstance(source, LazySource)}
@@ -73,7 +71,7 @@ def dask_rows(
         partitions[name] = own
         pasts[name] = past
     may_count = x.is_table and (len(partitions["X"].keys) > 1 or x.collection.known_divisions)
-    checks = _checks(sources, pasts, may_count, not arguments.as_arrays)
+    checks = _checks(sources, pasts, may_count, not data.as_arrays)
 
     recipe = _Recipe({name: _declared(source) for name, source in sources.items()}, reader, checks)
     samples = reader.split(x.sample, 0) | dict(apart)
@@ -83,7 +81,7 @@ def dask_rows(
     heights = _heights(graph, lazy, partitions)
     edges = [0, *accumulate(heights["X"])]
     if not edges[-1]:
-        if arguments.needs_rows:
+        if data.needs_rows:
             raise ValueError(f"X is empty: its shape is {(0, x.width)}")
         return reader.rows(samples, workers)
 
@@ -91,19 +89,18 @@ def dask_rows(
     pieces = {}
     for name, source in sources.items():
         length = sum(heights[name]) if name in lazy else source.shape[0]
-        if length != edges[-1]:
-            raise ValueError(f"{name} has {length} rows, but X has {edges[-1]}")
+        check_length(name, length, edges[-1])
         if name in lazy:
             pieces[name] = _cut(partitions[name].keys, heights[name], spans)
         else:
-            pieces[name] = _sent(graph, source, spans, arguments.omit, name in checks)
+            pieces[name] = _sent(graph, source, spans, data.omit, name in checks)
     chunks = [
         _chunk(recipe, span, {name: own[i] for name, own in pieces.items()})
         for i, span in enumerate(spans)
     ]
 
-    rows = DaskRows(graph, chunks, sample, samples["y"].width, workers, arguments.omit)
-    reader.name(rows)
+    no_rows = TableRows(sample, None, None, workers, reader.schema)
+    rows = DaskRows(graph, chunks, no_rows, samples["y"].width)
     rows.counter.add(0 if x.heights else rows.n)
     return rows
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from .._types import Array
 from . import levels
 from .arrow import saved_index_in
-from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
+from .frame import Frame, arrow_chunks, arrow_dictionaries, converted_pieces, is_fragmented
 from .labels import EXACT_INTEGERS, Labels
 from .levels import Factor
 from .source import Stream, is_a
@@ -84,16 +84,17 @@ class PolarsFrame(Frame):
         return is_a(series.dtype, "polars", "Enum", "Categorical")
 
     def _categories(self, series: Any) -> Factor:
-        polars = sys.modules["polars"]
-        dtype = series.dtype
-        if isinstance(dtype, polars.Enum):
-            return levels.of_listed(_chunks(series.to_physical()), tuple(dtype.categories))
-        # The codes are shared by all the columns in the process, so look only at this one's.
+        if is_a(series.dtype, "polars", "Enum"):
+            # Each chunk is exported with all the categories.
+            is_mostly_labels = series.n_chunks() * len(series.dtype.categories) > len(series)
+            series = series.rechunk() if is_mostly_labels else _whole(series)
+            return levels.of_dictionaries(arrow_dictionaries(series, "polars", OLDEST))
+        # Its codes are shared by all the columns in the process, and an export would copy them.
         codes = series.to_physical()
         examples = series.gather(codes.arg_unique()).drop_nulls()
         order = examples.to_physical().arg_sort()
         present = examples.to_physical().gather(order).to_numpy()
-        labels = tuple(examples.cast(polars.String).gather(order).to_list())
+        labels = tuple(examples.cast(str).gather(order).to_list())
         return levels.of_scattered(_chunks(codes), present, labels)
 
     def _encoded(self, series: Any) -> Factor:
@@ -156,9 +157,12 @@ def _is_fragmented(series: Any) -> bool:
     return is_fragmented(len(series), series.n_chunks())
 
 
+def _whole(series: Any) -> Any:
+    return series.rechunk() if _is_fragmented(series) else series
+
+
 def _chunks(series: Any) -> list[Chunk]:
-    series = series.rechunk() if _is_fragmented(series) else series
-    return arrow_chunks(series, "polars", OLDEST) or []
+    return arrow_chunks(_whole(series), "polars", OLDEST)
 
 
 def _labels(values: Any) -> Labels:

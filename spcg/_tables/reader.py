@@ -4,18 +4,16 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from .._solver.arrays import MAX_SPARSE_COLUMNS, Dense, Matrix
-from .._solver.local import LocalRows
-from .._solver.rows import Rows
-from .._solver.threads import Workers, slices
+from .._data import ADVICE_ON_MISSING, Data, check_shapes, check_width
+from .._solver import Dense, Matrix, Workers, slices
 from .._types import Array
 from .frame import Frame
 from .labels import as_number
-from .roles import Arguments, Roles, positions_by_name, saved_index
+from .roles import Roles, positions_by_name, saved_index
+from .rows import TableRows
+from .schema import Schema
 from .source import Reading, Source
-from .table import Column, Table
-
-ADVICE_ON_MISSING = "nan_policy='omit' leaves such rows out"
+from .table import Column, Table, factor_widths
 
 _CHECKED_ROWS = 1 << 18  # at a time, whose codes stay in cache
 
@@ -27,21 +25,27 @@ class Reader:
     """
 
     def __init__(
-        self, first: Source, named: dict[str, object], apart: Mapping[str, Source], given: Arguments
+        self, first: Source, named: dict[str, object], apart: Mapping[str, Source], data: Data
     ) -> None:
         """``named`` has the partners that are columns of X, and ``apart`` the others."""
-        self._roles = Roles.of(first, given, named)
-        self._omit = given.omit
-        self._takes_factors = not given.as_arrays
-        self._lists_features = given.features is not None
+        self._roles = Roles.of(first, data, named)
+        self._omit = data.omit
+        self._takes_factors = not data.as_arrays
+        self._lists_features = data.features is not None
         self._names = first.names if first.is_table and first.ndim == 2 else None
-        self._array_width = None if first.names or self._roles.are_all else first.width
         sources = self._roles.split(first) | dict(apart)
-        _check_shapes(sources, given)
+        check_shapes({name: source.shape for name, source in sources.items()}, data)
+        if sparse := [name for name, own in sources.items() if own.is_sparse and name != "X"]:
+            raise TypeError(f"{sparse[0]} is sparse, but must be dense; use {sparse[0]}.toarray()")
         x, y = sources["X"], sources["y"]
-        self._feature_names = x.names
-        self._target_names = y.names
-        self._is_single_target = y.ndim == 1
+        self.schema = Schema(
+            is_float32=np.zeros(x.width, bool),
+            names=x.names,
+            target_names=y.names,
+            is_single_target=y.ndim == 1,
+            array_width=None if first.names or self._roles.are_all else first.width,
+            omit=data.omit,
+        )
         self._by_dtype = set(filter(x.is_categorical, range(x.width))) if x.is_table else set()
         self._blank: set[int] | None = None  # the features that have had no value so far
 
@@ -74,7 +78,7 @@ class Reader:
         has_dtype = set(filter(x.is_categorical, range(x.width))) if x.is_table else set()
         if new := has_dtype - self._by_dtype - self._roles.categorical:
             raise TypeError(
-                f"X column {(self._feature_names or ())[min(new)]!r} is categorical from row "
+                f"X column {(self.schema.names or ())[min(new)]!r} is categorical from row "
                 f"{first_row} on, but not before, or not as Dask declares it. Give it one dtype, "
                 "or name it in categorical"
             )
@@ -83,15 +87,14 @@ class Reader:
 
     def rows(
         self, sources: Mapping[str, Source], workers: Workers, first_row: int = 0
-    ) -> LocalRows:
+    ) -> TableRows:
         """``sources`` has a chunk of X that has been `split`, and of its other partners."""
         if not sources["X"].shape[0]:  # and so its dtypes say nothing
             no_x, no_y = (Dense(np.empty((0, sources[name].width))) for name in ("X", "y"))
-            empty = LocalRows(no_x, no_y, None, workers, self._omit)
-            self.name(empty)
-            return empty
+            return TableRows(no_x, no_y, None, workers, self.schema)
         x = sources["X"].matrix(self.reading(sources["X"], first_row))
-        _check_width(x)
+        if not factor_widths(x):
+            check_width(x)
         as_numbers = Reading(omit=self._omit)
         y = sources["y"].matrix(as_numbers)
         weights = sources["weights"].matrix(as_numbers) if "weights" in sources else None
@@ -100,21 +103,13 @@ class Reader:
         for way in clusters:
             weights = self._labelled(weights, way, first_row)
 
-        rows = LocalRows(x, y, weights, workers, self._omit)
+        rows = TableRows(x, y, weights, workers, self.schema)
         rows.first_row = first_row
         rows.clusters = clusters
         rows.clustered_factors = tuple(position for position, _ in ways)
-        self.name(rows)
-        return rows
-
-    def name(self, rows: Rows) -> None:
-        """Tells the rows what the user calls things."""
-        rows.names = self._feature_names
-        rows.target_names = self._target_names
-        rows.is_single_target = self._is_single_target
-        rows.array_width = self._array_width
         if self._takes_factors:
             rows.advice_on_missing = ADVICE_ON_MISSING
+        return rows
 
     def _clusters(self, source: Source, x: Matrix) -> list[tuple[int | None, Column]]:
         """Each way, with its position among the features if it is a factor of theirs."""
@@ -176,36 +171,6 @@ class _LabelledWeights(Matrix):
     def __getitem__(self, span: slice) -> Array:
         given = 1.0 if self._weights is None else self._weights.numbers(span)
         return np.where(self.is_unlabelled(span)[:, None], np.nan, given)
-
-
-def _check_width(x: Matrix) -> None:
-    if x.nnz is not None and not x.layout and x.shape[1] > MAX_SPARSE_COLUMNS:
-        raise ValueError(
-            f"X is sparse with d={x.shape[1]} columns, but its triangle is a dense d × d "
-            f"matrix, which limits d to {MAX_SPARSE_COLUMNS}. Use scipy.sparse.linalg.lsmr"
-        )
-
-
-def _check_shapes(sources: Mapping[str, Source], given: Arguments) -> None:
-    for name, source in sources.items():
-        if source.ndim not in (1, 2):
-            raise ValueError(f"{name} must be 1-D or 2-D; its shape is {source.shape}")
-        if source.is_sparse and name != "X":
-            raise TypeError(f"{name} is sparse, but must be dense; use {name}.toarray()")
-    x = sources["X"]
-    if given.needs_rows and not x.shape[0]:
-        raise ValueError(f"X is empty: its shape is {(x.shape[0], x.width)}")
-    if given.needs_features and not x.width:
-        subject = "X" if given.features is None else "features"
-        raise ValueError(f"{subject} is empty, and without fit_intercept nothing is left to fit")
-    if not sources["y"].width:
-        raise ValueError("y is empty: it has no columns")
-    if "weights" in sources and (width := sources["weights"].width) != 1:
-        raise ValueError(f"weights must be 1-D or one column; it has {width} columns")
-    if "clusters" in sources and (width := sources["clusters"].width) not in (1, 2):
-        raise ValueError(
-            f"clusters must be one column or two, with a row for each of X; it has {width} columns"
-        )
 
 
 def _holds_numbers(column: Source) -> bool:

@@ -3,13 +3,15 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layout import Names
+from .._checks import listed
+from .._data import Data
+from .labels import Names
 from .source import Source
 
 _SHOWN = 8  # names in a message
@@ -18,45 +20,24 @@ _SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|_duplicated_\d+|column\d+")
 
 
-class Arguments(NamedTuple):
-    """What the user has said of the columns."""
+def named_partners(x: Source, data: Data) -> dict[str, Any]:
+    """Those that are given as a name, or a list of names."""
+    return {
+        argument: value
+        for argument, value in data.partners.items()
+        if isinstance(value, str) or _lists_names(x, argument, value)
+    }
 
-    y: Any
-    weights: Any = None
-    clusters: Any = None
-    features: Any = None
-    categorical: Any = None
-    omit: bool = False
-    needs_rows: bool = True
-    needs_features: bool = True
-    as_arrays: bool = False  # match the rows by position, and read categories as numbers
 
-    @property
-    def partners(self) -> dict[str, Any]:
-        """What has an entry for each row of X."""
-        optional = {"weights": self.weights, "clusters": self.clusters}
-        return {"y": self.y} | {name: v for name, v in optional.items() if v is not None}
-
-    def named(self, x: Source) -> dict[str, Any]:
-        """The partners that are given as a name, or a list of names."""
-        return {
-            argument: value
-            for argument, value in self.partners.items()
-            if isinstance(value, str) or _lists_names(x, argument, value)
-        }
-
-    def projection(self, x: Source, names: Sequence[Hashable] | None) -> tuple[Source, "Arguments"]:
-        """X with only the columns in use, if it has all the ``names`` that are asked for."""
-        if self.features is None or not names:
-            return x, self
-        features = listed("features", self.features)
-        categorical = listed("categorical", self.categorical)
-        others = [name for value in self.named(x).values() for name in listed("y", value)]
-        counts = Counter(names)
-        if any(counts[name] != 1 for name in (*features, *others, *categorical)):
-            return x, self
-        used = list(dict.fromkeys(features + others + categorical))
-        return x.projected(used) if used else x, self._replace(features=features)
+def projection(x: Source, data: Data, names: Sequence[Hashable] | None) -> Source:
+    """X with only the columns in use, if it has all the ``names`` that are asked for."""
+    if data.features is None or not names:
+        return x
+    others = [name for value in named_partners(x, data).values() for name in listed("y", value)]
+    used = [*data.features, *others, *(data.categorical or ())]
+    counts = Counter(names)
+    is_known = used and all(counts[name] == 1 for name in used)
+    return x.projected(list(dict.fromkeys(used))) if is_known else x
 
 
 def _lists_names(x: Source, argument: str, value: Any) -> bool:
@@ -77,19 +58,19 @@ class Roles(NamedTuple):
     categorical: frozenset[int]  # among the features
 
     @classmethod
-    def of(cls, x: Source, arguments: Arguments, names: dict[str, Any]) -> "Roles":
-        """``names`` are the `Arguments.named`."""
+    def of(cls, x: Source, data: Data, names: dict[str, Any]) -> "Roles":
+        """``names`` are the `named_partners`."""
         named: dict[str, int | list[int]] = {}
         for argument, value in names.items():
             positions = _positions(x, argument, listed(argument, value))
             named[argument] = positions[0] if isinstance(value, str) else positions
-        categorical = listed("categorical", arguments.categorical)
+        categorical = listed("categorical", data.categorical)
         factors = set(_positions(x, "categorical", categorical))
         taken = {j for argument in ("y", "weights") for j in _as_list(named.get(argument, []))}
-        if arguments.features is not None:
-            features = positions_of_features(arguments.features, x.names, x.width)
+        if data.features is not None:
+            features = positions_of_features(data.features, x.names, x.width)
         else:
-            features = _other_columns(x, arguments, named, factors, taken)
+            features = _other_columns(x, data, named, factors, taken)
         for argument, chosen in (("categorical", factors), ("features", features)):
             if both := taken.intersection(chosen):
                 name = (x.names or ())[min(both)]
@@ -98,9 +79,7 @@ class Roles(NamedTuple):
                 )
         if unused := factors - {*features, *_as_list(named.get("clusters", []))}:
             name = (x.names or ())[min(unused)]
-            why = (
-                "which is a saved index" if arguments.features is None else "but features does not"
-            )
+            why = "which is a saved index" if data.features is None else "but features does not"
             raise ValueError(f"categorical names {name!r}, {why}. To fit it, list it in features")
         among_features = frozenset(i for i, j in enumerate(features) if j in factors)
         return cls(named, features, features == list(range(x.width)), among_features)
@@ -122,10 +101,10 @@ class Roles(NamedTuple):
 
 
 def _other_columns(
-    x: Source, arguments: Arguments, named: dict[str, Any], factors: set[int], taken: set[int]
+    x: Source, data: Data, named: dict[str, Any], factors: set[int], taken: set[int]
 ) -> list[int]:
     """The features, unless the user has listed them."""
-    if arguments.as_arrays or not (x.is_table and x.names):
+    if data.as_arrays or not (x.is_table and x.names):
         return list(range(x.width))
     spare = taken | saved_index(x) | (set(_as_list(named.get("clusters", []))) - factors)
     features = [j for j in range(x.width) if j not in spare]
@@ -184,16 +163,6 @@ def positions_by_name(
     if not len(position) == len(wanted) == len(kept):
         raise ValueError(f"{subject}, and repeated names hide how")
     return [position[name] for name in wanted]
-
-
-def listed(argument: str, names: Any) -> list[Any]:
-    if names is None:
-        return []
-    if isinstance(names, str):
-        return [names]
-    if not isinstance(names, Iterable):
-        raise TypeError(f"{argument} must be a list of column names; got {names!r}")
-    return list(names)
 
 
 def _as_list(positions: int | list[int]) -> list[int]:

@@ -1,24 +1,21 @@
 """The columns and the levels of some rows. Those of two chunks merge by name and by label."""
 
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._solver.arrays import MAX_SPARSE_COLUMNS
-from .._solver.block import Block
-from .._solver.faults import count_missing
-from .._solver.local import LocalRows
-from .._solver.qr.preconditioner import Model
-from .._solver.rows import Rows
-from .._types import Array
-from .labels import Labels, is_sorted, look_alikes, sorting_order, taken, union
-from .layout import Layout, Names, Variable, column_subject, column_widths
-from .table import Column, renumbered, with_levels
-
-_FEW_LEVELS = 10_000  # which the first rows are likely to show all of
+from .._types import MAX_SPARSE_COLUMNS, Array
+from .labels import (
+    Labels,
+    Names,
+    column_subject,
+    is_sorted,
+    look_alikes,
+    sorting_order,
+    taken,
+    union,
+)
 
 
 class Levels(NamedTuple):
@@ -28,6 +25,7 @@ class Levels(NamedTuple):
     left_out: Labels  # that only other rows have
     declared: Labels | None  # all of them, as listed by the chunks. None if they are to be sorted
     is_ordered: bool  # whether the dtype says that the list has a meaning
+    has_reference: bool = False  # whether the first has no dummy in the fit
 
     def merged(self, other: "Levels", subject: str) -> tuple["Levels", Array, Array]:
         """Also returns where the fitted levels of each have gone."""
@@ -63,52 +61,25 @@ class Levels(NamedTuple):
 _NO_LEVELS = Levels((), (), (), False)
 
 
-class Columns(NamedTuple):
+class Schema(NamedTuple):
     """The features, and the targets.
 
     Their triangle has the largest factor as its groups. Its columns are the numbers, and then all
     the levels of each other factor.
     """
 
-    names: Names | None
-    factors: dict[int, Levels]  # by position, ascending
     is_float32: Array  # for each feature
-    target_names: Names | None
-    is_single_target: bool  # y is 1-D
-    array_width: int | None  # if the names are positions in an array of that width
-    omit: bool
-    missing: Array | None = None  # if no row has weight: `count_missing`, and then the rows
+    names: Names | None = None
+    factors: Mapping[int, Levels] = {}  # by position, ascending
+    target_names: Names | None = None
+    is_single_target: bool = False  # y is 1-D
+    array_width: int | None = None  # if the names are positions in an array of that width
+    omit: bool = False
+    missing: Array | None = None  # if no row has weight: `TableRows.count_missing`, and the rows
 
-    @classmethod
-    def without_factors(cls, rows: Rows) -> "Columns":
-        is_float32 = np.full(rows.d, rows.is_float32)
-        given = rows.is_single_target, rows.array_width, rows.omit
-        return cls(rows.names, {}, is_float32, rows.target_names, *given)
-
-    @classmethod
-    def of(cls, rows: LocalRows) -> tuple["Columns", list[Column]]:
-        """Also returns the factors, with only their fitted levels."""
-        columns = cls.without_factors(rows)
-        if not rows.layout:
-            return columns, []
-        flags = _level_flags(rows) if rows.d else np.zeros(0, np.uint8)
-        own_flags = np.split(flags, np.cumsum(column_widths(rows.layout)))
-        factors = {}
-        trimmed = []
-        for position, column in enumerate(rows.columns):
-            if column.levels is not None:
-                factors[position], chunks = _levels_of(column, own_flags[position])
-                trimmed.append(column._replace(chunks=chunks, levels=factors[position].fitted))
-        is_float32 = np.array([c.levels is None and c.is_float32 for c in rows.columns], bool)
-        return columns._replace(factors=factors, is_float32=is_float32), trimmed
-
-    def with_missing_of(self, rows: LocalRows) -> "Columns":
-        counts = (
-            count_missing(rows)
-            if rows.omit and rows.n
-            else np.zeros(len(self.is_float32) + rows.k + 1, int)
-        )
-        return self._replace(missing=np.append(counts, rows.n))
+    @property
+    def features(self) -> int:
+        return len(self.is_float32)
 
     def no_rows_error(self) -> ValueError:
         """Names the column that leaves out the most rows."""
@@ -118,7 +89,7 @@ class Columns(NamedTuple):
             return ValueError("there are no rows to fit")
         if not any(counts):
             return ValueError("no row is left to fit: the weights are all zero")
-        features = self.names or range(len(self.is_float32))
+        features = self.names or range(self.features)
         targets = self.target_names or range(len(counts) - len(features) - 1)
         described = [f"X column {name!r}" for name in features]
         described += ["y"] if targets == range(1) else [f"y column {name!r}" for name in targets]
@@ -134,7 +105,7 @@ class Columns(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        return len(self.is_float32) - len(self.factors)
+        return self.features - len(self.factors)
 
     @property
     def width(self) -> int:
@@ -144,7 +115,7 @@ class Columns(NamedTuple):
 
     def places(self, groups: int | None) -> dict[int, Array]:
         """The columns of the triangle that each feature has, if that factor gives the groups."""
-        numbers = [j for j in range(len(self.is_float32)) if j not in self.factors]
+        numbers = [j for j in range(self.features) if j not in self.factors]
         places = {j: np.array([place]) for place, j in enumerate(numbers)}
         first = len(numbers)
         for j, levels in self.factors.items():
@@ -170,9 +141,19 @@ class Columns(NamedTuple):
             )
         raise ValueError(message)
 
-    def names_beside(self, other: "Columns") -> Names | None:
+    def names_beside(self, other: "Schema") -> Names | None:
         """An array's columns go by their positions, where ``features`` gave the other's."""
-        return self.names or positions_beside(len(self.is_float32), other.names, other.array_width)
+        if self.names or not (other.names and other.array_width):
+            return self.names
+        picked: Any = list(other.names)
+        if self.features == other.array_width:
+            return tuple(range(self.features))
+        if self.features == len(picked) and picked != sorted(picked):
+            raise ValueError(
+                f"an array of {self.features} columns may have the features {picked} in that order "
+                "or in another. Pass the same features for both"
+            )
+        return None
 
     def name_of(self, position: int) -> Any:
         return self.names[position] if self.names else None
@@ -185,65 +166,82 @@ class Columns(NamedTuple):
         found = (look_alikes(self.subject_of(j), own.fitted) for j, own in self.factors.items())
         return list(filter(None, found))
 
-    def typed_like(self, other: "Columns") -> "Columns":
+    def _typed_like(self, other: "Schema") -> "Schema":
         """For a part with no rows, which says nothing of the types of its columns."""
         kept = other.factors.keys() | (self.factors.keys() if other.missing is not None else ())
         factors = {j: self.factors.get(j, _NO_LEVELS) for j in sorted(kept)}
         return self._replace(factors=factors, is_float32=other.is_float32)
 
-    def factors_of(self, rows: LocalRows) -> dict[int, Column]:
-        """Those of any chunk, with these levels."""
-        return {j: with_levels(rows.columns[j], own.fitted) for j, own in self.factors.items()}
+    def merged(self, other: "Schema") -> tuple["Schema", dict[int, Array], dict[int, Array]]:
+        """Of the same features. Also returns where the levels of each one's factors have gone."""
+        mine = self if self.missing is None else self._typed_like(other)
+        theirs = other if other.missing is None else other._typed_like(mine)
+        if differing := mine.factors.keys() ^ theirs.factors.keys():
+            subject = mine.subject_of(min(differing))
+            raise TypeError(f"{subject} is a factor in one part, and numbers in the other")
+        factors, of_mine, of_theirs = {}, {}, {}
+        for j, own in mine.factors.items():
+            factors[j], of_mine[j], of_theirs[j] = own.merged(theirs.factors[j], mine.subject_of(j))
+        missing = None
+        if mine.missing is not None and theirs.missing is not None:
+            missing = mine.missing + theirs.missing
+        both = mine._replace(
+            names=mine.names or theirs.names,
+            array_width=mine.array_width if mine.names else theirs.array_width,
+            target_names=mine.target_names or theirs.target_names,
+            factors=factors,
+            is_float32=mine.is_float32 & theirs.is_float32,
+            omit=mine.omit or theirs.omit,
+            missing=missing,
+        )
+        both.check_width()
+        return both, of_mine, of_theirs
 
-    def grouped(self, rows: LocalRows, factors: Sequence[Column] | None = None) -> LocalRows:
-        """A view of any chunk, with the columns and groups of the triangle."""
-        if self.largest_factor is None:
-            return rows
-        factors = list(self.factors_of(rows).values()) if factors is None else factors
-        replaced = dict(zip(self.factors, factors, strict=True))
-        columns = [replaced.get(j, column) for j, column in enumerate(rows.columns)]
-        return rows.grouped(columns, self.largest_factor)
-
-    def layout(self, intercept: bool) -> Layout:
+    def for_fit(self, intercept: bool) -> "Schema":
         """Each factor drops its first level, except the first factor of a fit with no intercept."""
         first = None if intercept else min(self.factors, default=None)
-        layout = tuple(
-            Variable(self.name_of(j), self.factors[j].fitted, has_reference=j != first)
-            if j in self.factors
-            else Variable(self.name_of(j), None)
-            for j in range(len(self.is_float32))
-        )
-        if not sum(column_widths(layout)):
-            listed = ", ".join(repr(variable.name) for variable in layout)
+        factors = {j: own._replace(has_reference=j != first) for j, own in self.factors.items()}
+        fitted = self._replace(factors=factors)
+        if factors and not fitted.widths.any():
+            listed = ", ".join(repr(self.name_of(j)) for j in factors)
             raise ValueError(f"X has no column to fit: only one level is in use in {listed}")
-        return layout
-
-    def model(self, layout: Layout, model: Model) -> tuple[Model, Array]:
-        """The ``model`` for that layout, and the triangle's columns that it has, in its order."""
-        groups = self.largest_factor
-        if groups is None:
-            return model._replace(is_float32=self.is_float32), np.arange(self.numbers)
-        places = self.places(groups)
-        others = [j for j in range(len(layout)) if j != groups]
-        chosen = [places[j][layout[j].has_reference :] for j in others]
-        model = model._replace(
-            is_float32=np.repeat(self.is_float32[others], [len(own) for own in chosen]),
-            has_reference=layout[groups].has_reference,
-            levels_at=sum(map(len, chosen[:groups])),
-        )
-        return model, np.concatenate([np.arange(0), *chosen])
+        return fitted
 
     @property
-    def left_out(self) -> tuple[Labels, ...]:
-        """For each feature. Empty if there are none at all."""
-        if not any(levels.left_out for levels in self.factors.values()):
-            return ()
-        features = range(len(self.is_float32))
-        return tuple(self.factors[j].left_out if j in self.factors else () for j in features)
+    def widths(self) -> Array:
+        """How many coefficients each feature has."""
+        widths = np.ones(self.features, int)
+        for j, own in self.factors.items():
+            widths[j] = len(own.fitted) - own.has_reference
+        return widths
 
-    def of_features(self, positions: Sequence[int]) -> "Columns":
+    def fitted_columns(self) -> tuple[Array, Array]:
+        """The triangle's columns that have coefficients, in order; and the feature of each."""
+        places = self.places(self.largest_factor)
+        for j in places.keys() & self.factors.keys():
+            places[j] = places[j][self.factors[j].has_reference :]
+        features = np.array(sorted(places), int)
+        columns = np.concatenate([np.arange(0), *(places[j] for j in features)])
+        return columns, np.repeat(features, self.widths[features])
+
+    def factor_name(self, position: int) -> str:
+        name = self.name_of(position)
+        return f"x{position}" if name in (None, "") else str(name)
+
+    def expanded_names(self, skipped: Container[int] = ()) -> Names:
+        """With a name for each dummy, but for those of the factors in the ``skipped`` positions."""
+        names: list[Hashable] = []
+        for j in range(self.features):
+            if j not in self.factors:
+                names.append(self.name_of(j))
+            elif j not in skipped:
+                levels, shown = self.factors[j], self.factor_name(j)
+                names += [f"{shown}[{label}]" for label in levels.fitted[levels.has_reference :]]
+        return tuple(names)
+
+    def of_features(self, positions: Sequence[int]) -> "Schema":
         """Columns without names are then called by their former positions."""
-        names = self.names or range(len(self.is_float32))
+        names = self.names or range(self.features)
         return self._replace(
             names=tuple(names[j] for j in positions),
             factors={i: self.factors[j] for i, j in enumerate(positions) if j in self.factors},
@@ -254,62 +252,4 @@ class Columns(NamedTuple):
 
     def _missing_of(self, positions: Sequence[int]) -> Array:
         assert self.missing is not None
-        return np.append(self.missing[list(positions)], self.missing[len(self.is_float32) :])
-
-    def to_plain(self) -> dict[str, Any]:
-        """For pickles. The keys stay."""
-        return self._asdict() | {"factors": {j: own._asdict() for j, own in self.factors.items()}}
-
-    @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> "Columns":
-        factors = {j: Levels(**own) for j, own in stored["factors"].items()}
-        return cls(**stored)._replace(factors=factors)
-
-
-def positions_beside(width: int, picked: Any, array_width: int | None) -> Names | None:
-    """For an array without names, beside some columns ``picked`` from one of that width."""
-    if not (picked and array_width):
-        return None
-    if width == array_width:
-        return tuple(range(width))
-    if width == len(picked) and list(picked) != sorted(picked):
-        raise ValueError(
-            f"an array of {width} columns may have the features {list(picked)} in that order or in "
-            "another. Pass the same features for both"
-        )
-    return None
-
-
-def _level_flags(rows: LocalRows) -> Array:
-    """For each column of a table. It reads the codes only until each level has been seen."""
-
-    def of_blocks(blocks: Iterator[Block]) -> Array:
-        flags = np.zeros(rows.d + 2, np.uint8)
-        for block in blocks:
-            block.bind().flag_levels(flags)
-        return flags
-
-    # Each task looks for all the levels anew. A few are found at once, and many take all the rows.
-    overhead = 20.0 * rows.n if rows.d > _FEW_LEVELS else np.inf
-    return rows.uncounted().accumulate(of_blocks, operator.or_, combine_flops=overhead)[:-2]
-
-
-def _levels_of(column: Column, flags: Array) -> tuple[Levels, list[Any]]:
-    """Also returns the column's chunks, with the fitted levels counted anew."""
-    listed = column.levels or ()
-    is_fitted = (flags & _core.LEVEL_IS_FITTED) > 0
-    used = np.flatnonzero(is_fitted)
-    fitted = listed if len(used) == len(listed) else taken(listed, used)
-    left_out = taken(listed, np.flatnonzero((flags > 0) & ~is_fitted))
-    declared: Labels | None = listed
-    if column.order == "unsorted" and listed:
-        order = sorting_order(fitted)
-        if (np.diff(order) < 0).any():
-            used, fitted = used[order], taken(fitted, order)
-        declared = None
-    levels = Levels(fitted, left_out, declared, column.order == "ordered")
-    if fitted is listed:
-        return levels, column.chunks
-    numbers = np.full(len(listed), _core.MISSING)
-    numbers[used] = np.arange(len(used))
-    return levels, renumbered(column.chunks, numbers)
+        return np.append(self.missing[list(positions)], self.missing[self.features :])

@@ -1,17 +1,15 @@
 """What the adapter of each library offers."""
 
 import copy
-import numbers
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from decimal import Decimal
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._solver.arrays import Matrix
-from .layout import Names
+from .._solver import Matrix
+from .labels import Names
 from .table import Column
 
 
@@ -82,15 +80,6 @@ def is_a(value: object, module: str, *classes: str) -> bool:
     """Never imports: an object from a library that is not loaded cannot exist."""
     library = sys.modules.get(module)
     return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
-
-
-def is_real_type(kind: type) -> bool:
-    is_duration = issubclass(kind, np.timedelta64)  # which NumPy counts among the integers
-    return issubclass(kind, numbers.Real | Decimal | np.bool_) and not is_duration
-
-
-def are_real(entries: Any) -> bool:
-    return all(map(is_real_type, set(map(type, entries))))
 
 
 def check_same_index(name: str, index: Any, index_of_x: Any) -> None:

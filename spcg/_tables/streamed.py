@@ -1,43 +1,26 @@
 """The rows of a stream, whose length and columns are known once it has been read."""
 
 import operator
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._solver.block import Centring
-from .._solver.local import LocalRows
-from .._solver.rows import Combine, ReadCounter, Rows, Value, Work
-from .._solver.threads import Workers, overlap
-from .._types import Array
-from .layout import Layout
+from .._solver import Combine, ReadCounter, Tree, Work, Workers, as_helper
+from .._types import Value
+from .checksum import Checksum
+from .rows import NamedRows, TableRows
 
-_IS_LENT = operator.attrgetter("is_lent")
-LANES = 4  # chunks that may be worked on at once. More would only wait for the GIL
+_LANES = 4  # chunks that may be worked on at once. More would only wait for the GIL
 
 _THREAD_WORK = 1 << 30  # multiplications, or some 30 ms
-_RADIX = 8  # values are merged in runs of so many, so that none is rounded or copied often
+_RADIX = 8  # of the tree of values. A binary one would hold three times as many
 
 
-class Checksum(NamedTuple):
-    """The norms of some random combinations of all the columns, whatever the order of the rows."""
-
-    layout: Layout | None
-    centring: Centring
-    vectors: Array
-    norms: Array
-    tolerance: Array
-
-    def squares_of(self, rows: LocalRows) -> Array:
-        rows = rows.arranged(self.layout) if self.layout else rows
-        return rows.reduce(
-            lambda block: block.product(self.centring, self.vectors, True)[1], np.add
-        )
-
-
-class StreamRows(Rows):
+class StreamRows(NamedRows):
     """Each further read asks the source again, and checks that it gave the same data."""
 
     storage = "disk"
@@ -47,7 +30,7 @@ class StreamRows(Rows):
 
     def __init__(
         self,
-        chunks: Callable[[], Generator[LocalRows, None, None]],
+        chunks: Callable[[], Generator[TableRows, None, None]],
         workers: Workers,
         can_repeat: bool,
     ) -> None:
@@ -58,76 +41,83 @@ class StreamRows(Rows):
         self.value_entries = 0  # of the largest value so far, which a chunk has to outweigh
 
     def map_chunks(self, work: Work[Value], combine: Combine[Value]) -> Value:
-        runs: list[tuple[int, Value]] = []  # each with the number of its chunks
+        tree = Tree(combine, _RADIX)
         count = 0
         squares: Any = 0.0
 
-        def visit(rows: LocalRows) -> tuple[LocalRows, Any, Value]:
+        def visit(rows: TableRows) -> tuple[TableRows, Any, Value]:
             if self.checksum and not rows.n:
                 raise _changed(f"0 rows when it was read again, and {self.n:,} at first")
             rows.workers = self.workers.limited(self._threads_for(rows))
             own = self.checksum.squares_of(rows) if self.checksum else 0.0
             if not np.isfinite(own).all():
                 raise _changed("other values when it was read again")
-            return rows, own, work(rows.arranged(self._layout) if self._layout else rows)
+            return rows, own, work(rows.arranged(self._arranged) if self._arranged else rows)
 
-        with (
-            closing(self._chunks()) as chunks,
-            closing(
-                overlap(chunks, visit, self._threads_for, self.workers.count, _IS_LENT)
-            ) as visited,
-        ):
-            for rows, own, value in visited:
+        with closing(self._chunks()) as chunks, closing(self._overlapped(chunks, visit)) as visited:
+            for number, (rows, own, value) in enumerate(visited):
                 if not self.checksum:
-                    self._describe(rows.x)
-                    self.k = rows.k
+                    self.d, self.k, self.is_float32 = rows.d, rows.k, rows.is_float32
                     self.has_float32 |= rows.has_float32
                 squares = squares + own
-                _add_to_runs(runs, value, combine)
-                entries = (getattr(value, "entries", 0) for _, value in runs)
+                tree.add(number, value)
+                entries = (getattr(value, "entries", 0) for value in tree.waiting.values())
                 self.value_entries = max(self.value_entries, *entries)
                 count += rows.n
                 self.counter.add(rows.n)
         if self.checksum and count != self.n:
             raise _changed(f"{count:,} rows when it was read again, and {self.n:,} at first")
-        if (
-            self.checksum
-            and (abs(squares**0.5 - self.checksum.norms) > self.checksum.tolerance).any()
-        ):
+        if self.checksum and not self.checksum.is_met_by(squares):
             raise _changed("other values when it was read again")
         self.n = count
-        _, value = runs.pop()
-        while runs:
-            value = combine(runs.pop()[1], value)
-        return value
+        return tree.total()
 
-    def _threads_for(self, rows: LocalRows) -> int:
+    def _overlapped(
+        self, chunks: Iterator[TableRows], task: Callable[[TableRows], Value]
+    ) -> Generator[Value, None, None]:
+        """Works on the chunks while the next ones are fetched, and gives their values in order.
+
+        The fetching stays on this thread, as a database's connection may insist.
+        """
+        running: deque[tuple[int, Future[Value]]] = deque()  # each with the threads that it takes
+        with ThreadPoolExecutor(self.workers.count, "spcg") as pool:
+            for chunk in chunks:
+                needed = self._threads_for(chunk)
+                finished = []
+                while needed + sum(taken for taken, _ in running) > self.workers.count:
+                    finished.append(running[0][1].result())
+                    running.popleft()
+                running.append((needed, _started(pool, task, chunk)))
+                if chunk.is_lent:
+                    wait([running[-1][1]])
+                yield from finished
+            while running:
+                yield running[0][1].result()
+                running.popleft()
+
+    def _threads_for(self, rows: TableRows) -> int:
         """Threads that share a small chunk would mostly wait for each other."""
         # The first may be the only one, and its value sets the size of the next.
         if rows.is_lent or not rows.first_row:
             return self.workers.count
-        width = (len(rows.layout) if rows.layout else rows.d) + rows.k
+        width = rows.schema.features + rows.k
         wanted = -(-rows.n * width * (width + 40) // _THREAD_WORK)
-        return min(max(wanted, -(-self.workers.count // LANES)), self.workers.count)
+        return min(max(wanted, -(-self.workers.count // _LANES)), self.workers.count)
 
     def on_a_chunk(self, work: Work[Value]) -> Value:
         with closing(self._chunks()) as chunks:
             for rows in filter(operator.attrgetter("n"), chunks):
-                return work(rows.arranged(self._layout) if self._layout else rows)
+                return work(rows.arranged(self._arranged) if self._arranged else rows)
         raise _changed("no rows when it was read again")
 
 
-def _add_to_runs(runs: list[tuple[int, Value]], value: Value, combine: Combine[Value]) -> None:
-    """Like adding one to a number: the runs are its digits, and a full one carries over."""
-    chunks = 1
-    full = _RADIX
-    while runs and runs[-1][0] < full:
-        before, earlier = runs.pop()
-        value = combine(earlier, value)
-        chunks += before
-        if chunks == full:
-            full *= _RADIX
-    runs.append((chunks, value))
+def _started(pool: Executor, task: Callable[[TableRows], Value], chunk: TableRows) -> Future[Value]:
+    try:
+        return pool.submit(as_helper(task), chunk)
+    except RuntimeError:  # a pool takes no task once the main thread has ended
+        done: Future[Value] = Future()
+        done.set_result(task(chunk))
+        return done
 
 
 def _changed(what: str) -> ValueError:

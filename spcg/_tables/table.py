@@ -8,11 +8,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .. import _core
-from .._solver.arrays import Matrix, TableOperand, is_float32_dtype, readable
-from .._solver.block import Block
+from .._solver import Block, Csr, Matrix, is_float32_dtype, readable
 from .._types import MIB, Array
-from .labels import Labels, union
-from .layout import Layout, Variable, column_subject, column_widths
+from .labels import Labels, column_subject, union
 
 # Of a factor's levels: they are yet to be sorted; or listed by its dtype; or that even says that
 # their order has a meaning.
@@ -58,46 +56,41 @@ class Column(NamedTuple):
     chunks: list[Chunk]
     levels: Labels | None = None  # of a factor
     order: Order = "listed"
+    has_reference: bool = False  # the first level has no dummy
+
+    @property
+    def width(self) -> int:
+        """How many columns of X it stands for."""
+        return 1 if self.levels is None else len(self.levels) - self.has_reference
 
     @property
     def is_float32(self) -> bool:
         return bool(self.chunks) and is_float32_dtype(self.chunks[0].dtype)
 
 
-class TableRows:
+class _BoundRows:
     """Consecutive rows of a table that is bound for the kernels."""
 
     def __init__(self, table: _core.BoundTable, offset: int, shape: tuple[int, int]) -> None:
-        self.operand = TableOperand(table, offset, rows=shape[0])
+        self.operand = table, offset, shape[0]
         self.shape = shape
 
-    def __getitem__(self, span: slice) -> "TableRows":
-        shape = span.stop - span.start, self.shape[1]
-        return TableRows(self.operand.table, self.operand.offset + span.start, shape)
+    def __getitem__(self, span: slice) -> "_BoundRows":
+        table, offset, _ = self.operand
+        return _BoundRows(table, offset + span.start, (span.stop - span.start, self.shape[1]))
 
 
 class Table(Matrix):
-    """Without a ``layout``, each level has a dummy. A level that the layout lacks is missing."""
-
-    def __init__(
-        self,
-        columns: list[Column],
-        rows: int,
-        layout: Layout | None = None,
-    ) -> None:
-        layout = layout or tuple(Variable(column.name, column.levels) for column in columns)
-        widths = column_widths(layout)
-        self.columns = [
-            with_levels(column, variable.levels)
-            for column, variable in zip(columns, layout, strict=True)
-        ]
+    def __init__(self, columns: list[Column], rows: int) -> None:
+        widths = [column.width for column in columns]
+        self.columns = columns
         self.shape = rows, sum(widths)
-        self._layout = layout
+        self.factor_widths = [column.width for column in columns if column.levels is not None]
         self._firsts = [0, *accumulate(widths)]
         self._edges = [[0, *accumulate(chunk.length for chunk in c.chunks)] for c in columns]
         self._all_edges = sorted({0, rows, *chain.from_iterable(self._edges)})
         self._places: dict[tuple[int, int], _core.Places] = {}
-        self._bound: tuple[slice, TableRows] | None = None  # the segment last read
+        self._bound: tuple[slice, _BoundRows] | None = None  # the segment last read
 
         held = (chunk.values for column in columns for chunk in column.chunks)
         self.in_place = all(isinstance(a, np.ndarray) and a.flags.aligned for a in held)
@@ -105,11 +98,9 @@ class Table(Matrix):
         self.gives_views = self.in_place and len(chunks) == 1 and chunks[0].is_plain_float
         is_float32 = np.array([column.is_float32 for column in columns], bool)
         self.is_float32 = np.repeat(is_float32, widths)
-        is_factor = [column.levels is not None for column in columns]
-        if any(is_factor):
-            self.layout = layout
+        if self.factor_widths:
             self.nnz = rows * len(columns)
-            self.dummies = np.repeat(is_factor, widths)
+            self.unshifted = np.repeat([column.levels is not None for column in columns], widths)
 
     def segments(self) -> list[slice]:
         return [slice(*pair) for pair in pairwise(self._all_edges)]
@@ -118,7 +109,7 @@ class Table(Matrix):
         wanted = min(_CONVERTED_ROWS * row_bytes, 16 * MIB)
         return super().blocks(row_bytes, max(least_bytes, wanted))
 
-    def __getitem__(self, span: slice) -> TableRows:
+    def __getitem__(self, span: slice) -> _BoundRows:
         if not self.in_place:
             return self._bind(span)
         # Binding costs as much as reading thousands of rows, so a segment's blocks share it.
@@ -130,7 +121,7 @@ class Table(Matrix):
         segment, rows = bound
         return rows[span.start - segment.start : span.stop - segment.start]
 
-    def _bind(self, span: slice) -> TableRows:
+    def _bind(self, span: slice) -> _BoundRows:
         numbers: list[Any] = []
         factors: list[Any] = []
         for j, column in enumerate(self.columns):
@@ -146,7 +137,7 @@ class Table(Matrix):
             else:
                 factors.append((*given, self._places_of(j, chunk)))
         shape = span.stop - span.start, self.shape[1]
-        return TableRows(_core.BoundTable(*shape, numbers, factors), 0, shape)
+        return _BoundRows(_core.BoundTable(*shape, numbers, factors), 0, shape)
 
     def _chunk_at(self, j: int, span: slice) -> tuple[Chunk, slice]:
         """The chunk of column j that has these rows, and where they are in it."""
@@ -159,7 +150,7 @@ class Table(Matrix):
         """The dummy of each code. The negative markers stay as they are."""
         key = j, id(chunk.level_of_code)
         if key not in self._places:
-            references = int(self._layout[j].has_reference)
+            references = int(self.columns[j].has_reference)
             level = chunk.level_of_code
             places = level
             if offset := self._firsts[j] - references:
@@ -193,23 +184,44 @@ class Table(Matrix):
                 return readable(chunk.values[own, None])  # type: ignore[index]
         return Block.of(self[span]).expand()[0]
 
-    def count_missing(self) -> Array:
-        alone = (self._alone(column) for column in self.columns)
-        return np.concatenate([Matrix.count_missing(table) for table in alone])
+    def name_at(self, column: int) -> Hashable:
+        """Of the table's column that gives that column of X."""
+        return self.columns[bisect.bisect(self._firsts, column) - 1].name
 
     def null_at(self, row: int) -> tuple[Hashable] | None:
+        """The name of a column that marks this row as missing by other means than NaN."""
         for column in self.columns:
             is_marked = not all(chunk.is_plain_float for chunk in column.chunks)
-            if is_marked and np.isnan(self._alone(column).numbers(slice(row, row + 1))).any():
+            if is_marked and np.isnan(self.alone(column).numbers(slice(row, row + 1))).any():
                 return (column.name,)
         return None
 
-    def _alone(self, column: Column) -> "Table":
+    def alone(self, column: Column) -> "Table":
         """One column, in which a factor has all its levels merged."""
         if column.levels is not None:
             merged = [c._replace(level_of_code=c.level_of_code.clip(max=0)) for c in column.chunks]
             column = Column(column.name, merged, (0,))
         return Table([column], self.shape[0])
+
+
+def factor_widths(x: Matrix) -> list[int]:
+    """The dummies of each of its factors."""
+    return x.factor_widths if isinstance(x, Table) else []
+
+
+def count_missing(x: Matrix) -> Array:
+    """For each column, with a factor as one."""
+    if isinstance(x, Csr):
+        values, indices, indptr, cols = x.operand
+        stored = slice(indptr[0], indptr[-1])
+        return np.bincount(indices[stored][np.isnan(values[stored])], minlength=cols)
+
+    def count(own: Matrix) -> Array:
+        spans = own.blocks(8 * own.shape[1], 0)
+        return np.sum([np.isnan(own.numbers(span)).sum(axis=0) for span in spans], axis=0)
+
+    parts = map(x.alone, x.columns) if isinstance(x, Table) else [x]
+    return np.concatenate([np.arange(0), *map(count, parts)])
 
 
 def renumbered(chunks: list[Chunk], new_numbers: Array) -> list[Chunk]:
@@ -221,10 +233,10 @@ def renumbered(chunks: list[Chunk], new_numbers: Array) -> list[Chunk]:
     return [chunk._replace(level_of_code=shared[id(chunk.level_of_code)]) for chunk in chunks]
 
 
-def with_levels(column: Column, levels: Labels | None) -> Column:
+def with_levels(column: Column, levels: Labels) -> Column:
+    """A level that is not among them is missing."""
     if levels is column.levels or not column.chunks or levels == column.levels:
         return column._replace(levels=levels)
-    assert levels is not None
     _, numbers = union(column_subject(column.name), levels, column.levels or ())
     chunks = renumbered(column.chunks, np.where(numbers < len(levels), numbers, _core.MISSING))
     return column._replace(chunks=chunks, levels=levels)

@@ -12,8 +12,7 @@ from spcg import _core
 from spcg._levels.matrices import product_norms
 from spcg._solver.block import Block, Centring
 from spcg._solver.qr.sums import Sums, in_eights
-from spcg._tables.layout import Variable
-from spcg._tables.table import Table
+from spcg._tables.table import Table, with_levels
 
 GROUPS = 7
 
@@ -109,8 +108,7 @@ def test_codes_of_every_type(dtype, labels):
     codes, is_missing = rng.integers(5, size=300).astype(dtype), rng.random(300) < 0.1
     column = pa.DictionaryArray.from_arrays(pa.array(codes, mask=is_missing), list(labels))
     places = np.argsort(np.argsort(list(labels)))
-    layout = (Variable(None, tuple("abcde")),)
-    in_order = Table(matrix_of(column).columns, 300, layout)
+    in_order = Table([with_levels(matrix_of(column).columns[0], tuple("abcde"))], 300)
     expected = np.where(is_missing, 6, places[codes])
     assert_array_equal(in_order.codes(slice(7, 300)), expected[7:])
 

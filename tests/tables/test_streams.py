@@ -368,7 +368,7 @@ def test_refusals():
 
 
 def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_come):
-    is_fetching, compress = threading.Event(), spcg._tables.part.compress
+    is_fetching, compress = threading.Event(), spcg._tables.part.compress_chunk
 
     def waiting_for_the_fetch(*arguments, **options):
         assert is_fetching.wait(30)
@@ -379,7 +379,7 @@ def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_c
         is_fetching.set()
 
     monkeypatch.setattr(spcg._tables.source.IteratorStream, "may_reuse_memory", False)
-    monkeypatch.setattr(spcg._tables.part, "compress", waiting_for_the_fetch)
+    monkeypatch.setattr(spcg._tables.part, "compress_chunk", waiting_for_the_fetch)
     assert spcg.solve(stream(), "fare", **OPTIONS).n_obs == 12_000
 
 

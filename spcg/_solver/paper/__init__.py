@@ -2,5 +2,5 @@
 
 Its `sketch` is `stored`, as in the paper, or is a `fold` of the rows. `pcg` iterates on a `system`
 until `stopping` says so, and may end in a `blind_step`. The `competitors` are made of the same
-parts. A `schedule` has a plan's parameters, and the `planner` chooses them.
+parts. The `planner` chooses a schedule, and `flop_model` counts its cost as the paper does.
 """

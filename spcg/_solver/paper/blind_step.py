@@ -53,22 +53,22 @@ class Parts(NamedTuple):
         return np.sqrt(ratio(variance, row_dots(directions, directions)))
 
 
-def error_after(run: PCG, accuracy: Accuracy, spectrum: Spectrum, parts: Parts) -> Array | None:
+def error_after(pcg: PCG, accuracy: Accuracy, spectrum: Spectrum, parts: Parts) -> Array | None:
     """A bound on the error that the step would leave. None unless that is within ``tol``.
 
     The step errs by the spread of the spectrum, and by its misjudged length. The parts measure the
     first, and CG's own last coefficients measure both.
     """
     is_gaussian_like = spectrum.rate <= MOST_RATE and spectrum.excess <= 1
-    gradient = np.sqrt(run.gradient_squared)
+    gradient = np.sqrt(pcg.gradient_squared)
     # The bound costs d² operations, and is never below this.
     may_suffice = accuracy.is_within_tol(gradient * spectrum.rate) & accuracy.is_rss_reliable
     if not (is_gaussian_like and may_suffice.all()):
         return None
-    measured = parts.relative_error(run.preconditioner, run.direction)
-    distortion = EPS * run.preconditioner.condition  # of the eigenvalues, by rounding
+    measured = parts.relative_error(pcg.preconditioner, pcg.direction)
+    distortion = EPS * pcg.preconditioner.condition  # of the eigenvalues, by rounding
     typical = np.maximum(measured, spectrum.rate) + distortion
-    spread = np.maximum(typical, run.contraction)
-    misjudged = ratio(np.abs(run.step_length - length(spectrum)), run.step_length)
+    spread = np.maximum(typical, pcg.contraction)
+    misjudged = ratio(np.abs(pcg.step_length - length(spectrum)), pcg.step_length)
     bound = gradient * np.hypot(spread * margin(spectrum.size), misjudged)
     return bound if accuracy.is_within_tol(bound).all() else None

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..options import Options
 from ..qr.lapack import row_norms
+from ..rows import Rows
+from ..run import Fit, Run
 from .pcg import PCG
-from .sketch import Problem, Solution
 from .stopping import Accuracy
 from .stored import StoredSketch
 
@@ -16,44 +18,43 @@ _GRADIENT_NOISE = 100.0  # in rounding floors
 _IDS_FLOOR = 8.0
 
 
-def sketch_and_solve(problem: Problem) -> Solution:
-    sketch = StoredSketch(problem._replace(x0=None))
-    run = sketch.on_full_data(sketch.start)
-    return sketch.solution(run, Accuracy(sketch.rule, run, sketch.spectrum))._replace(failure=None)
+def sketch_and_solve(rows: Rows, options: Options, run: Run) -> Fit:
+    sketch = StoredSketch(rows, options._replace(x0=None), run)
+    pcg = sketch.on_full_data(sketch.start)
+    return sketch.fit(pcg, Accuracy(sketch.rule, pcg, sketch.spectrum))._replace(failure=None)
 
 
-def ids(problem: Problem) -> Solution:
+def ids(rows: Rows, options: Options, run: Run) -> Fit:
     """Iterative double sketching: one damped Newton step on each sketch, then on the data."""
-    monitor = problem.monitor
-    sketch = StoredSketch(problem)
-    share = sketch.system.unknowns / problem.plan.preconditioner_size
+    sketch = StoredSketch(rows, options, run)
+    share = sketch.system.unknowns / options.plan.preconditioner_size
     mu = (1 - share) ** 2 / (1 + share)
 
     beta = sketch.start
     for size, subproblem in sketch.subproblems.items():
-        if sketch.has_stage1 and not monitor.halted:
-            run = PCG(subproblem, sketch.preconditioner, beta)
-            error = sketch.stage1_error(run)
-            run.step_by(mu)
-            beta = run.beta
+        if sketch.has_stage1 and not run.halted:
+            pcg = PCG(subproblem, sketch.preconditioner, beta)
+            error = sketch.stage1_error(pcg)
+            pcg.step_by(mu)
+            beta = pcg.beta
             sketch.record(beta, error, stage=1, rows=size)
 
     smallest_gradient = np.full(len(beta), np.inf)
     while True:
-        run = sketch.on_full_data(beta)
-        rounding = sketch.rule.rounding_of(run)
+        pcg = sketch.on_full_data(beta)
+        rounding = sketch.rule.rounding_of(pcg)
         rounding = rounding._replace(floor=_IDS_FLOOR * rounding.expected)
-        accuracy = Accuracy(sketch.rule, run, sketch.spectrum, rounding)
+        accuracy = Accuracy(sketch.rule, pcg, sketch.spectrum, rounding)
 
-        gradient = row_norms(run.gradient)
+        gradient = row_norms(pcg.gradient)
         limit = _DIVERGED_GROWTH * smallest_gradient + _GRADIENT_NOISE * rounding.expected
         if not (gradient <= limit).all():
             failure = f"IDS diverged: its fixed step μ={mu:.3g} is too long for this sketch"
-            return sketch.solution(run, accuracy)._replace(failure=failure)
-        if accuracy.converged or monitor.halted:
-            return sketch.solution(run, accuracy)
+            return sketch.fit(pcg, accuracy)._replace(failure=failure)
+        if accuracy.converged or run.halted:
+            return sketch.fit(pcg, accuracy)
 
         smallest_gradient = np.minimum(smallest_gradient, gradient)
-        run.step_by(mu)
-        beta = run.beta
-        sketch.record(beta, accuracy.error, stage=2, rows=problem.rows.n)
+        pcg.step_by(mu)
+        beta = pcg.beta
+        sketch.record(beta, accuracy.error, stage=2, rows=rows.n)

@@ -1,26 +1,4 @@
-"""The paper's FLOP model: its formulas for one target, and the count of a run."""
-
-from dataclasses import dataclass
-
-from ..._types import Array
-
-
-@dataclass
-class FlopCounter:
-    """A product is first counted as a residual. An iteration then takes over the one it used."""
-
-    setup: int = 0
-    residual: int = 0
-
-    def count_read(self, rows: int, vectors: Array) -> None:
-        targets, unknowns = vectors.shape
-        self.residual += targets * residual(rows, unknowns)
-
-    def count_iteration(self, rows: int, beta: Array) -> int:
-        """Returns its cost."""
-        targets, unknowns = beta.shape
-        self.residual -= targets * residual(rows, unknowns)
-        return targets * iteration(rows, unknowns)
+"""The paper's FLOP model, for one target."""
 
 
 def iteration(m: int, d: int) -> int:

@@ -19,18 +19,20 @@ from ..._types import Array
 from ..arrays import readable
 from ..block import Block, Centring, as_int64
 from ..local import LocalRows, Subsample
+from ..options import Options
 from ..qr.compressed import Compressed
 from ..qr.gram import Gram
 from ..qr.householder import QR
 from ..qr.lapack import row_norms
 from ..qr.project import GRAM_ROUNDING
 from ..qr.sweeps import sample_gram
+from ..rows import Rows
+from ..run import Run
 from . import blind_step, flop_model, planner
 from .blind_step import Hessian, Parts
 from .pcg import PCG
-from .sketch import PoorSketchError, Problem, Sketch
+from .sketch import PoorSketchError, Sketch
 from .stopping import Accuracy, Spectrum, embedding_bound
-from .system import Residual
 
 _PARTS = 4  # of the last subsample, whose disagreement shows the error of Ĥ
 _FEWEST_PARTS = 3  # that give a usable variance
@@ -64,12 +66,11 @@ class _Read(NamedTuple):
 
 
 class FoldedSketch(Sketch):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        rows = problem.rows
-        plan = problem.plan
+    def __init__(self, rows: Rows, options: Options, run: Run) -> None:
+        super().__init__(rows, options, run)
+        plan = options.plan
         system = self.system
-        self._key = int(np.random.SeedSequence(problem.seed).generate_state(1, np.uint64)[0])
+        self._key = int(np.random.SeedSequence(run.seed).generate_state(1, np.uint64)[0])
         self._so_far: _Read | None = None
         self._is_local = isinstance(rows, LocalRows)  # or else rows cannot be picked
         self._is_tested = False  # whether a step with Ĥ has been followed by a read
@@ -81,7 +82,7 @@ class FoldedSketch(Sketch):
         self._most_condition = (((plan.fold - 1) / rows.n) ** 0.5 / GRAM_ROUNDING) ** 0.5
         pilot = planner.pilot_rows(plan, rows.n, system.unknowns)
         unfolded = pilot if self._is_local else 0
-        system.flops.setup += flop_model.folded(rows.n, system.unknowns, unfolded, plan.fold)
+        run.setup_flops += flop_model.folded(rows.n, system.unknowns, unfolded, plan.fold)
 
         given = self._given_start()
         self.start = np.zeros((rows.k, system.unknowns)) if given is None else given
@@ -112,7 +113,7 @@ class FoldedSketch(Sketch):
             self._gradients = read.gradients if self._is_given else system.penalty * self.start
 
     def _subsample(self, end: int, fold: int, tasks: int) -> Subsample:
-        return Subsample(self._key, self._end, end, self.problem.plan.fold, fold, tasks)
+        return Subsample(self._key, self._end, end, self.options.plan.fold, fold, tasks)
 
     def _consider_gram(self, qr: QR | None) -> None:
         """From the triangle of some rows that Ĥ will have."""
@@ -129,7 +130,7 @@ class FoldedSketch(Sketch):
     def _extend(self, end: int, beta: Array, tasks: int) -> tuple[list[Hessian], int]:
         """Reads the next subsample. Returns the parts of Ĥ, and the rows not yet counted."""
         system = self.system
-        subsample = self._subsample(end, self.problem.plan.fold, tasks)
+        subsample = self._subsample(end, self.options.plan.fold, tasks)
         as_gram = self._sums_gram
         work = functools.partial(_read, subsample, system.centring, self._key, beta, as_gram)
         read = system.rows.map_chunks(work, _part_by_part)
@@ -154,7 +155,7 @@ class FoldedSketch(Sketch):
             self._consider_gram(qr)
         rows = read.rows + self._uncounted
         self._uncounted = 0
-        system.flops.count_read(rows, beta)
+        system.count_read(rows, beta)
         return parts, rows
 
     def _step(self, beta: Array) -> Array:
@@ -195,20 +196,20 @@ class FoldedSketch(Sketch):
         self._rows_before_stage2 = system.rows.counter.rows
 
         if self._is_given and not self.has_stage1 and self.preconditioner.basis is None:
-            residual = Residual(self._gradients - system.penalty * beta, self._so_far.squares)
+            residual = self._gradients - system.penalty * beta, self._so_far.squares
             return PCG(system, self.preconditioner, beta, residual)
-        if self.problem.monitor.halted and self.problem.monitor.iterations:
+        if self.run.halted and self.run.history:
             return PCG(system, self.preconditioner, beta)
-        if self.problem.monitor.halted or not self.has_stage1:
+        if self.run.halted or not self.has_stage1:
             return PCG(system, self.preconditioner, self._in_row_space(beta))
-        run = PCG(system, self.preconditioner, self._step(beta))
+        pcg = PCG(system, self.preconditioner, self._step(beta))
         self._is_tested = True
-        error = Accuracy(self.rule, run, self.spectrum).error
-        self.record(run.beta, error, stage=2, rows=n, read=rows_read)
-        return run
+        error = Accuracy(self.rule, pcg, self.spectrum).error
+        self.record(pcg.beta, error, stage=2, rows=n, read=rows_read)
+        return pcg
 
     def _spectrum(self, share: float) -> Spectrum:
-        fold = self.problem.plan.fold
+        fold = self.options.plan.fold
         size = max(self.preconditioner.rank, 1)
         rate = (size * share) ** 0.5
         bound = embedding_bound(rate, fold)
@@ -216,22 +217,22 @@ class FoldedSketch(Sketch):
             bound *= 1.1
         return Spectrum(size=size, share=share, rate=rate, embedding_bound=bound)
 
-    def blind_error(self, run: PCG, accuracy: Accuracy) -> Array | None:
-        if not (self.problem.tol and (self._is_tested or run.steps)):
+    def blind_error(self, pcg: PCG, accuracy: Accuracy) -> Array | None:
+        if not (self.options.tol and (self._is_tested or pcg.steps)):
             return None
-        return blind_step.error_after(run, accuracy, self.spectrum, self._parts)
+        return blind_step.error_after(pcg, accuracy, self.spectrum, self._parts)
 
-    def is_poor(self, run: PCG, accuracy: Accuracy) -> bool:
+    def is_poor(self, pcg: PCG, accuracy: Accuracy) -> bool:
         """Also if the reads so far, and those that ``tol`` is likely to need, are too many."""
         if accuracy.converged:
             return False
-        problem = self.problem
-        rate = np.clip(run.contraction.max(), max(self.spectrum.rate, 1e-9), _SLOWEST_RATE)
+        rows = self.system.rows
+        rate = np.clip(pcg.contraction.max(), max(self.spectrum.rate, 1e-9), _SLOWEST_RATE)
         steps = np.log(max(accuracy.excess, 1)) / -np.log(rate)
-        steps -= bool(problem.tol) and self.spectrum.excess <= 1  # the last may be blind
-        so_far = (problem.rows.counter.rows - self._rows_before_stage2) / problem.rows.n
-        work = planner.Workload.of(problem.rows, self.system.unknowns, accuracy.tol)
-        is_slow = so_far + max(steps, 1) > planner.read_budget(work, problem.plan)
+        steps -= bool(self.options.tol) and self.spectrum.excess <= 1  # the last may be blind
+        so_far = (rows.counter.rows - self._rows_before_stage2) / rows.n
+        work = planner.Workload.of(rows, self.system.unknowns, accuracy.tol)
+        is_slow = so_far + max(steps, 1) > planner.read_budget(work, self.options.plan)
         return bool(is_slow) or self.spectrum.is_poor
 
 

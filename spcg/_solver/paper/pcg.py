@@ -5,7 +5,7 @@ import numpy as np
 from ..._types import Array
 from ..qr.lapack import ratio, row_dots, row_norms
 from ..qr.preconditioner import Preconditioner
-from .system import Residual, System
+from .system import System
 
 
 class PCG:
@@ -20,16 +20,15 @@ class PCG:
         system: System,
         preconditioner: Preconditioner,
         start: Array,
-        residual: Residual | None = None,
+        residual: tuple[Array, Array] | None = None,
     ) -> None:
-        """``residual`` is at the start. Without it, that takes a read."""
+        """``residual`` is `System.residual` at the start. Without it, that takes a read."""
         self.system = system
         self.preconditioner = preconditioner
         self.start = start
-        residual = residual or system.residual(start)
-        self.start_rss = residual.rss
-        self.last_read = start, residual.gradient  # an iterate, and its gradient as reads gave it
-        self.gradient = preconditioner.whiten(residual.gradient)
+        gradient, self.start_rss = residual or system.residual(start)
+        self.last_read = start, gradient  # an iterate, and its gradient as reads gave it
+        self.gradient = preconditioner.whiten(gradient)
         self.direction = self.gradient
         self.gradient_squared = row_dots(self.gradient, self.gradient)
         self.start_gradient_squared = self.gradient_squared

@@ -14,16 +14,14 @@ from typing import NamedTuple
 
 from ..._core import RUN
 from ..._types import DEFAULT_TOL, MIB
+from ..options import Schedule
 from ..rows import Rows
 from . import blind_step
-from .schedule import Schedule
 from .stopping import embedding_bound
-
-DIRECT = Schedule(None)
 
 _READ = 0.27e-9  # an element of X in a fused product
 _SPARSE_READ = 2e-9  # a stored entry
-_SLOW_READ = {"memory": 1.0, "disk": 20.0, "cluster": 8.0}  # relative to memory
+_SLOW_READ = {"memory": 1.0, "disk": 20.0, "remote": 8.0}  # relative to memory
 _FOLD = 0.15e-9  # adding an element to a tile
 _FLOP = 1 / 68e9  # of Householder QR or of a Gram matrix
 _PAIR = 0.5e-9  # a product of two sparse entries
@@ -39,8 +37,8 @@ _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods hav
 # tol=0 ends where the error is about EPS·‖y‖. This is that floor in units of σ̂√n.
 _ROUNDING_FLOOR = 1e-15
 
-# Who keeps X on disk is short of memory, and on a cluster each chunk sends a whole sketch.
-_SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "cluster": 64 * MIB}
+# Who keeps X on disk is short of memory, and each remote chunk sends a whole sketch.
+_SKETCH_BYTES = {"memory": 1024 * MIB, "disk": 192 * MIB, "remote": 64 * MIB}
 
 # The folded plans that are compared. A subsample has 1/share of the rows.
 _FOLDS = 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64
@@ -80,42 +78,39 @@ class Workload(NamedTuple):
         return max(self.nnz, self.n) * _SPARSE_READ * _SLOW_READ[self.storage]
 
 
-def fastest_exact(work: Workload) -> Schedule:
-    """The exact triangle: by Householder QR alone, or by whatever suits the rows."""
+def is_small(work: Workload) -> bool:
+    """Whether Householder QR is sure to be the fastest."""
     is_barely_tall = work.n < (4 if work.is_dense else 2) * work.d
-    if work.n * work.d < _SMALL_ELEMENTS or is_barely_tall:
-        return DIRECT
-    pilot = max(min(work.n // 64, 64 * work.d), 3 * work.d)
-    return Schedule("fold", preconditioner_size=_in_runs(pilot))
+    return work.n * work.d < _SMALL_ELEMENTS or is_barely_tall
 
 
 @functools.lru_cache(maxsize=256)
-def fastest(work: Workload) -> Schedule:
-    exact = fastest_exact(work)
-    if exact is DIRECT or work.entries_per_row <= _ALWAYS_EXACT:
-        return exact
+def fastest(work: Workload) -> Schedule | None:
+    """None stands for the exact triangle."""
+    if is_small(work) or work.entries_per_row <= _ALWAYS_EXACT:
+        return None
     unknown = work._replace(is_well_conditioned=None)
-    folded = min(_folded_plans(work), key=functools.partial(_time, unknown), default=exact)
-    return folded if _time(work, folded) < _WORTH_FOLDING * _time(work, exact) else exact
+    folded = min(_folded_plans(work), key=functools.partial(_time, unknown), default=None)
+    return folded if _time(work, folded) < _WORTH_FOLDING * _time(work, None) else None
 
 
 def depends_on_condition(work: Workload) -> bool:
     return len({fastest(work._replace(is_well_conditioned=own)) for own in (True, False)}) > 1
 
 
-def one_sketch(work: Workload) -> Schedule:
-    """A plan with a stored sketch, and no Stage I."""
+def one_sketch(work: Workload) -> Schedule | None:
+    """A plan with a stored sketch, and no Stage I. None if X is too short."""
     rows = _at_least_usable(work, _affordable_rows(work))
     if rows > work.n // 2:
-        return DIRECT
+        return None
     return _with_operator(work, Schedule(None, preconditioner_size=rows))
 
 
-def two_sketches(work: Workload) -> Schedule:
+def two_sketches(work: Workload) -> Schedule | None:
     """A plan with a Stage I, on a sketch four times as large as the preconditioner's."""
     rows = _at_least_usable(work, _affordable_rows(work) // 4)
     if rows > work.n // 4:
-        return DIRECT
+        return None
     sizes = (min(4 * rows, work.n // 2),)
     return _with_operator(work, Schedule(None, sizes, iterations=(2,), preconditioner_size=rows))
 
@@ -139,15 +134,13 @@ def _with_operator(work: Workload, plan: Schedule) -> Schedule:
 
 def read_budget(work: Workload, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
-    exact_reads = _time(work, DIRECT) / work.read_time
+    exact_reads = _time(work, None) / work.read_time
     expected = reads(work, plan) - 1
     return expected + max(2, expected / 2, exact_reads / 10)
 
 
 def reads(work: Workload, plan: Schedule) -> int:
     """The reads of X that the plan typically takes."""
-    if plan.is_exact:
-        return 1
     if plan.sketch == "fold":
         return _reads_when_folded(work, plan)
     return _reads_with_sketches(work, plan)
@@ -197,30 +190,30 @@ def sample_error(n: int, d: int, rows: int) -> float:
     return (max(n - rows, 0) / max(rows - d, 1)) ** 0.5
 
 
-def _in_runs(rows: int) -> int:
+def in_runs(rows: int) -> int:
     return -(-rows // RUN) * RUN
 
 
 def _folded_plans(work: Workload) -> Iterator[Schedule]:
-    all_shares = _SHARES[:1] if work.storage == "cluster" else _SHARES  # its rows cannot be picked
+    all_shares = _SHARES[:1] if work.storage == "remote" else _SHARES  # its rows cannot be picked
     for fold, shares, pilot in product(_FOLDS, all_shares, _PILOTS):
-        sizes = tuple(_in_runs(work.n // share) for share in shares)
-        pilot = _in_runs(pilot * work.d + 1)
+        sizes = tuple(in_runs(work.n // share) for share in shares)
+        pilot = in_runs(pilot * work.d + 1)
         if min((work.n // 2, *sizes)) >= max(2 * max(work.d, RUN) * fold, 2 * pilot):
             yield Schedule("fold", sizes, (1,) * len(sizes), pilot, fold=fold)
 
 
-def _time(work: Workload, plan: Schedule) -> float:
+def _time(work: Workload, plan: Schedule | None) -> float:
     if work.is_well_conditioned is None:
         both = (_time(work._replace(is_well_conditioned=own), plan) for own in (True, False))
         return math.prod(both) ** 0.5
     d = work.d
     of_row = d * (d + 2 * work.targets) * _FLOP * (1 if work.is_well_conditioned else 2)
     read_time = work.read_time * (1 + (work.targets - 1) / 4)
-    if plan.is_exact and work.is_dense:
+    if plan is None and work.is_dense:
         refines = work.is_well_conditioned and not work.tol
         return 0.7 * work.read_time + work.n * of_row + 1.4 * read_time * refines
-    if plan.is_exact:
+    if plan is None:
         return 2 * read_time + work.n * work.entries_per_row**2 * _PAIR + d**3 * _FLOP
     pilot = pilot_rows(plan, work.n, d)
     absorbed = (2 * pilot + (work.n - pilot) / plan.fold) * of_row

@@ -1,24 +1,25 @@
-"""What Algorithm 1 takes and gives, and what it needs of a sketch."""
+"""What Algorithm 1 needs of a sketch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from ..._types import Array
 from ..centring import sample_centring
+from ..options import Options
 from ..qr.compressed import Compressed
 from ..qr.estimate import Estimate
 from ..qr.householder import QR
 from ..qr.lapack import row_norms
-from ..qr.preconditioner import Model, Preconditioner
+from ..qr.preconditioner import Preconditioner
 from ..rows import Rows
-from .monitor import Monitor
+from ..run import Fit, Run
+from . import flop_model
 from .pcg import PCG
-from .schedule import Schedule
 from .stopping import Accuracy, Spectrum, StoppingRule
-from .system import System, to_model
+from .system import System, uncentred
 
 _PROBES = 3  # of a null space, so that no direction is missed by chance
 _RANK_MARGIN = 4.0  # on a condition, for the sketch's distortion of singular values and of norms
@@ -34,24 +35,6 @@ class PoorSketchError(Exception):
 
     def __init__(self, reason: str = "its sketch does not represent X well enough") -> None:
         super().__init__(reason)
-
-
-class Problem(NamedTuple):
-    rows: Rows
-    model: Model
-    plan: Schedule
-    tol: float
-    x0: Array | None  # a row for each target
-    seed: int
-    monitor: Monitor
-
-
-class Solution(NamedTuple):
-    sketch: "Sketch"
-    run: PCG
-    error: float
-    converged: bool
-    failure: str | None  # to warn of
 
 
 def check_start(sizes: Array) -> None:
@@ -71,13 +54,12 @@ class Sketch(ABC):
     start: Array
     has_stage1: bool = True
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        rows = problem.rows
-        intercept = problem.model.intercept
+    def __init__(self, rows: Rows, options: Options, run: Run) -> None:
+        self.options = options
+        self.run = run
+        intercept = options.intercept
         centring, _ = rows.on_a_chunk(lambda chunk: sample_centring(chunk, intercept=intercept))
-        penalty = problem.model.penalty(rows.d)
-        self.system = System(rows, centring, penalty, problem.monitor.flops)
+        self.system = System(rows, centring, options.penalty(rows.d), run)
 
     @abstractmethod
     def iterates(self, size: int, beta: Array) -> Iterator[tuple[Array, float, int]]:
@@ -86,47 +68,59 @@ class Sketch(ABC):
     @abstractmethod
     def on_full_data(self, beta: Array) -> PCG: ...
 
-    def is_poor(self, run: PCG, accuracy: Accuracy) -> bool:
+    def is_poor(self, pcg: PCG, accuracy: Accuracy) -> bool:
         return self.spectrum.is_poor
 
-    def blind_error(self, run: PCG, accuracy: Accuracy) -> Array | None:
+    def blind_error(self, pcg: PCG, accuracy: Accuracy) -> Array | None:
         """What a step without a read would leave, if that is sure to be within ``tol``."""
         return None
 
     @property
     def rule(self) -> StoppingRule:
-        return StoppingRule(self.problem.tol, self.targets.rows, self.problem.rows.d)
+        return StoppingRule(self.options.tol, self.targets.rows, self.system.rows.d)
 
     def record(self, beta: Array, error: float, *, stage: int, rows: int, read: int = 0) -> None:
         """An iteration on so many rows, of which it may have ``read`` only the new ones."""
-        flops = self.system.flops.count_iteration(read or rows, beta)
-        iterate = to_model(self.system.centring, beta)
-        self.problem.monitor.record(iterate, error, stage=stage, rows=rows, flops=flops)
+        targets, unknowns = beta.shape
+        self.run.residual_flops -= targets * flop_model.residual(read or rows, unknowns)
+        flops = targets * flop_model.iteration(read or rows, unknowns)
+        coef, intercept = uncentred(self.system.centring, beta)
+        self.run.record(coef, intercept, error, stage=stage, rows=rows, flops=flops)
 
-    def solution(self, run: PCG, accuracy: Accuracy) -> Solution:
-        failure = self.problem.monitor.failure(accuracy.error, self.problem.tol)
-        converged = accuracy.converged
-        return Solution(self, run, accuracy.error, converged, None if converged else failure)
+    def fit(self, pcg: PCG, accuracy: Accuracy) -> Fit:
+        centring = self.system.centring
+        failure = self.run.failure(accuracy.error, self.options.tol)
+        return Fit(
+            *uncentred(centring, pcg.beta),
+            residual_norms=np.sqrt(pcg.rss) / centring.y_scale,
+            error=accuracy.error,
+            rank=self.estimate.rank,
+            rows=self.targets,
+            estimate=self.estimate,
+            converged=accuracy.converged,
+            failure=None if accuracy.converged else failure,
+            pcg=pcg,
+        )
 
     def _precondition_with(self, qr: QR) -> None:
+        rows = self.system.rows
         centring = self.system.centring
         hessian = Compressed.of_qr(qr, centring.intercept)
-        if centring.x_shift is not None:
-            hessian = hessian._replace(shift=centring.x_shift)
-        hessian = hessian._replace(rows=self.system.rows.n)
+        shift = hessian.shift if centring.x_shift is None else centring.x_shift
+        hessian = replace(hessian, shift=shift, rows=rows.n, is_float32=rows.is_float32)
         if not hessian.is_finite:
             raise PoorSketchError
         self.hessian = hessian
-        self.estimate = Estimate(hessian, self.problem.model)
+        self.estimate = Estimate(hessian, self.options)
         self.preconditioner = self.estimate.preconditioner
 
     def _check_against_data(self) -> None:
         """The centring came from a sample, and a sketch can lose a direction that X has."""
         hessian = self.hessian
-        has_ones = hessian.weights[0] > 0 or not self.system.centring.intercept
+        has_ones = hessian.weight > 0 or not self.system.centring.intercept
         if not (self.targets.rows and self.targets.is_finite and has_ones):
             raise PoorSketchError
-        root = hessian.weights[0] ** 0.5
+        root = hessian.weight**0.5
         offsets = root * np.abs(np.append(hessian.means, hessian.target_means))
         spreads = np.append(self.estimate.design.cutoff.scales(), hessian.within.target_norms)
         sizes = np.hypot(offsets, spreads)[hessian.within.size :]
@@ -142,7 +136,7 @@ class Sketch(ABC):
         preconditioner = self.preconditioner
         if preconditioner.null_vectors is None:
             return preconditioner.basis is None
-        generator = np.random.default_rng(self.problem.seed)
+        generator = np.random.default_rng(self.run.seed)
         mix = generator.standard_normal((_PROBES, len(preconditioner.null_vectors)))
         probes = mix @ preconditioner.null_vectors
         # A column that vanished has no known scale. Only an exact zero from this confirms it.
@@ -154,10 +148,10 @@ class Sketch(ABC):
     def _given_start(self) -> Array | None:
         """``x0``, with the intercept that suits it. That takes a read."""
         centring = self.system.centring
-        if self.problem.x0 is None:
+        if self.options.x0 is None:
             return None
         beta = np.zeros((len(centring.y_scale), self.system.unknowns))
-        beta[:, centring.intercept :] = self.problem.x0 * centring.y_scale[:, None]
+        beta[:, centring.intercept :] = self.options.x0 * centring.y_scale[:, None]
         if centring.intercept:
             sums, _ = self.system.fused(np.vstack([np.eye(1, beta.shape[1]), beta]), targets=True)
             beta[:, 0] = sums[1:, 0] / -sums[0, 0]
@@ -181,5 +175,5 @@ class Sketch(ABC):
             return beta
         shortest = self.preconditioner.without_null_part(beta)
         if self.system.centring.intercept:
-            shortest[:, 0] += (beta - shortest)[:, 1:] @ self.hessian.means[0]
+            shortest[:, 0] += (beta - shortest)[:, 1:] @ self.hessian.means
         return shortest

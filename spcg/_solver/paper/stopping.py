@@ -39,11 +39,11 @@ class Spectrum:
     highest_quotient: float = 0.0
     largest_eigenvalue: float = 0.0  # a lower bound, from CG's coefficients
 
-    def observe(self, run: PCG) -> None:
-        quotients = run.rayleigh_quotient[run.rayleigh_quotient > 0]
+    def observe(self, pcg: PCG) -> None:
+        quotients = pcg.rayleigh_quotient[pcg.rayleigh_quotient > 0]
         self.lowest_quotient = quotients.min(initial=self.lowest_quotient)
         self.highest_quotient = quotients.max(initial=self.highest_quotient)
-        from_coefficients = ratio(1 + run.contraction**2, run.step_length).max()
+        from_coefficients = ratio(1 + pcg.contraction**2, pcg.step_length).max()
         self.largest_eigenvalue = max(self.largest_eigenvalue, from_coefficients)
 
     @property
@@ -94,10 +94,10 @@ class StoppingRule(NamedTuple):
         averaging = min(1.0, 16 / self.observations**0.5)  # of the rows' errors in a sum over them
         return Rounding(floor, expected=floor + EPS * condition * residuals * averaging)
 
-    def rounding_of(self, run: PCG) -> Rounding:
-        preconditioner: Preconditioner = run.preconditioner
-        beta = run.beta
-        residuals = np.sqrt(run.rss + row_dots(run.system.penalty * beta, beta))
+    def rounding_of(self, pcg: PCG) -> Rounding:
+        preconditioner: Preconditioner = pcg.preconditioner
+        beta = pcg.beta
+        residuals = np.sqrt(pcg.rss + row_dots(pcg.system.penalty * beta, beta))
         sizes = row_norms(preconditioner.scales * beta)
         return self.rounding(preconditioner.condition, sizes, residuals)
 
@@ -113,38 +113,38 @@ class Accuracy:
     def __init__(
         self,
         rule: StoppingRule,
-        run: PCG,
+        pcg: PCG,
         spectrum: Spectrum,
         rounding: Rounding | None = None,
     ) -> None:
-        self._rounding = rounding or rule.rounding_of(run)
-        self._drift = _gradient_drift(run)
-        bound = spectrum.error_per_gradient * np.sqrt(run.gradient_squared)
+        self._rounding = rounding or rule.rounding_of(pcg)
+        self._drift = _gradient_drift(pcg)
+        bound = spectrum.error_per_gradient * np.sqrt(pcg.gradient_squared)
 
-        rss = run.rss
-        rss_drift = _rss_drift(run, self._drift)
+        rss = pcg.rss
+        rss_drift = _rss_drift(pcg, self._drift)
         self.is_rss_reliable = self._rounding.admit_rss(rss, rss_drift)
         # Far from the solution the RSS is mostly error, and would overstate the noise.
         least_rss = np.maximum(rss - bound**2, 0.0) if rule.tol else rss
         least_rss = least_rss + np.where(self.is_rss_reliable, 0.0, rss_drift)
-        self._unit = rule.unit(run.preconditioner.rank, np.sqrt(least_rss))
+        self._unit = rule.unit(pcg.preconditioner.rank, np.sqrt(least_rss))
         self._allowed = rule.tol * self._unit
-        if rule.tol and run.system.penalty.any():
-            self._allowed = np.minimum(self._allowed, self._allowed_by_rss(run, spectrum))
-        self._of_intercept = run.system.intercept_rounding(run.beta) * run.preconditioner.scales[0]
+        if rule.tol and pcg.system.penalty.any():
+            self._allowed = np.minimum(self._allowed, self._allowed_by_rss(pcg, spectrum))
+        self._of_intercept = pcg.system.intercept_rounding(pcg.beta) * pcg.preconditioner.scales[0]
 
         is_within = self.is_within_tol(bound)
         is_exhausted = bool((is_within | (bound <= self._drift)).all())
         self.error = self._estimate(bound)
         self.excess = in_units(bound, np.maximum(self._allowed, self._rounding.floor))
         self.converged = bool((is_within & self.is_rss_reliable).all())
-        self.needs_residual = run.steps > 0 and is_exhausted and not self.converged
+        self.needs_residual = pcg.steps > 0 and is_exhausted and not self.converged
 
-    def _allowed_by_rss(self, run: PCG, spectrum: Spectrum) -> Array:
+    def _allowed_by_rss(self, pcg: PCG, spectrum: Spectrum) -> Array:
         """Without a ridge the RSS errs by the square of the error, and with one in proportion."""
-        pull = row_norms(run.preconditioner.whiten(run.system.penalty * run.beta))
-        slope = 2 * np.minimum(spectrum.error_per_gradient * pull, np.sqrt(run.rss))
-        of_rss = np.maximum(self._allowed**2, _RIDGE_RSS_ACCURACY * run.rss)
+        pull = row_norms(pcg.preconditioner.whiten(pcg.system.penalty * pcg.beta))
+        slope = 2 * np.minimum(spectrum.error_per_gradient * pull, np.sqrt(pcg.rss))
+        of_rss = np.maximum(self._allowed**2, _RIDGE_RSS_ACCURACY * pcg.rss)
         return np.where(slope > 0, ratio(of_rss, slope), np.inf)
 
     @property
@@ -172,15 +172,15 @@ def in_units(error: Array, unit: Array) -> float:
     return float(np.where(error > 0, error / unit, 0.0).max())
 
 
-def _gradient_drift(run: PCG) -> Array:
+def _gradient_drift(pcg: PCG) -> Array:
     """How far rounding may have taken the recurrence from the true gradient."""
-    drift = EPS * run.largest_move
-    if run.steps:
-        beyond_noise = np.maximum(np.sqrt(run.start_gradient_squared) - np.sqrt(run.rss), 0.0)
-        drift += EPS * run.preconditioner.condition * beyond_noise
+    drift = EPS * pcg.largest_move
+    if pcg.steps:
+        beyond_noise = np.maximum(np.sqrt(pcg.start_gradient_squared) - np.sqrt(pcg.rss), 0.0)
+        drift += EPS * pcg.preconditioner.condition * beyond_noise
     return drift
 
 
-def _rss_drift(run: PCG, gradient_drift: Array) -> Array:
-    of_updates = 4 * EPS * (run.decrease + np.abs(run.rss_drop))
-    return of_updates + gradient_drift * np.sqrt(run.start_gradient_squared)
+def _rss_drift(pcg: PCG, gradient_drift: Array) -> Array:
+    of_updates = 4 * EPS * (pcg.decrease + np.abs(pcg.rss_drop))
+    return of_updates + gradient_drift * np.sqrt(pcg.start_gradient_squared)

@@ -2,35 +2,37 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._types import Array
 from ..block import Centring, SparseSign
 from ..local import LocalRows
+from ..options import Options, Schedule
 from ..qr.absorb import absorb_targets
 from ..qr.compressed import Compressed
 from ..qr.householder import QR
+from ..rows import Rows
+from ..run import Run
 from ..threads import cuts
 from . import flop_model, srht
 from .pcg import PCG
-from .schedule import Schedule
-from .sketch import Problem, Sketch
+from .sketch import Sketch
 from .stopping import Spectrum, embedding_bound, in_units
 from .system import System
 
 
 class StoredSketch(Sketch):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, rows: Rows, options: Options, run: Run) -> None:
+        super().__init__(rows, options, run)
         system = self.system
-        plan = problem.plan
-        seeds = np.random.SeedSequence(problem.seed, spawn_key=(0,))
+        plan = options.plan
+        seeds = np.random.SeedSequence(run.seed, spawn_key=(0,))
         nested, rows_of_hessian, self.targets = draw(system, plan, seeds)
-        self.subproblems = {len(rows): system.on_sketch(rows, gain) for rows, gain in nested}
-        system.flops.setup += sketch_flops(plan, system.rows.n, system.unknowns)
-        system.flops.setup += flop_model.qr(plan.preconditioner_size, system.unknowns)
+        self.subproblems = {len(own): system.on_sketch(own, gain) for own, gain in nested}
+        run.setup_flops += sketch_flops(plan, system.rows.n, system.unknowns)
+        run.setup_flops += flop_model.qr(plan.preconditioner_size, system.unknowns)
 
         self._precondition_with(self._qr_of(rows_of_hessian))
         self._check_against_data()
@@ -56,18 +58,18 @@ class StoredSketch(Sketch):
         )
 
     def iterates(self, size: int, beta: Array) -> Iterator[tuple[Array, float, int]]:
-        run = PCG(self.subproblems[size], self.preconditioner, beta)
+        pcg = PCG(self.subproblems[size], self.preconditioner, beta)
         while True:
-            run.step()
-            yield run.beta, self.stage1_error(run), size
+            pcg.step()
+            yield pcg.beta, self.stage1_error(pcg), size
 
-    def stage1_error(self, run: PCG) -> float:
+    def stage1_error(self, pcg: PCG) -> float:
         """The distance to the sketch's solution, and that solution's typical distance to β̂."""
         n = self.system.rows.n
-        m = run.system.rows.n
-        d = run.system.unknowns
-        unit = np.sqrt(run.rss * d / n * m / (m - d))
-        to_sketch = in_units(np.sqrt(run.gradient_squared), unit)
+        m = pcg.system.rows.n
+        d = pcg.system.unknowns
+        unit = np.sqrt(pcg.rss * d / n * m / (m - d))
+        to_sketch = in_units(np.sqrt(pcg.gradient_squared), unit)
         from_sketch = (abs(n - m) / (m - d)) ** 0.5
         return float(np.hypot(to_sketch, from_sketch))
 
@@ -75,10 +77,8 @@ class StoredSketch(Sketch):
         return PCG(self.system, self.preconditioner, beta)
 
 
-class _Drawn(NamedTuple):
-    nested: list[tuple[Array, float]]  # Sᵢ [A B] = √gain · array, smallest first
-    for_preconditioner: Array
-    targets: Compressed
+# The nested sketches, smallest first, as Sᵢ [A B] = √gain · array; the rows of Ĥ; and all of y.
+_Drawn: TypeAlias = tuple[list[tuple[Array, float]], Array, Compressed]
 
 
 def draw(system: System, plan: Schedule, seeds: np.random.SeedSequence) -> _Drawn:
@@ -120,11 +120,8 @@ def _sparse(system: System, plan: Schedule, keys: list[int]) -> _Drawn:
         last = rows.sketch(SparseSign(key, target, plan.nonzeros), Centring.identity(0))
         by_size.setdefault(target, last)
     r = plan.preconditioner_size
-    return _Drawn(
-        nested=[(by_size[m], 1.0) for m in plan.sizes],
-        for_preconditioner=last if r < top.rows else by_size[r],
-        targets=targets,
-    )
+    nested = [(by_size[m], 1.0) for m in plan.sizes]
+    return nested, last if r < top.rows else by_size[r], targets
 
 
 def _hadamard(system: System, plan: Schedule, keys: list[int]) -> _Drawn:
@@ -133,6 +130,4 @@ def _hadamard(system: System, plan: Schedule, keys: list[int]) -> _Drawn:
     for_preconditioner = srht.sample(mixed, plan.preconditioner_size, keys[1])
     srht.nest_samples(mixed, plan.sizes, keys[2:], system.rows.workers)
     nested = [(mixed[:m], len(mixed) / m) for m in plan.sizes]
-    return _Drawn(
-        nested, for_preconditioner, system.rows.map_chunks(absorb_targets, Compressed.merged)
-    )
+    return nested, for_preconditioner, system.rows.map_chunks(absorb_targets, Compressed.merged)

@@ -1,8 +1,7 @@
 """A least-squares problem, as the iterations see it: the full data, or a sketch of it."""
 
 import functools
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +11,8 @@ from ..local import LocalRows
 from ..qr.estimate import intercept_rounding
 from ..qr.lapack import row_dots
 from ..rows import Rows
-from .flop_model import FlopCounter
-
-
-class Residual(NamedTuple):
-    gradient: Array  # the direction of steepest descent
-    rss: Array
+from ..run import Run
+from . import flop_model
 
 
 @dataclass(frozen=True)
@@ -30,17 +25,17 @@ class System:
     rows: Rows
     centring: Centring
     penalty: Array
-    flops: FlopCounter = field(default_factory=FlopCounter)
+    run: Run
     gain: float = 1.0
 
     @property
     def unknowns(self) -> int:
         return len(self.penalty)
 
-    def residual(self, beta: Array) -> Residual:
-        """In one read."""
+    def residual(self, beta: Array) -> tuple[Array, Array]:
+        """The direction of steepest descent and the RSS, in one read."""
         gradient, rss = self.fused(beta, targets=True)
-        return Residual(gradient - self.penalty * beta, rss)
+        return gradient - self.penalty * beta, rss
 
     def product(self, direction: Array) -> tuple[Array, Array]:
         """``Hp`` and ``pᵀHp`` for the Hessian H, in one read."""
@@ -57,8 +52,11 @@ class System:
             targets=targets,
         )
         gradient, squares = self.rows.reduce(task, add_each)
-        self.flops.count_read(self.rows.n, vectors)
+        self.count_read(self.rows.n, vectors)
         return self.gain * gradient, self.gain * squares
+
+    def count_read(self, rows: int, vectors: Array) -> None:
+        self.run.residual_flops += len(vectors) * flop_model.residual(rows, self.unknowns)
 
     def intercept_rounding(self, beta: Array) -> Array:
         """For each target, in its scaled units."""
@@ -76,8 +74,8 @@ class System:
         return replace(self, rows=rows, centring=Centring.identity(rows.k), gain=gain)
 
 
-def to_model(centring: Centring, beta: Array) -> tuple[Array, Array]:
-    """Undo the centring: coefficients (d, targets), and intercepts (targets,)."""
+def uncentred(centring: Centring, beta: Array) -> tuple[Array, Array]:
+    """The coefficients (d, targets), and intercepts (targets,)."""
     unscaled = beta.T / centring.y_scale
     if centring.x_shift is None:
         return unscaled, centring.y_shift

@@ -1,6 +1,7 @@
 """Householder QR of the rows, a tile at a time and in one sweep. It is right for any X."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def absorb_versions(
 
 
 def merged_each(first: list[Compressed], second: list[Compressed]) -> list[Compressed]:
-    return list(map(Compressed.merged, first, second))
+    return [own.merged(other) for own, other in zip(first, second, strict=True)]
 
 
 def absorb_targets(rows: LocalRows) -> Compressed:
@@ -78,7 +79,8 @@ def _of_wide(rows: LocalRows) -> Compressed:
         weighted = np.zeros((1, weighted.shape[1]))
     with rows.workers.lent_to_blas(rows.n):
         qr = QR.of(weighted[:, : 1 + rows.d], weighted[:, 1 + rows.d :])
-    return Compressed.of_qr(qr, has_ones=True)._replace(
+    return replace(
+        Compressed.of_qr(qr, has_ones=True),
         shift=shift[: rows.d],
         target_shift=shift[rows.d :],
         rows=len(roots),

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._levels import matrices
-from ..._levels.matrices import AnyMatrix
 from ..._types import EPS, Array
 from .lapack import column_norms, invert_upper, row_norms, solve_upper
 
 _LARGEST_TERM = 16.0  # in a basis, whose condition it bounds. A lower one takes more exchanges
-_TERM_ROUNDING = 64 * EPS  # that a triangular solve leaves in the terms of unit columns
+TERM_ROUNDING = 64 * EPS  # that a triangular solve leaves in the terms of unit columns
 _WHOLE_ROUNDING = 4 * EPS  # of a column with its means, which stays when they are taken out
 
 
@@ -32,13 +30,13 @@ class Dependence(NamedTuple):
 
         Undoing the scaling would magnify the rounding errors of large columns, and spread them
         over the small ones. So a term counts only if it stands out from rounding, and from what
-        is left of its column. The ``whole_norms`` include what a factor's levels have taken.
+        is left of its column. The ``whole_norms`` include what was taken out beforehand.
         """
         corner = triangle[:rank, :rank]
         terms = solve_upper(corner, triangle[:rank, rank:])
         if not terms.size:
             return cls(order[:rank], order[rank:], terms, np.zeros(terms.shape), norms)
-        rounding = _TERM_ROUNDING * np.hypot(column_norms(terms), 1.0)
+        rounding = TERM_ROUNDING * np.hypot(column_norms(terms), 1.0)
         growth = (whole_norms / norms)[order]
         of_whole = np.hypot(column_norms(terms * growth[:rank, None]), growth[rank:])
         rounding = np.maximum(rounding, _WHOLE_ROUNDING * of_whole)
@@ -74,7 +72,7 @@ class Dependence(NamedTuple):
         noise = self.noise
         free = self.free.copy()
         bound = self.bound.copy()
-        cancellation = min(max(noise.max(initial=0.0), _TERM_ROUNDING), 1e-8)
+        cancellation = min(max(noise.max(initial=0.0), TERM_ROUNDING), 1e-8)
         while True:
             unscaled = terms * self.norms[bound] / self.norms[free, None]
             if not np.abs(unscaled).max(initial=0.0) > _LARGEST_TERM:
@@ -92,21 +90,6 @@ class Dependence(NamedTuple):
         basis[bound] = (terms * norms[bound] / norms[free, None]).T
         return basis
 
-    def null_vectors(self) -> tuple[Array, Array]:
-        """One column for each bound column, in the user's coordinates; and each entry's noise."""
-        vectors, noise = self.sparse_null_vectors()
-        return matrices.dense(vectors), matrices.dense(noise)
-
-    def sparse_null_vectors(self) -> tuple[AnyMatrix, AnyMatrix]:
-        """As `null_vectors`."""
-        unscale = self.norms[self.bound] / self.norms[self.free, None]
-        places = np.argsort(np.append(self.free, self.bound))
-        units = matrices.diagonal(np.ones(len(self.bound)))
-        vectors = matrices.one_below_another([-self.terms * unscale, units])[places]
-        of_terms = np.where(self.terms, self.noise, 0.0) * unscale
-        noise = matrices.one_below_another([of_terms, 0.0 * units])[places]
-        return vectors, noise + _TERM_ROUNDING * abs(vectors)
-
     def aliased(self) -> Array:
         """Marks the columns whose coefficients the data do not determine."""
         marks = np.ones(len(self.norms), bool)
@@ -120,7 +103,7 @@ class Dependence(NamedTuple):
         of_bound = offsets[self.bound]
         gaps = of_bound - of_free @ self.terms
         doubt = np.abs(of_free) @ np.where(self.terms, self.noise, 0.0)
-        doubt += _TERM_ROUNDING * np.abs(of_bound) + self.noise.min(axis=0, initial=1e-3)
+        doubt += TERM_ROUNDING * np.abs(of_bound) + self.noise.min(axis=0, initial=1e-3)
         return bool((np.abs(gaps) > doubt).any())
 
 

@@ -1,16 +1,14 @@
 """The QR factorisation of some rows, to which more can be added."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._core import HOUSEHOLDER, RUN, Absorber
-from ..._levels import matrices
-from ..._levels.matrices import AnyMatrix
 from ..._types import Array
-from ..arrays import readable
+from ..arrays import for_kernels, readable
 from ..block import Block
 from ..threads import slices
 from .lapack import column_norms, inverse_norm, row_norms, solve_upper
@@ -30,7 +28,7 @@ class QR(NamedTuple):
         return cls(np.empty((0, size)), np.empty((targets, 0)), np.zeros(targets))
 
     @classmethod
-    def of(cls, a: AnyMatrix, b: Array | None = None) -> "QR":
+    def of(cls, a: Any, b: Array | None = None) -> "QR":
         b = np.empty((a.shape[0], 0)) if b is None else b
         return cls.empty(a.shape[1], b.shape[1]).with_rows(a, b)
 
@@ -70,21 +68,21 @@ class QR(NamedTuple):
     def residual_norms_at(self, beta: Array) -> Array:
         return np.hypot(self.residual_norms, row_norms(self.projection - beta @ self.triangle.T))
 
-    def with_rows(self, a: AnyMatrix, b: Array) -> "QR":
-        """Small rows keep their digits beside large ones only if the large ones come first."""
+    def with_rows(self, a: Any, b: Array) -> "QR":
+        """``a`` may be a CSR array. Small rows keep their digits only if large ones come first."""
         if len(self.triangle) + a.shape[0] < self.size:
-            return self._with_few_rows(matrices.dense(a), b)
+            return self._with_few_rows(a if isinstance(a, np.ndarray) else a.toarray(), b)
         step = max(int(_FLOPS_IN_A_CALL / (2 * self.size**2 + 1)) // RUN, 1) * RUN
         return self.with_pieces((a[span], b[span]) for span in slices(a.shape[0], step))
 
-    def with_pieces(self, pieces: Iterable[tuple[AnyMatrix, Array]]) -> "QR":
+    def with_pieces(self, pieces: Iterable[tuple[Any, Array]]) -> "QR":
         """Of rows of A and B. The triangle comes out square."""
         absorber = Absorber(HOUSEHOLDER, self.size, len(self.projection))
         if len(self.triangle):
             square = self.square()
             absorber.load(readable(square.triangle), readable(square.projection))
         for a, b in pieces:
-            absorber.add(Block(matrices.for_kernels(a), readable(b)).bind())
+            absorber.add(Block(for_kernels(a), readable(b)).bind())
         triangle, projection, left, *_ = absorber.read()
         return QR(triangle, projection, np.hypot(self.residual_norms, left))
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Array
-from .. import blas
+from ..blas import limit_blas_if_small
 
 _BLOCKED_ENTRIES = 1024  # of a matrix. With fewer, LAPACK has no use for blocks or for threads
 _POWER_STEPS = 20
@@ -41,7 +41,7 @@ def singular_values(a: Array) -> Array:
     if a.size < _BLOCKED_ENTRIES:
         _, values, _, failed = lapack.dgesvd(a, False)
     else:
-        with blas.limited_if_small(a.size * min(a.shape)):
+        with limit_blas_if_small(a.size * min(a.shape)):
             _, values, _, failed = lapack.dgesdd(a, False, lwork=128 * sum(a.shape))
     if not failed and values.item(-1) >= _SMALLEST_BY_BIDIAGONALISING * values.item(0):
         return values

@@ -1,40 +1,18 @@
 """The triangle of a sketch or of the data, without its null space and with the ridge."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._cached import cached_property
-from ..._levels import matrices
 from ..._types import EPS, Array
+from ..options import Options
 from . import chance, rank
 from .compressed import Compressed
 from .dependence import Dependence
 from .householder import QR
 from .lapack import column_norms, inverse_norm, largest_singular_value, right_inverse, solve_upper
 from .rank import Cutoff, RowSpace
-
-
-class Model(NamedTuple):
-    """What is to be fitted to some `Compressed` rows.
-
-    The *unknowns* are the intercept at the shift, if there is one, and a coefficient for each
-    column. Each group has a coefficient as well, except a first one that is the reference.
-    """
-
-    intercept: bool = False
-    ridge: float = 0.0
-    rcond: float | None = None
-    is_float32: bool | Array = False  # for each column
-    has_reference: bool = True
-    levels_at: int = 0  # the columns that come before the groups among the coefficients
-    cuts_tiny: bool = False  # the columns that NumPy would cut for their size
-    asks_y: bool = True  # whether a column that may be only rounding is kept if it explains y
-
-    def penalty(self, columns: int) -> Array:
-        """For each unknown."""
-        return np.append(np.zeros(int(self.intercept)), np.full(columns, self.ridge))
 
 
 @dataclass(frozen=True)
@@ -98,38 +76,41 @@ class Preconditioner:
 
 
 class Design:
-    """The columns of a model, and their rank. Without an intercept, the rows must be unshifted."""
+    """The columns to fit, and their rank. Without an intercept, the rows must be unshifted."""
 
     condition: float | None = None  # of unit columns, if the rank is clearly full
 
-    def __init__(self, rows: Compressed, model: Model) -> None:
+    def __init__(self, rows: Compressed, options: Options) -> None:
         self.rows = rows
-        self.model = model
-        self.has_levels = len(rows.weights) > model.has_reference
-        keeps_mean = model.has_reference and not model.intercept
-        self.centred = rows.with_first_mean() if keeps_mean else rows.within
-        if self.has_levels:
-            self.centred = self.centred.square()
-        self.norms = column_norms(self.centred.triangle)
+        self.options = options
+        self.rcond = options.rcond_for(rows.is_float32)
+        self._centre()
         self.cutoff = self._cutoff()
         self.row_space = self._row_space()
         self.has_suspects = self.row_space is not None and self._spare_what_explains_y()
 
-    def _cutoff(self) -> Cutoff:
-        """Like the triangle, in the rows' `order`."""
+    def _centre(self) -> None:
+        """Takes out the intercept. Arrays here have the rows' `order`, as the triangle has."""
         rows = self.rows
-        model = self.model
-        norms = self.norms
-        if self.has_levels:
-            norms = np.hypot(norms, matrices.weighted_norms(rows.means, rows.weights)[rows.order])
+        self.taken_out = int(self.options.intercept)  # degrees of freedom
+        self.centred = rows.within if self.options.intercept else rows.with_means()
+        self.norms = self.whole_norms = column_norms(self.centred.triangle)
+        self.means = self.whole_means = rows.means[rows.order]
+        self.weight = rows.weight
+
+    def _cutoff(self) -> Cutoff:
+        rows = self.rows
+        options = self.options
+        norms = self.whole_norms
         rounding = np.zeros(len(norms))
-        if model.intercept:
+        if options.intercept:
             # A ridge damps what is only the rounding of float32, and needs no allowance for it.
-            ulps = rank.rounding_of_entries(model.rcond, model.is_float32 & (not model.ridge))
-            rounding = (ulps * self._norms_of_means)[rows.order]
-        if model.cuts_tiny:
+            is_float32 = np.broadcast_to(rows.is_float32 & (not options.ridge), len(norms))
+            ulps = rank.rounding_of_entries(self.rcond, is_float32[rows.order])
+            rounding = ulps * (np.abs(rows.shift[rows.order] + self.whole_means) * self.weight**0.5)
+        if options.cuts_tiny:
             rounding = np.where(self.tiny_columns(norms), 2 * norms, rounding)
-        return Cutoff(rank.relative_cutoff(model.rcond), norms, rounding)
+        return Cutoff(rank.relative_cutoff(self.rcond), norms, rounding)
 
     def tiny_columns(self, norms: Array, margin: float = 1.0) -> Array:
         """Marks those that are below NumPy's default cut-off for singular values."""
@@ -144,7 +125,9 @@ class Design:
         relative, norms, rounding = self.cutoff
         rows = self.rows
         may_matter = ((rounding > relative * norms) & (norms > 0)).any()
-        if not (self.model.asks_y and may_matter and self.row_space and self.row_space.dependence):
+        if not (
+            self.options.asks_y and may_matter and self.row_space and self.row_space.dependence
+        ):
             return False
         dependence = self.row_space.dependence
         bound = dependence.bound
@@ -158,9 +141,8 @@ class Design:
         if not (left.column_norms > least_norms).any():
             return False
 
-        groups = len(rows.weights) - (self.model.has_reference and not self.model.intercept)
-        freedom = rows.rows - groups - len(dependence.free)
-        of_means = np.abs(rows.target_shift) * rows.weights.sum() ** 0.5
+        freedom = rows.rows - self.taken_out - len(dependence.free)
+        of_means = np.abs(rows.target_shift) * self.weight**0.5
         of_targets = EPS * (self.centred.target_norms + of_means)
         is_spared = chance.explaining(left, freedom, of_targets, least_norms)
         if is_spared.any():
@@ -182,7 +164,7 @@ class Design:
 
     def is_clear_by(self, margin: float) -> bool:
         """Whether a distortion by that ratio would leave the independent columns so."""
-        may_be_tiny = self.model.cuts_tiny and self.tiny_columns(self.cutoff.norms, margin).any()
+        may_be_tiny = self.options.cuts_tiny and self.tiny_columns(self.cutoff.norms, margin).any()
         if self.has_suspects or may_be_tiny:
             return False
         if self.condition is not None:
@@ -198,18 +180,7 @@ class Design:
             return None
         return self.row_space.dependence or Dependence.among_independent_rows(self.centred.triangle)
 
-    @cached_property
-    def _norms_of_means(self) -> Array:
-        rows = self.rows
-        return np.abs(rows.shift + rows.shares @ rows.means) * rows.weights.sum() ** 0.5
-
-    @cached_property
-    def first_means(self) -> Array:
-        """Of the first group, in the rows' `order`."""
-        return matrices.dense(self.rows.means[:1])[0, self.rows.order]
-
     def preconditioner(self) -> Preconditioner:
-        """For a model without levels."""
         qr = self.centred
         space = self.row_space
         basis = None
@@ -219,8 +190,8 @@ class Design:
         elif space and space.dependence:
             basis = space.dependence.basis()
             qr = qr.of_product(qr.triangle @ basis)
-        if self.model.ridge and qr.size:
-            root = self.model.ridge**0.5
+        if self.options.ridge and qr.size:
+            root = self.options.ridge**0.5
             damping = np.eye(qr.size) if basis is None else QR.of(basis).triangle
             no_targets = np.zeros(qr.projection.shape), np.zeros(len(qr.projection))
             qr = damped(qr, QR(root * damping, *no_targets))
@@ -232,30 +203,30 @@ class Design:
     def with_intercept(self, qr: QR, columns: Array, basis: Array | None) -> Preconditioner:
         """From the QR of those centred columns, or of their combinations in the ``basis``."""
         rows = self.rows
-        ones = int(self.model.intercept)
+        ones = int(self.options.intercept)
         scales = np.empty(ones + len(self.norms))
         scales[ones + rows.order] = self.cutoff.norms
         places = ones + rows.order[columns]
         if not ones:
             return Preconditioner(qr, places, basis, scales)
 
-        root = rows.weights[0] ** 0.5
-        scales[0] = rows.weights.sum() ** 0.5
-        scales[1 + rows.order] = np.hypot(self.cutoff.norms, root * self.first_means)
-        means = self.first_means[columns]
+        root = rows.weight**0.5
+        scales[0] = self.weight**0.5
+        scales[1 + rows.order] = np.hypot(self.cutoff.norms, root * self.means)
+        means = self.means[columns]
         if basis is not None:
             means = means @ basis
             basis = np.pad(basis, [(1, 0), (1, 0)])
             basis[0, 0] = 1.0
-        qr = qr.below(root * np.append(1.0, means), root * rows.target_means[0])
+        qr = qr.below(root * np.append(1.0, means), root * rows.target_means)
         return Preconditioner(qr, np.append(0, places), basis, scales)
 
     def as_unknowns(self, vectors: Array) -> Array:
-        """From columns in the rows' `order`. An intercept keeps the first group's mean at zero."""
+        """From columns in the rows' `order`. An intercept keeps their mean at zero."""
         in_order = vectors[np.argsort(self.rows.order)]
-        if not self.model.intercept:
+        if not self.options.intercept:
             return in_order
-        return np.vstack([-(self.first_means @ vectors), in_order])
+        return np.vstack([-(self.means @ vectors), in_order])
 
 
 def damped(data: QR, damping: QR) -> QR:

@@ -8,7 +8,7 @@
     second sweep:  absorb Z - DΓ, and sum Dᵀ(Z - DΓ), which corrects Γ
 
 So the weak columns and y are as accurate as by Householder QR. The triangle of D errs by ε·κ², and
-that is why D has to be well conditioned. All columns are less their groups' means.
+that is why D has to be well conditioned. All columns are less their means.
 
 If only y is left over, the second sweep is a step of refinement, and a bound may show that ``tol``
 needs none.
@@ -29,8 +29,8 @@ from .lapack import column_norms, inverse_norm, ratio, row_norms, solve_upper, u
 # own, and the weak columns. It returns the QR of what is left, and the products of that.
 Sweep: TypeAlias = Callable[[Array, Array], tuple[QR, Array]]
 
-# Limits on 1/σ_min of unit columns. The first is in units of √columns, which a factor's dummies
-# reach. Within the second, standard errors keep six digits.
+# Limits on 1/σ_min of unit columns. The first is in units of √columns, which columns of zeros and
+# ones reach. Within the second, standard errors keep six digits.
 _FINISHED = 30.0
 ONE_FIT = 4e4
 _STRONG_PIVOT = 1e-2  # where columns have to be chosen
@@ -151,7 +151,7 @@ def project(
     triangle ends in so many ``spare`` columns of zeros.
     """
     numbers = len(between) - len(split.lengths)
-    # Hundreds of dummies may be sums of others. One random combination shows that for all.
+    # Hundreds of columns may be sums of others. One random combination shows that for all.
     whole_terms = np.rint(split.terms)
     is_null = split.is_null & (np.abs(split.terms - whole_terms) < _INTEGER_ROUNDING).all(axis=0)
     is_null &= is_null.sum() >= _FEWEST_PROBED

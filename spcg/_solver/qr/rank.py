@@ -39,7 +39,7 @@ class Cutoff(NamedTuple):
     """
 
     relative: float
-    norms: Array  # of the columns, with what the means of a factor's levels have taken
+    norms: Array  # of the columns, with what was taken out of them beforehand
     rounding: Any = 0.0  # the norms of their errors
 
     def scales(self, largest: float = 1.0) -> Array:

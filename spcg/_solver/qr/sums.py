@@ -1,4 +1,4 @@
-"""Tables of long sums, which the kernels add to row by row without losing digits."""
+"""Matrices of long sums, which the kernels add to row by row without losing digits."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Sums:
         self.bound = _core.BoundSums(self._recent, self._settled, self._terms)
 
     def finish(self) -> Array:
-        """The table is of no further use to the kernels."""
+        """It is of no further use to the kernels."""
         long = np.flatnonzero(self._terms & _core.HAS_SETTLED)
         self._recent[long] += self._settled[long]
         return self._recent

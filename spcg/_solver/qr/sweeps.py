@@ -1,7 +1,7 @@
 """The two sweeps of a projection, for sparse rows and for well-conditioned dense ones."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from ..._types import DEFAULT_TOL, Array
 from ..block import Block, Centring
 from ..centring import sample_centring
 from ..local import LocalRows
+from ..options import Options
 from ..threads import cuts
 from .compressed import Compressed
 from .estimate import Estimate
 from .gram import Gram
 from .householder import QR
 from .lapack import column_norms
-from .preconditioner import Model
 from .project import AS_GOOD_AS_QR, LEAST_SQUARES, ONE_FIT, Split, project
 from .sums import Sums, add_in_place
 
@@ -26,13 +26,6 @@ _LEAST_FLOPS = 5e7  # that a Gram matrix must save, to repay its sample
 _SAMPLE_ROWS = 3  # for each column, which shows the condition within a ratio of three
 _SAMPLE_PIECES = 8  # spread over the rows, which may be sorted
 _LEAST_SAMPLES = 8  # that the rows must amount to
-
-
-class Aim(NamedTuple):
-    """The one fit that a triangle is for. It need then be exact only at that solution."""
-
-    model: Model
-    tol: float
 
 
 def may_pay(rows: LocalRows) -> bool:
@@ -65,7 +58,7 @@ def sample_gram(rows: LocalRows, centring: Centring, size: int) -> Gram:
     return rows.workers.reduce(of_pieces, Gram.stacked, tasks)
 
 
-def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bool:
+def sample_is_strong(rows: LocalRows, centring: Centring, aim: Options | None) -> bool:
     """Whether few columns are weak. That decides only the speed."""
     sample = sample_gram(rows, centring, max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048)))
     if not _is_usable(sample):
@@ -83,7 +76,7 @@ def sample_is_strong(rows: LocalRows, centring: Centring, aim: Aim | None) -> bo
 def is_well_conditioned(rows: LocalRows) -> bool:
     """Whether a sample says that one fit of dense rows could take a Gram matrix."""
     centring, _ = sample_centring(rows, intercept=True)
-    return sample_is_strong(rows, centring, Aim(Model(), DEFAULT_TOL))
+    return sample_is_strong(rows, centring, Options(tol=DEFAULT_TOL))
 
 
 def _is_usable(gram: Gram) -> bool:
@@ -115,23 +108,24 @@ def gram_of(rows: LocalRows, centring: Centring) -> Gram:
         return sums.finish(), counts
 
     flops = 40 * (rows.nnz / rows.n) ** 2  # each pair of entries goes to a scattered place
-    table, counts = rows.accumulate(of_blocks, add_in_place, flops=flops, value_bytes=value_bytes)
-    first_columns = np.roll(table[:-1, : 1 + rows.k], 1, axis=0)  # the ones come first
-    halves = table[:-2, 1 + rows.k :]
+    totals, counts = rows.accumulate(of_blocks, add_in_place, flops=flops, value_bytes=value_bytes)
+    first_columns = np.roll(totals[:-1, : 1 + rows.k], 1, axis=0)  # the ones come first
+    halves = totals[:-2, 1 + rows.k :]
     matrix = np.empty((size, size))
     matrix[0] = matrix[:, 0] = first_columns[:, 0]
     np.add(halves, halves.T, out=matrix[1:, 1:])
-    target_squares = table[-1, 1 : 1 + rows.k].copy()
+    target_squares = totals[-1, 1 : 1 + rows.k].copy()
     return Gram(matrix, first_columns[:, 1:].T, target_squares, *counts.tolist())
 
 
-def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Compressed | None:
-    """In the units of the ``centring``. None if the squares leave the range of doubles."""
-    assert centring.x_shift is not None
+def project_columns(rows: LocalRows, centring: Centring, aim: Options | None) -> Compressed | None:
+    """In the units of the ``centring``. None if it does not pay, or squares are out of range."""
+    if rows.nnz is None and not sample_is_strong(rows, centring, aim):
+        return None
     sums = gram_of(rows, centring)
     if not _is_usable(sums):
         return None
-    weights = sums.matrix[0, :1].copy()
+    weight = sums.matrix[0, 0]
     squares = sums.matrix.diagonal()[1:].copy()
     target_squares = sums.target_squares
     count, omitted = sums.rows, sums.omitted
@@ -142,20 +136,30 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
     del gram
 
     def compressed(within: QR, order: Array, found: Array) -> Compressed:
-        of_x, of_y = np.split(found[None], [rows.d], axis=1)
-        shifts = centring.x_shift, centring.y_shift * centring.y_scale
-        return Compressed(within, order, weights, of_x, of_y, *shifts, count, omitted)  # type: ignore[arg-type]
+        assert centring.x_shift is not None
+        return Compressed(
+            within=within,
+            order=order,
+            weight=weight,
+            means=found[: rows.d],
+            target_means=found[rows.d :],
+            shift=centring.x_shift,
+            target_shift=centring.y_shift * centring.y_scale,
+            rows=count,
+            omitted=omitted,
+            is_float32=rows.is_float32,
+        )
 
     rough_means = np.append(means, target_means)
     effects = split.effects(products)
     if not len(split.weak):
-        within = split.rough_qr(products, target_squares - weights * target_means**2)
+        within = split.rough_qr(products, target_squares - weight * target_means**2)
         rough = compressed(within, split.strong, rough_means)
-        if aim and (aim.model.ridge or aim.model.cuts_tiny or not aim.model.intercept):
-            effects = Estimate(rough, aim.model).slopes
+        if aim and (aim.ridge or aim.cuts_tiny or not aim.intercept):
+            effects = Estimate(rough, aim).slopes
         error = split.error_of(within, effects, target_squares, count, aim.tol if aim else 0.0)
         if error is not None:
-            return rough._replace(error=error)
+            return replace(rough, error=error)
 
     exact_means = rough_means.copy()
 
@@ -165,13 +169,13 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Aim | None) -> Com
         vectors = np.column_stack([intercepts, effects.T])
         left, gradients = _second_sweep(rows, centring, np.ascontiguousarray(vectors), len(weak))
         # What is left has the means that the first sweep has rounded off.
-        of_weak = left.shift + left.means[0]
-        of_targets = left.target_shift + left.target_means[0]
+        of_weak = left.shift + left.means
+        of_targets = left.target_shift + left.target_means
         exact_means[weak] = means[weak] + of_weak
         exact_means[rows.d :] = target_means + of_targets[len(of_targets) - rows.k :]
         return left.within, gradients[:, 1:].T - np.outer(means, gradients[:, 0])
 
-    within, order = project(split, effects, np.abs(means) * weights**0.5, sweep)
+    within, order = project(split, effects, np.abs(means) * weight**0.5, sweep)
     has_underflowed = column_norms(within.triangle[:, squares[order] <= LEAST_SQUARES]).any()
     return None if has_underflowed else compressed(within, order, exact_means)
 

@@ -2,6 +2,7 @@
 
 import collections
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,14 +18,16 @@ from spcg._solver.local import LocalRows
 from spcg._solver.paper import srht
 from spcg._solver.paper import stored as _sketches
 from spcg._solver.paper.system import System
+from spcg._solver.run import Run
 from spcg._solver.threads import Workers
 from spcg.datasets import make_problem
 
 
 def draw(X, y, plan, seed=0):
     rows = LocalRows.of_arrays(X, y, Workers(2))
-    system = System(rows, Centring.identity(1), np.zeros(X.shape[1]))
-    return _sketches.draw(system, plan, np.random.SeedSequence(seed, spawn_key=(0,)))
+    system = System(rows, Centring.identity(1), np.zeros(X.shape[1]), Run(rows.workers))
+    nested, rows, _ = _sketches.draw(system, plan, np.random.SeedSequence(seed, spawn_key=(0,)))
+    return SimpleNamespace(nested=nested, for_preconditioner=rows)
 
 
 def operators(n, plan, seed=0):

@@ -2,20 +2,24 @@
 
 import os
 import threading
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from .._options import TOL_FOR_EXACT_COV
-from .._stats.errors import classical_errors
-from .._tables.part import part_of
-from . import blas
-from .local import LocalRows
-from .paper.sketch import Solution
-from .qr.compressed import Compressed
-from .qr.estimate import Estimate
-from .qr.sweeps import Aim
-from .rows import ReadCounter, Rows
+from .._solver import (
+    Compressed,
+    Fit,
+    Options,
+    ReadCounter,
+    Rows,
+    Run,
+    compress,
+    fit_compressed,
+    quiet_numerics,
+)
+from .._types import Array
+from .covariance import Covariance
+from .errors import TOL_FOR_EXACT_COV, classical
 
 _ROUNDING = 1e-11  # of sums over the rows, relative to their terms. It is far more than they have
 _RSS_ROUNDING = 1e-4  # that a Gram matrix can leave, far from the solution
@@ -24,22 +28,22 @@ _RSS_ROUNDING = 1e-4  # that a Gram matrix can leave, far from the solution
 class DeferredCovariance:
     """Keeps the rows until it is called, and knows them by a gradient and an RSS of PCG's."""
 
-    def __init__(self, solution: Solution) -> None:
-        run = solution.run
-        self._rows: Rows | None = run.system.rows
-        self._model = solution.sketch.problem.model
-        self._centring = run.system.centring
-        self._observations = solution.sketch.targets.rows
-        self._start = run.start
-        self._start_norms = np.sqrt(run.start_rss)
-        self._beta, gradient = run.last_read
-        self._gradient = gradient + run.system.penalty * self._beta
+    def __init__(self, fit: Fit, options: Options) -> None:
+        pcg = fit.pcg
+        self._rows: Rows | None = pcg.system.rows
+        self._options = options._replace(tol=TOL_FOR_EXACT_COV)
+        self._centring = pcg.system.centring
+        self._observations = fit.rows.rows
+        self._start = pcg.start
+        self._start_norms = np.sqrt(pcg.start_rss)
+        self._beta, gradient = pcg.last_read
+        self._gradient = gradient + pcg.system.penalty * self._beta
         self._locks: dict[int, threading.Lock] = {}  # by process, as a fork may find one held
 
-    def __call__(self) -> dict[str, Any]:
+    def __call__(self) -> Covariance:
         with self._locks.setdefault(os.getpid(), threading.Lock()):
             if self._rows is not None:
-                with np.errstate(all="ignore"), blas.limited(1):
+                with quiet_numerics():
                     self._covariance = self._of_rows(self._rows)
                 self._rows = None
         return self._covariance
@@ -47,29 +51,27 @@ class DeferredCovariance:
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def _of_rows(self, rows: Rows) -> dict[str, Any]:
+    def _of_rows(self, rows: Rows) -> Covariance:
         rows.counter = ReadCounter()  # the solve's may still drive its progress bar
-        aim = Aim(self._model, TOL_FOR_EXACT_COV) if isinstance(rows, LocalRows) else None
         try:
-            compressed = part_of(rows, aim).rows
+            compressed = compress(rows, self._options)
         except MemoryError:
             raise
         except Exception as error:
             raise _lost(f"they can no longer be read ({error})") from error
         if compressed.rows == self._observations:
-            with rows.workers.lent_to_blas(rows.d):
-                estimate = Estimate(compressed, self._model)
-            if self._are_the_same(compressed, estimate):
-                return classical_errors(estimate, compressed).covariance
+            exact = fit_compressed(compressed, self._options, Run(rows.workers))
+            if self._are_the_same(compressed, exact.coef):
+                return classical(exact, self._options)
         raise _lost("X, y or the weights have changed since the solve")
 
-    def _are_the_same(self, rows: Compressed, estimate: Estimate) -> bool:
+    def _are_the_same(self, rows: Compressed, coef: Array) -> bool:
         centring = self._centring
         x_shift = np.zeros(len(rows.order)) if centring.x_shift is None else centring.x_shift
         rows = rows.shifted_to(x_shift, centring.y_shift)
-        root = rows.weights[0] ** 0.5
+        root = rows.weight**0.5
         qr = rows.within.below(
-            root * np.append(1.0, rows.means[0, rows.order]), root * rows.target_means[0]
+            root * np.append(1.0, rows.means[rows.order]), root * rows.target_means
         ).times(1.0, centring.y_scale)
 
         ones = int(centring.intercept)
@@ -78,7 +80,7 @@ class DeferredCovariance:
         norms = qr.column_norms[1 - ones :]
         start = self._start[:, places]
         beta = self._beta[:, places]
-        slopes = estimate.slopes[rows.order].T * centring.y_scale[:, None]
+        slopes = coef[rows.order].T * centring.y_scale[:, None]
         sizes = (np.abs(start) + np.abs(beta)) @ norms + np.abs(slopes) @ norms[ones:]
         rounding = _ROUNDING * (sizes + qr.target_norms)
 
