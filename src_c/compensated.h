@@ -4,13 +4,16 @@
 
 #include "simd.h"
 
-/* Moves the partial sums into the totals. What those lose goes to `carry` (Knuth's two-sum). */
+/* What `sum`, which is a + b, has lost. It is exact (Knuth's two-sum), for doubles or vectors. */
+#define ROUNDED_OFF(sum, a, b) (((a) - ((sum) - ((sum) - (a)))) + ((b) - ((sum) - (a))))
+
+/* Moves the partial sums into the totals. What those lose goes to `carry`. */
 INLINE void flush(double *restrict partial, double *restrict total, double *restrict carry,
                   int64_t length)
 {
     for (int64_t j = 0; j < length; j++) {
-        const double sum = total[j] + partial[j], added = sum - total[j];
-        carry[j] += (total[j] - (sum - added)) + (partial[j] - added);
+        const double sum = total[j] + partial[j];
+        carry[j] += ROUNDED_OFF(sum, total[j], partial[j]);
         total[j] = sum;
         partial[j] = 0.0;
     }

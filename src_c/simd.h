@@ -31,9 +31,6 @@
 /* For a loop that needs every register. Beside other loops in one function, GCC spills its sums. */
 #define NOINLINE static __attribute__((noinline))
 
-/* Hides a value's history. Otherwise GCC gives each address that follows from it a register. */
-#define OPAQUE(value) __asm__("" : "+r"(value))
-
 /* Ties a sum to its register. Otherwise GCC reorders an unrolled loop, and spills the sums. */
 #if LANES > 2
 #define IN_REGISTER(vector) __asm__ volatile("" : "+v"(vector))
@@ -76,26 +73,6 @@ INLINE vec widen(const float *from)
 #else
     return (vec){from[0], from[1]};
 #endif
-}
-
-INLINE void narrow(float *to, vec v)
-{
-#if LANES == 8
-    _mm256_storeu_ps(to, _mm512_cvtpd_ps(v));
-#elif LANES == 4
-    _mm_storeu_ps(to, _mm256_cvtpd_ps(v));
-#else
-    to[0] = (float)v[0];
-    to[1] = (float)v[1];
-#endif
-}
-
-INLINE void store_at(void *data, int64_t at, int single, vec v)
-{
-    if (single)
-        narrow((float *)data + at, v);
-    else
-        store((double *)data + at, v);
 }
 
 INLINE vec load_at(const void *data, int64_t at, int single)

@@ -3,12 +3,13 @@
 #define SPCG_SUMS_H
 
 #include "block.h"
+#include "compensated.h"
 
 /* Equal terms round alike, so a long sum of them errs by its length, and not by the root of that.
  * After so many terms, or as many as a row is long, the row is settled. */
 enum { SETTLED_TERMS = 64 };
 
-/* What that rounds off stays behind (Knuth's two-sum). */
+/* What that rounds off stays behind. */
 NOINLINE void settle(const spcg_sums *sums, int64_t row)
 {
     double *restrict recent = sums->recent + row * sums->width;
@@ -16,8 +17,8 @@ NOINLINE void settle(const spcg_sums *sums, int64_t row)
     if (!(sums->terms[row] & SPCG_HAS_SETTLED))
         memset(settled, 0, 8 * (size_t)sums->width);
     for (int64_t j = 0; j < sums->width; j++) {
-        const double sum = settled[j] + recent[j], added = sum - settled[j];
-        recent[j] = (settled[j] - (sum - added)) + (recent[j] - added);
+        const double sum = settled[j] + recent[j];
+        recent[j] = ROUNDED_OFF(sum, settled[j], recent[j]);
         settled[j] = sum;
     }
     sums->terms[row] = SPCG_HAS_SETTLED;

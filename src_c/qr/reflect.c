@@ -78,7 +78,7 @@ INLINE void add_to_entry(const spcg_triangle *t, int64_t row, int64_t col, doubl
     double *entry = entry_of(t, row, col), *carry = carry_of(t, row, col);
     const double before = *entry, owed = change + *carry;
     *entry = before + owed;
-    *carry = owed - (*entry - before);
+    *carry = ROUNDED_OFF(*entry, before, owed);
 }
 
 /* Makes the reflectors of `width` columns from j on. The panel's others do nothing. */

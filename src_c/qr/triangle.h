@@ -2,6 +2,7 @@
 #ifndef SPCG_TRIANGLE_H
 #define SPCG_TRIANGLE_H
 
+#include "compensated.h"
 #include "rows/multiply.h"
 
 /* Enough that a strip, which stays in L1, pays for being fetched; few enough to stay in L2. */
@@ -49,14 +50,14 @@ INLINE double *carry_of(const spcg_triangle *t, int64_t row, int64_t col)
     return t->carry - row * t->pitch + (col - row);
 }
 
-/* Kahan's summation, on `count` entries of a row. The error then does not grow with the tiles. */
+/* On `count` entries of a row. With their carry, the error does not grow with the tiles. */
 INLINE void add_to_row(const spcg_triangle *t, int64_t row, int64_t col, vec change,
                        const int count)
 {
     const vec before = load(entry_of(t, row, col)), carry = load(carry_of(t, row, col));
     const vec owed = change + carry, after = before + owed;
     store(entry_of(t, row, col), blend(first_lanes(count), after, before));
-    store(carry_of(t, row, col), blend(first_lanes(count), owed - (after - before), carry));
+    store(carry_of(t, row, col), blend(first_lanes(count), ROUNDED_OFF(after, before, owed), carry));
 }
 
 INLINE void prefetch_rows(const spcg_triangle *t, int64_t row, int64_t col)

@@ -2,7 +2,7 @@ import dataclasses
 
 import pytest
 
-from spcg import Plan, theory
+from spcg import Plan
 
 
 def test_the_papers_plan():
@@ -23,8 +23,13 @@ def test_the_tuned_plan():
 @pytest.mark.parametrize("omega", [1, 0.3, 1 / 16, 1e-3])
 def test_iterations_from_omega_are_the_least_that_the_theorem_allows(omega):
     plan = Plan.paper(2**16, 64, omega=omega)
+    # By the proof: each iteration divides the distance to the sketch's solution by four. That is
+    # at first the last iterate's error and the solution's own, δ ∝ 1/√(m - d).
     for smaller, size, count in zip(plan.sizes, plan.sizes[1:], plan.iterations[1:], strict=False):
-        assert count - 1 < theory.iteration_bound(smaller, size, 64, omega) <= count
+        last_delta, delta = (smaller - 64) ** -0.5, (size - 64) ** -0.5
+        distances = [((1 + omega) * last_delta + delta) / 4**a for a in range(count + 1)]
+        assert distances[-1] <= omega * delta < distances[-2]
+    assert max(plan.iterations) <= 3 or omega < 1 / 16  # as the paper's first figure shows
 
 
 def test_the_default_plan_can_be_given_another_sketch():

@@ -10,7 +10,7 @@ import psutil
 import pytest
 import threadpoolctl
 from numpy.testing import assert_array_equal
-from support import gaussian, sketched
+from support import gaussian, in_the_sweep, sketched
 
 import spcg
 from spcg._solver.block import Block
@@ -97,20 +97,21 @@ def test_a_fork_while_another_thread_is_solving(problem):
     assert process.exitcode == 0
 
 
-@pytest.mark.sweep
-def test_a_thousand_solves_leak_nothing():
+@pytest.mark.parametrize("solves", [100, *in_the_sweep(1000)])
+def test_solves_leak_nothing(solves):
     X, y = gaussian(2000, 40)
     X = X.copy(order="F")  # its kernels allocate the most
 
-    def usage_after(solves):
-        for seed in range(solves):
-            spcg.solve(X, y, tol=1, plan=sketched(), rng=seed, fit_intercept=True)
+    def usage_after(count):
+        for seed in range(count):
+            fit = spcg.solve(X, y, tol=1, plan=sketched(), rng=seed, fit_intercept=True)
+            assert fit.stderr.all()  # which takes the exact triangle
         gc.collect()
         return tracemalloc.get_traced_memory()[0], psutil.Process().memory_info().rss
 
     tracemalloc.start()
     try:
-        before, after = usage_after(500), usage_after(1000)
+        before, after = usage_after(solves // 2), usage_after(solves)
     finally:
         tracemalloc.stop()
     assert after[0] - before[0] < 50_000

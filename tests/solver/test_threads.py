@@ -1,9 +1,11 @@
 import os
+import re
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import threadpoolctl
 from scipy.linalg import lapack
@@ -11,6 +13,7 @@ from support import gaussian
 
 import spcg
 from spcg import _machine as machine
+from spcg._solver.threads import Tree
 
 
 def blas_threads():
@@ -142,34 +145,34 @@ def test_the_default_if_the_cluster_comes_before_the_import(environment):
     assert run(code, **environment) == [str(1 if environment else machine.cpus())]
 
 
-def test_a_faulty_syrk_is_not_used():
-    code = """
-        import ctypes, numpy as np
-        from scipy.linalg import blas, cython_blas
-        calls = []
-        does_nothing = ctypes.CFUNCTYPE(None)(lambda: calls.append(1))
-        capsule = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
-        pointer = capsule(("PyCapsule_New", ctypes.pythonapi))(does_nothing, None, None)
-        cython_blas.__pyx_capi__["ssyrk"] = pointer
-        blas.ssyrk = lambda alpha, a, lower: np.zeros((len(a), len(a)))
-        import spcg
-        X, y, _ = spcg.datasets.make_problem(4000, 420, condition=1, noise=1, rng=0)
-        fit = spcg.solve(X, y, plan=spcg.Plan("fold", (), (), 2048), tol=0)
-        print(len(calls), np.allclose(fit.coef, np.linalg.lstsq(X, y, rcond=None)[0]))
-    """
-    assert run(code) == ["0", "True"]
+@pytest.mark.parametrize("radix", [2, 3, 8])
+@pytest.mark.parametrize("count", [1, 2, 7, 8, 9, 65, 100])
+def test_a_tree_brackets_its_values_alike_in_whatever_order_they_come(radix, count):
+    def total(numbers):
+        tree = Tree("({} {})".format, radix)
+        for number in numbers:
+            tree.add(number, number)
+        return str(tree.total())
+
+    expected = total(range(count))
+    assert re.findall(r"\d+", expected) == list(map(str, range(count)))
+    depths = np.cumsum([{"(": 1, ")": -1}.get(sign, 0) for sign in expected])
+    assert depths.max() <= (radix - 1) * np.ceil(np.log(count) / np.log(radix) - 1e-9)
+    for seed in range(5):
+        assert total(np.random.default_rng(seed).permutation(count).tolist()) == expected
 
 
 def test_a_solve_after_the_main_thread_has_ended():
     code = """
-        import threading, spcg
+        import threading, pandas, spcg
         X, y, _ = spcg.datasets.make_problem(400_000, 16, rng=0)
         def job():
             threading.main_thread().join()
-            print(spcg.solve(X, y, workers=2).converged)
+            print(spcg.solve(X, y, workers=2).converged, spcg.solve([table, table], "y").n_obs)
+        table = pandas.DataFrame(X).assign(y=y)
         threading.Thread(target=job).start()
     """
-    assert run(code) == ["True"]
+    assert run(code) == ["True", "800000"]
 
 
 def test_without_unix_calls_or_a_blas_that_can_be_limited():

@@ -1,6 +1,7 @@
 """What users pickled with a released version opens, whole, in this one."""
 
 import pickle
+import pickletools
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,22 @@ def check_equal(actual, expected):
         assert_allclose(actual, expected, rtol=1e-10)
     else:
         assert actual == expected
+
+
+def test_a_new_pickle_names_only_the_modules_that_stay():
+    X, y, _ = spcg.datasets.make_problem(4096, 3, rng=0)
+    table = pd.DataFrame(X).assign(y=y, g=pd.Categorical(np.arange(4096) % 40), c=y > 0)
+    objects = [
+        spcg.solve(X, y, plan=spcg.Plan.paper(4096, 3)),
+        spcg.solve(table, "y", cov="cluster", clusters="c"),
+        spcg.compress(table, "y"),
+        spcg.sklearn.SPCGRegressor().fit(X, y),
+    ]
+    words = (word for _, word, _ in pickletools.genops(pickle.dumps(objects)))
+    modules = {word for word in words if str(word).startswith(("spcg.", "scipy", "pandas"))}
+    assert modules == {
+        f"spcg.{name}" for name in ["_result", "_plan", "_flops", "_triangle", "sklearn"]
+    }
 
 
 def test_results_and_plans(stored):

@@ -186,6 +186,15 @@ REORDERINGS = {
 @pytest.mark.parametrize("reorder", REORDERINGS)
 @pytest.mark.parametrize("scheduler", ["threads", *in_the_sweep("sync", "cluster")])
 def test_rows_stay_paired_or_are_refused(reorder, scheduler, client):
+    check_pairing(reorder, scheduler, client)
+
+
+def test_shuffled_rows_stay_paired_on_a_cluster(client):
+    """Its shuffle is another than that of the threads."""
+    check_pairing("shuffle", "cluster", client)
+
+
+def check_pairing(reorder, scheduler, client):
     with dask.config.set(scheduler=client if scheduler == "cluster" else scheduler):
         frame = REORDERINGS[reorder](dd.from_pandas(table(), npartitions=5))
         for whole, plan in [(frame, None), (frame, sketched()), (frame.persist(), None)]:
