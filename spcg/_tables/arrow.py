@@ -27,7 +27,6 @@ OLDEST = "16"  # the first whose chunked arrays have the C stream interface
 
 _NUMERIC_KINDS = ("integer", "floating", "boolean", "decimal", "null")
 _WITH_COUNTS = ("ParquetFileFormat", "IpcFileFormat")  # of their rows, in their metadata
-_OF_A_READER = ("__next__", "read_next_batch")
 _BATCH_ROWS = 1 << 17  # a dataset's default
 
 
@@ -230,102 +229,70 @@ def _chunks(array: Any) -> list[Chunk]:
     return arrow_chunks(_chunked(array), "pyarrow", OLDEST)
 
 
-class DatasetStream(Stream):
+def arrow_stream(argument: str, value: Any) -> Stream | None:
+    stream = functools.partial(Stream, argument, value)
+    if is_a(value, "pyarrow.dataset", "Dataset"):
+        has_counts = is_a(getattr(value, "format", None), "pyarrow.dataset", *_WITH_COUNTS)
+        return stream(
+            _of_dataset,
+            list_columns=lambda: value.schema.names,
+            count_rows=lambda: value.count_rows() if has_counts else None,
+        )
+    if is_a(value, "pyarrow.dataset", "Scanner"):
+        return stream(_of_scanner)  # one from `from_batches` cannot repeat, as a second pass shows
+    if is_a(value, "pyarrow.parquet", "ParquetFile"):
+        return stream(
+            _of_parquet_file,
+            list_columns=lambda: value.schema_arrow.names,
+            count_rows=lambda: value.metadata.num_rows,
+        )
+    if is_a(value, "pyarrow.ipc", "RecordBatchFileReader"):
+        return stream(_of_ipc_file)
+    is_array = hasattr(type(value), "__array__") and hasattr(type(value), "shape")
+    if hasattr(type(value), "__arrow_c_stream__") and not is_array:  # a generator may be behind it
+        return stream(exported_batches, can_repeat=not _is_reader(value), may_reuse_memory=True)
+    return None
+
+
+def _is_reader(value: Any) -> bool:
+    """A reader is its own position in the rows. A query is not."""
+    return hasattr(type(value), "__next__") or hasattr(type(value), "read_next_batch")
+
+
+def _of_dataset(dataset: Any, wanted: list[Any] | None) -> Iterator[Any]:
     """A scan decodes ahead without limit, so each row group or file gets a scan of its own."""
-
-    can_repeat = True
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.dataset", "Dataset")
-
-    def column_names(self) -> list[str]:
-        return self._value.schema.names
-
-    def batches(self) -> Iterator[Any]:
-        dataset = self._value
-        # Only these private names give the files of a dataset that has been filtered.
-        condition = getattr(dataset, "_scan_options", {}).get("filter")
-        files = dataset.get_fragments() if condition is None else dataset._get_fragments(condition)
-        yield dataset.schema.empty_table()
-        scan = {"schema": dataset.schema, "filter": condition}
-        for file in files:
-            if not is_a(file, "pyarrow.dataset", "ParquetFileFragment"):
-                yield from file.to_batches(**scan, columns=self._wanted, use_threads=False)
-                continue
-            for group in file.split_by_row_group(**scan):
-                yield from group.to_batches(**scan, columns=self._wanted)
-
-    def count_rows(self) -> int | None:
-        has_counts = is_a(getattr(self._value, "format", None), "pyarrow.dataset", *_WITH_COUNTS)
-        return self._value.count_rows() if has_counts else None
+    # Only these private names give the files of a dataset that has been filtered.
+    condition = getattr(dataset, "_scan_options", {}).get("filter")
+    files = dataset.get_fragments() if condition is None else dataset._get_fragments(condition)
+    yield dataset.schema.empty_table()
+    scan = {"schema": dataset.schema, "filter": condition}
+    for file in files:
+        if not is_a(file, "pyarrow.dataset", "ParquetFileFragment"):
+            yield from file.to_batches(**scan, columns=wanted, use_threads=False)
+            continue
+        for group in file.split_by_row_group(**scan):
+            yield from group.to_batches(**scan, columns=wanted)
 
 
-class ScannerStream(Stream):
-    can_repeat = True  # unless it is from `Scanner.from_batches`, which only a second pass shows
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.dataset", "Scanner")
-
-    def batches(self) -> Iterator[Any]:
-        yield self._value.projected_schema.empty_table()
-        yield from self._value.to_batches()
+def _of_scanner(scanner: Any, wanted: list[Any] | None) -> Iterator[Any]:
+    yield scanner.projected_schema.empty_table()
+    yield from scanner.to_batches()
 
 
-class ParquetFileStream(Stream):
-    can_repeat = True
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.parquet", "ParquetFile")
-
-    def column_names(self) -> list[str]:
-        return self._value.schema_arrow.names
-
-    def batches(self) -> Iterator[Any]:
-        yield self._value.schema_arrow.empty_table()
-        for group in range(self._value.num_row_groups):  # or it could buffer the whole file
-            yield from self._value.iter_batches(_BATCH_ROWS, [group], self._wanted)
-
-    def count_rows(self) -> int:
-        return self._value.metadata.num_rows
+def _of_parquet_file(file: Any, wanted: list[Any] | None) -> Iterator[Any]:
+    yield file.schema_arrow.empty_table()
+    for group in range(file.num_row_groups):  # or it could buffer the whole file
+        yield from file.iter_batches(_BATCH_ROWS, [group], wanted)
 
 
-class IpcFileStream(Stream):
-    can_repeat = True
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "pyarrow.ipc", "RecordBatchFileReader")
-
-    def batches(self) -> Iterator[Any]:
-        yield self._value.schema.empty_table()
-        yield from map(self._value.get_batch, range(self._value.num_record_batches))
+def _of_ipc_file(file: Any, wanted: list[Any] | None) -> Iterator[Any]:
+    yield file.schema.empty_table()
+    yield from map(file.get_batch, range(file.num_record_batches))
 
 
-class ExportedStream(Stream):
-    """Whatever has Arrow's C stream interface. A generator may be behind it."""
-
-    may_reuse_memory = True
-
-    def __init__(self, argument: str, value: Any) -> None:
-        super().__init__(argument, value)
-        # A reader is its own position in the rows. A query is not.
-        self.can_repeat = not any(hasattr(type(value), name) for name in _OF_A_READER)
-
-    @staticmethod
-    def takes(value: Any) -> bool:
-        is_array = hasattr(type(value), "__array__") and hasattr(type(value), "shape")
-        return hasattr(type(value), "__arrow_c_stream__") and not is_array
-
-    def batches(self) -> Iterator[Any]:
-        return exported_batches(self._value)
-
-
-def exported_batches(value: Any) -> Iterator[Any]:
+def exported_batches(value: Any, wanted: list[Any] | None = None) -> Iterator[Any]:
     pyarrow = import_extra("pyarrow", "arrow", f"Reading a {type(value).__name__}")
     with pyarrow.RecordBatchReader.from_stream(value) as reader:
         yield from reader
-        if not any(hasattr(type(value), name) for name in _OF_A_READER):
+        if not _is_reader(value):
             yield reader.schema.empty_table()

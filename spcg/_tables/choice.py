@@ -10,38 +10,23 @@ import numpy as np
 
 from .._arrays import is_sparse
 from .._solver import Matrix, is_on_disk
-from .arrow import (
-    ArrowFrame,
-    DatasetStream,
-    ExportedStream,
-    IpcFileStream,
-    ParquetFileStream,
-    ScannerStream,
-)
-from .duckdb import RelationStream
+from .arrow import ArrowFrame, arrow_stream
+from .duckdb import duckdb_stream
 from .frame import Frame
 from .numpy import ArraySource, SparseSource
 from .pandas import PandasFrame
-from .polars import PolarsFrame, PolarsStream
-from .source import IteratorStream, ListStream, Reading, Source, is_a
+from .polars import PolarsFrame, polars_stream
+from .source import Reading, Source, Stream, is_a
 from .table import Column
 
 _FRAMES = PandasFrame, PolarsFrame, ArrowFrame
-_STREAMS = (
-    PolarsStream,
-    DatasetStream,
-    ScannerStream,
-    ParquetFileStream,
-    IpcFileStream,
-    RelationStream,
-    ExportedStream,
-)
+_STREAMS = polars_stream, duckdb_stream, arrow_stream  # each gives None for another's value
 _CATEGORICAL_DTYPE = re.compile(r"categor|dictionary|enum", re.IGNORECASE)
 
 
 def adapt(argument: str, value: Any) -> Source:
     if isinstance(value, list | tuple) and value and frame_type(value[0]):
-        return ListStream(argument, value)
+        return Stream(argument, value, _itself, count_rows=lambda: sum(map(len, value)))
     if argument == "X":
         _refuse_paths(value)
     if isinstance(value, np.ndarray | list | tuple):
@@ -64,10 +49,11 @@ def adapt(argument: str, value: Any) -> Source:
     if is_on_disk(value):  # PyTables' arrays are iterators too
         return ArraySource(argument, value)
     if isinstance(value, Iterator):
-        return IteratorStream(argument, value)
-    for stream in _STREAMS:
-        if stream.takes(value) and (argument == "X" or not hasattr(type(value), "__array__")):
-            return stream(argument, value)
+        return Stream(argument, value, _itself, can_repeat=False, may_reuse_memory=True)
+    if argument == "X" or not hasattr(type(value), "__array__"):
+        for stream_of in _STREAMS:
+            if stream := stream_of(argument, value):
+                return stream
     _refuse_unknown_categories(argument, value)
     source = ArraySource(argument, value)
     if argument == "X" and not source.ndim:
@@ -76,6 +62,10 @@ def adapt(argument: str, value: Any) -> Source:
             "list or an iterator of tables"
         )
     return source
+
+
+def _itself(tables: Any, wanted: Any) -> Any:
+    return tables
 
 
 def _of_xarray(argument: str, array: Any) -> Source:

@@ -16,35 +16,34 @@ from .source import Stream, is_a
 _PARQUET_PATTERN = re.compile(r"""['"]([^'"]+\.(?:parquet|parq|pq))['"]""", re.IGNORECASE)
 
 
-class RelationStream(Stream):
-    can_repeat = True
+def duckdb_stream(argument: str, value: Any) -> Stream | None:
+    if not is_a(value, "duckdb", "DuckDBPyRelation"):
+        return None
+    return Stream(
+        argument,
+        value,
+        _batches,
+        list_columns=lambda: value.columns,
+        find_saved_index=lambda: _saved_index(value),
+    )
 
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "duckdb", "DuckDBPyRelation")
 
-    def column_names(self) -> list[str]:
-        return self._value.columns
+def _saved_index(relation: Any) -> frozenset[Hashable]:
+    """Only the query's text names its files."""
+    patterns = _PARQUET_PATTERN.findall(relation.sql_query())
+    paths = (path for pattern in patterns for path in sorted(glob.glob(pattern))[:1])
+    parquet = import_extra("pyarrow.parquet", "arrow", "Reading a DuckDB relation")
+    found = (parquet.read_metadata(path).metadata or {} for path in paths if os.path.isfile(path))
+    return frozenset().union(*(saved_index_in(own.get(b"pandas")) for own in found))
 
-    @property
-    def saved_index(self) -> frozenset[Hashable]:  # type: ignore[override]
-        """Only the query's text names its files."""
-        patterns = _PARQUET_PATTERN.findall(self._value.sql_query())
-        paths = (path for pattern in patterns for path in sorted(glob.glob(pattern))[:1])
-        parquet = import_extra("pyarrow.parquet", "arrow", "Reading a DuckDB relation")
-        found = (
-            parquet.read_metadata(path).metadata or {} for path in paths if os.path.isfile(path)
-        )
-        return frozenset().union(*(saved_index_in(own.get(b"pandas")) for own in found))
 
-    def batches(self) -> Iterator[Any]:
-        relation = self._value
-        if self._wanted:
-            quoted = ('"' + name.replace('"', '""') + '"' for name in self._wanted)
-            relation = relation.project(", ".join(quoted))
-        may_end_early = sys.modules["duckdb"].__version__.startswith(("0.", "1."))
-        batches = _to_the_end(relation) if may_end_early else exported_batches(relation)
-        yield from map(_with_ordered_enums, batches)
+def _batches(relation: Any, wanted: list[Any] | None) -> Iterator[Any]:
+    if wanted:
+        quoted = ('"' + name.replace('"', '""') + '"' for name in wanted)
+        relation = relation.project(", ".join(quoted))
+    may_end_early = sys.modules["duckdb"].__version__.startswith(("0.", "1."))
+    batches = _to_the_end(relation) if may_end_early else exported_batches(relation)
+    yield from map(_with_ordered_enums, batches)
 
 
 def _to_the_end(relation: Any) -> Iterator[Any]:

@@ -53,10 +53,10 @@ def _of_stream(stream: Stream, data: Data, workers: Workers, errstate: Any) -> N
     named = named_partners(stream, data)
     if apart := [name for name in data.partners if name not in named]:
         raise TypeError(f"X is a stream, so {apart[0]} must be the name of one of its columns")
-    names = None if data.features is None else stream.column_names()
+    names = None if data.features is None else stream.list_columns()
     source: Any = projection(stream, data, names)
     reader = None
-    saved_index = functools.cache(lambda: stream.saved_index)
+    saved_index = functools.cache(stream.find_saved_index)
 
     def chunks() -> Generator[TableRows, None, None]:
         nonlocal reader

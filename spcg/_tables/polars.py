@@ -113,35 +113,36 @@ class PolarsFrame(Frame):
         return levels.of_listed(_chunks(codes), _labels(values))
 
 
-class PolarsStream(Stream):
-    can_repeat = True
+def polars_stream(argument: str, value: Any) -> Stream | None:
+    if not is_a(value, "polars", "LazyFrame"):
+        return None
+    return Stream(
+        argument,
+        value,
+        _batches,
+        list_columns=lambda: value.collect_schema().names(),
+        find_saved_index=lambda: _saved_index(value),
+    )
 
-    @staticmethod
-    def takes(value: Any) -> bool:
-        return is_a(value, "polars", "LazyFrame")
 
-    def column_names(self) -> list[str]:
-        return self._value.collect_schema().names()
+def _batches(query: Any, wanted: list[Any] | None) -> Iterator[Any]:
+    found = sys.modules["polars"].__version__
+    if _release(found) < _release(OLDEST_FOR_STREAMS):
+        raise ImportError(
+            f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
+        )
+    if wanted:
+        positions = map(query.collect_schema().names().index, wanted)  # a name could be a pattern
+        query = query.select(sys.modules["polars"].nth(*positions))
+    yield sys.modules["polars"].DataFrame(schema=query.collect_schema())
+    yield from query.collect_batches()
 
-    def batches(self) -> Iterator[Any]:
-        found = sys.modules["polars"].__version__
-        if _release(found) < _release(OLDEST_FOR_STREAMS):
-            raise ImportError(
-                f"spcg needs polars {OLDEST_FOR_STREAMS} or later to read a LazyFrame, not {found}"
-            )
-        query = self._value
-        if self._wanted:
-            positions = map(self.column_names().index, self._wanted)  # a name could be a pattern
-            query = query.select(sys.modules["polars"].nth(*positions))
-        yield sys.modules["polars"].DataFrame(schema=query.collect_schema())
-        yield from query.collect_batches()
 
-    @property
-    def saved_index(self) -> frozenset[Hashable]:  # type: ignore[override]
-        """Only the query's plan names its files."""
-        paths = _SCANNED_FILE.findall(self._value.explain(optimized=False))
-        found = map(sys.modules["polars"].read_parquet_metadata, filter(os.path.isfile, paths))
-        return frozenset().union(*(saved_index_in(own.get("pandas")) for own in found))
+def _saved_index(query: Any) -> frozenset[Hashable]:
+    """Only the query's plan names its files."""
+    paths = _SCANNED_FILE.findall(query.explain(optimized=False))
+    found = map(sys.modules["polars"].read_parquet_metadata, filter(os.path.isfile, paths))
+    return frozenset().union(*(saved_index_in(own.get("pandas")) for own in found))
 
 
 def _release(version: str) -> list[int]:

@@ -1,9 +1,9 @@
 """What the adapter of each library offers."""
 
-import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -90,34 +90,29 @@ def check_same_index(name: str, index: Any, index_of_x: Any) -> None:
         )
 
 
+@dataclass(eq=False)
 class Stream(Source):
     """A source that gives a table in batches."""
 
-    is_stream = True
-    can_repeat: bool = False  # whether it can be asked for its batches again
+    argument: str
+    value: Any
+    read: Callable[
+        [Any, list[Any] | None], Iterable[Any]
+    ]  # its tables, with at least those columns
+    can_repeat: bool = True  # whether it can be read again
     may_reuse_memory: bool = False  # for the next batch, as the user's own code could
+    list_columns: Callable[[], list[str] | None] = lambda: None  # if it can leave some of them out
+    count_rows: Callable[[], int | None] = lambda: None  # if that takes no read
+    find_saved_index: Callable[[], frozenset[Hashable]] = frozenset
+    wanted: list[Any] | None = None  # of its columns. None for all
 
-    def __init__(self, argument: str, value: Any) -> None:
-        self.argument = argument
-        self._value = value
-        self._wanted: list[Any] | None = None  # of its columns. None for all
+    is_stream = True
 
-    @abstractmethod
     def batches(self) -> Iterator[Any]:
-        """Tables in memory."""
-
-    def column_names(self) -> list[str] | None:
-        """If it can leave some of them out."""
-        return None
+        return iter(self.read(self.value, self.wanted))
 
     def projected(self, names: Sequence[Hashable]) -> Self:
-        view = copy.copy(self)
-        view._wanted = list(names)
-        return view
-
-    def count_rows(self) -> int | None:
-        """If that can be done without reading them."""
-        return None
+        return replace(self, wanted=list(names))
 
     @property
     def shape(self) -> tuple[Any, ...]:  # type: ignore[override]
@@ -128,23 +123,6 @@ class Stream(Source):
 
     def _out_of_place(self) -> TypeError:
         return TypeError(
-            f"{self.argument} is a stream ({type(self._value).__name__}), which only the X of "
+            f"{self.argument} is a stream ({type(self.value).__name__}), which only the X of "
             "spcg.solve can be. Load it, or pass one batch at a time"
         )
-
-
-class IteratorStream(Stream):
-    may_reuse_memory = True
-
-    def batches(self) -> Iterator[Any]:
-        return self._value
-
-
-class ListStream(Stream):
-    can_repeat = True
-
-    def batches(self) -> Iterator[Any]:
-        return iter(self._value)
-
-    def count_rows(self) -> int:
-        return sum(map(len, self._value))

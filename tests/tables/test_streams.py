@@ -378,9 +378,13 @@ def test_the_next_batch_is_fetched_while_this_one_is_read(monkeypatch, as_they_c
         yield trips()
         is_fetching.set()
 
-    monkeypatch.setattr(spcg._tables.source.IteratorStream, "may_reuse_memory", False)
+    class Listed(list):
+        """Unlike a generator, a list does not lend its tables."""
+
+        __iter__ = staticmethod(stream)
+
     monkeypatch.setattr(spcg._tables.part, "compress_chunk", waiting_for_the_fetch)
-    assert spcg.solve(stream(), "fare", **OPTIONS).n_obs == 12_000
+    assert spcg.solve(Listed([trips()]), "fare", **OPTIONS).n_obs == 12_000
 
 
 def test_memory_does_not_grow_with_the_rows():
