@@ -121,6 +121,13 @@ INLINE int row_has_nan(const spcg_matrix *x, int64_t row)
     return j < x->cols;
 }
 
+/* Whether each row of x can be loaded as vectors. */
+INLINE int has_contiguous_rows(const spcg_block *block)
+{
+    const int is_array = !block->indptr && !block->table.columns;
+    return is_array && block->x.col_stride == 1 && block->x.cols >= LANES;
+}
+
 /* Whether some rows may have no weight. */
 INLINE int drops_rows(const spcg_block *block) { return block->w.data || block->omit; }
 

@@ -9,9 +9,11 @@ endif
 
 kernel_sources = files(
   'fwht/fwht.c',
-  'gram/gram.c',
+  'gram/by_columns.c',
+  'gram/by_rows.c',
   'gram/sparse_gram.c',
   'kernels.c',
+  'product/by_columns.c',
   'product/by_rows.c',
   'product/by_tile.c',
   'product/product.c',

@@ -143,15 +143,28 @@ INLINE vec magnitude(vec v) { return (vec)((vec_mask)v & INT64_MAX); }
 /* Marks the first so many lanes. */
 INLINE vec_mask first_lanes(const int count)
 {
-    vec_mask marks;
+    vec_mask lanes;
     UNROLL for (int lane = 0; lane < LANES; lane++)
-        marks[lane] = -(lane < count);
-    return marks;
+        lanes[lane] = lane;
+    return lanes < count;
 }
 
 INLINE vec blend(vec_mask take_first, vec first, vec second)
 {
     return (vec)(((vec_mask)first & take_first) | ((vec_mask)second & ~take_first));
+}
+
+/* For a multiple of LANES entries. */
+INLINE double dot(const double *a, const double *b, int64_t count)
+{
+    vec sums[4] = {{0}};
+    int64_t i = 0;
+    for (; i + 4 * LANES <= count; i += 4 * LANES)
+        UNROLL for (int v = 0; v < 4; v++)
+            sums[v] += load(a + i + v * LANES) * load(b + i + v * LANES);
+    for (; i < count; i += LANES)
+        sums[0] += load(a + i) * load(b + i);
+    return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 INLINE int all_finite(const double *values, int64_t count)

@@ -17,6 +17,8 @@ static void load_vectors(product *p)
     const int64_t dense = p->padded ? tile_features(block) : 0;
     for (int64_t j = 0; j < dense; j++)
         p->shift[slot(p, j)] = shift_of(block, place_of(block, j));
+    for (int64_t j = 0; j < p->overlap; j++) /* so that both loads of a column agree */
+        p->shift[p->padded - LANES + j] = shift_of(block, dense - LANES + j);
     for (int64_t k = 0; k < p->read->count; k++) {
         const double *from = p->read->vectors + k * (intercepts + cols) + intercepts;
         double *to = p->vectors + k * p->length;
@@ -30,13 +32,32 @@ static void load_vectors(product *p)
     }
 }
 
+/* Of the floats or doubles of x, unless they are not all alike, contiguous and without marks. */
+static int find_columns(product *p)
+{
+    const spcg_block *block = p->block;
+    const spcg_column *table = block->table.columns;
+    if (block->indptr || block->table.factors || block->omit || !block->x.cols)
+        return 0;
+    p->has_single_columns = table ? table->type == SPCG_FLOAT32 : block->x.single;
+    for (int64_t j = 0; !table && j < block->x.cols; j++)
+        p->columns[j] = address_of(&block->x, 0, j);
+    for (int64_t j = 0; table && j < block->table.numbers; j++) {
+        const int is_alike = table[j].type == (p->has_single_columns ? SPCG_FLOAT32 : SPCG_FLOAT64);
+        if (!is_alike || table[j].stride != 1 || table[j].valid || table[j].missing)
+            return 0;
+        const int64_t skipped = block->table.offset * item_bytes(p->has_single_columns);
+        p->columns[j] = (const char *)table[j].data + skipped;
+    }
+    return table ? block->table.numbers == block->x.cols : block->x.row_stride == 1;
+}
+
 int KERNEL(product_open)(product *p, const spcg_block *block, const spcg_read *read)
 {
     const int64_t count = read->count;
     const int by_entries = block->indptr && !read->fold;
     const int64_t dense = by_entries ? 0 : tile_features(block);
-    const int is_contiguous = !block->indptr && !block->table.columns && block->x.col_stride == 1;
-    const int by_rows = is_contiguous && dense >= LANES && count <= FEW_VECTORS;
+    const int by_rows = has_contiguous_rows(block) && count <= FEW_VECTORS;
     const int64_t padded = round_up(dense, by_rows ? LANES : ROW_STEP);
     const int64_t sparse = by_entries || block->table.factors ? block->x.cols + 2 : 0;
     *p = (product){.block = block, .read = read, .by_rows = by_rows, .padded = padded,
@@ -45,7 +66,7 @@ int KERNEL(product_open)(product *p, const spcg_block *block, const spcg_read *r
 
     const int64_t sums = read->gradients ? sums_length(p) : 0, columns = count * TILE_PITCH;
     const int64_t tiled = by_rows || by_entries ? 0 : padded + block->y.cols;
-    p->vectors = allocate(8 * (sums_length(p) + 3 * sums + 2 * padded + 2 * columns));
+    p->vectors = allocate(8 * (sums_length(p) + 3 * sums + 3 * padded + 2 * columns));
     if (!p->vectors || !KERNEL(tile_open)(&p->tile, tiled, block->table.factors))
         return 0;
     p->partial = p->vectors + sums_length(p);
@@ -55,6 +76,9 @@ int KERNEL(product_open)(product *p, const spcg_block *block, const spcg_read *r
     p->zeros = p->shift + padded;
     p->residuals = p->zeros + padded;
     p->weighted = p->residuals + columns;
+    p->columns = (const char **)(p->weighted + columns);
+    if (by_rows || count > FEW_VECTORS || !find_columns(p))
+        p->columns = NULL;
     load_vectors(p);
     return csr_open(&p->csr, block);
 }
@@ -123,8 +147,8 @@ static void read_interleaved(product *p, int64_t target, run rows, double *restr
             out[4 * i + r] = quarters[r * QUARTER + i];
 }
 
-/* Loads the weights, and b less the intercept. Both are zero in the padding. */
-static void begin_in_place(product *p, run rows)
+/* Both are zero in the padding. */
+void KERNEL(begin_in_place)(product *p, run rows)
 {
     double *weights = p->tile.weights;
     p->tile.rows = round_up(rows.count, ROW_STEP);
@@ -185,14 +209,20 @@ static int read_run(product *p, run rows)
 {
     const spcg_block *block = p->block;
     if (block->indptr) {
-        begin_in_place(p, rows);
+        KERNEL(begin_in_place)(p, rows);
         if (!SPECIALISE(product_by_entries, block->x.single, block->wide_indices, p, rows))
             return 0;
     } else if (p->by_rows) {
-        begin_in_place(p, rows);
+        KERNEL(begin_in_place)(p, rows);
         KERNEL(product_by_rows)(p, rows);
-    } else if (!KERNEL(product_by_tile)(p, rows.start, rows.start + TILE_ROWS)) {
-        return 0;
+    } else {
+        const int64_t next = rows.start + TILE_ROWS;
+        const int is_in_place = p->columns && rows.count == TILE_ROWS;
+        if (is_in_place)
+            KERNEL(begin_in_place)(p, rows);
+        const int is_done = is_in_place && KERNEL(product_by_columns)(p, rows.start, next, NULL);
+        if (!is_done && !KERNEL(product_by_tile)(p, rows.start, next))
+            return 0;
     }
     KERNEL(add_residuals)(p, p->residuals, p->tile.weights, p->tile.rows);
     if (p->read->residuals.data)

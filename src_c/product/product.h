@@ -16,7 +16,10 @@ typedef struct {
 typedef struct {
     const spcg_block *block;
     const spcg_read *read;
-    int by_rows;     /* whether x is read where it lies, and not from the tile */
+    /* Few vectors read x where it lies, if they can, and not from the tile. */
+    int by_rows;
+    const char **columns; /* where each starts, if it is read by columns; or NULL */
+    int has_single_columns;
     int64_t padded;  /* dense columns, in whole vectors */
     int64_t overlap; /* see `slot` */
     int64_t length;  /* of a vector: `padded` slots, then any sparse columns and two spare ones */
@@ -27,6 +30,14 @@ typedef struct {
     tile tile;
     csr_reader csr;
 } product;
+
+/* Row i of a run, times its multiplier, is added to row (i + rotation) % TILE_ROWS of a tile's
+ * columns. A few rows may go beyond the end instead, and are yet to be wrapped around. */
+typedef struct {
+    double *columns;
+    const double *multipliers;
+    int64_t rotation;
+} rotated_sum;
 
 /* A row whose length is no multiple of LANES ends with a load that overlaps the one before.
  * The overlapping lanes get a zero coefficient, and the last columns move up past them. */
@@ -61,8 +72,13 @@ void KERNEL(add_residuals)(product *p, const double *residuals, const double *we
 void KERNEL(flush_gradients)(product *p);
 void KERNEL(store_gradients)(product *p);
 
-/* Takes A v from the residuals, which hold b less the intercept, and adds to the gradients. */
+/* Loads the weights, and starts the residuals as b less the intercept. */
+void KERNEL(begin_in_place)(product *p, run rows);
+/* Takes A v from the residuals, and adds to the gradients. */
 void KERNEL(product_by_rows)(product *p, run rows);
+/* Likewise for a whole run, and with the `sum` unless that is NULL. The run at `next` is to come.
+ * Returns 0, with nothing added, if a row that may have no weight is not finite. */
+int KERNEL(product_by_columns)(product *p, int64_t row, int64_t next, const rotated_sum *sum);
 /* Reads the run into the tile, and finds its residuals and gradients. Then the run at `next` is
  * to come. Returns 0 if an index or a code is corrupt. */
 int KERNEL(product_by_tile)(product *p, int64_t row, int64_t next);

@@ -73,14 +73,6 @@ INLINE void sweep_panel(double *C, int64_t rows, fetcher *ahead, const double te
     sum_lanes_of_four(sums[0], products);
 }
 
-INLINE void add_to_entry(const spcg_triangle *t, int64_t row, int64_t col, double change)
-{
-    double *entry = entry_of(t, row, col), *carry = carry_of(t, row, col);
-    const double before = *entry, owed = change + *carry;
-    *entry = before + owed;
-    *carry = ROUNDED_OFF(*entry, before, owed);
-}
-
 /* Makes the reflectors of `width` columns from j on. The panel's others do nothing. */
 INLINE void make_panel(const spcg_triangle *t, reflectors *panel, int64_t j, fetcher *ahead,
                        const int width)

@@ -30,12 +30,15 @@ spcg_triangle *KERNEL(triangle_open)(spcg_method method, int64_t size, int64_t t
     const int64_t pitch = (round_up(diagonal + width + margin, ROW_STEP) | ROW_STEP);
     const int64_t panels = 3 * GROUP_COLUMNS / 2 / PANEL + 1;
     *t = (spcg_triangle){.method = method, .size = size, .width = width, .pitch = pitch};
-    t->memory = allocate(8 * (rows * pitch + 4 * width) + panels * (int64_t)sizeof(reflectors));
+    const int64_t packed = method == SPCG_GRAM ? (size / LANES + 3) * PACKED_PITCH : 0;
+    t->memory =
+        allocate(8 * (packed + rows * pitch + 4 * width) + panels * (int64_t)sizeof(reflectors));
     if (!t->memory || !KERNEL(tile_open)(&t->tile, width, 0)) {
         KERNEL(triangle_close)(t);
         return NULL;
     }
-    double *const memory = t->memory;
+    t->packed = (double *)t->memory + CACHE_LINE / 8;
+    double *const memory = (double *)t->memory + packed;
     t->R = memory + diagonal;
     t->carry = memory + (rows - 1) * pitch + margin;
     t->squares = memory + rows * pitch;
@@ -103,13 +106,8 @@ static int64_t scale_tile(spcg_triangle *t)
 
 static void add_squares(spcg_triangle *t)
 {
-    for (int64_t k = t->size; k < t->width; k++) {
-        const double *column = column_of(&t->tile, k);
-        vec sum = {0};
-        for (int64_t i = 0; i < t->tile.rows; i += LANES)
-            sum += load(column + i) * load(column + i);
-        t->squares[k] += sum_lanes(sum);
-    }
+    for (int64_t k = t->size; k < t->width; k++)
+        t->squares[k] += dot(column_of(&t->tile, k), column_of(&t->tile, k), t->tile.rows);
 }
 
 void KERNEL(take_tile)(spcg_triangle *t, fetcher *ahead)
@@ -124,8 +122,10 @@ void KERNEL(take_tile)(spcg_triangle *t, fetcher *ahead)
     add_squares(t);
 }
 
-int64_t KERNEL(count_loops)(const spcg_triangle *t)
+int64_t KERNEL(count_loops)(const spcg_triangle *t, int by_rows)
 {
+    if (t->method == SPCG_GRAM && by_rows)
+        return KERNEL(count_loops_by_rows)(t);
     const int64_t strips = t->size * (2 * t->width - t->size) / (2 * PANEL * STRIP);
     return t->method == SPCG_GRAM ? strips : 2 * strips + t->size;
 }
@@ -188,25 +188,35 @@ static int read_centred(spcg_triangle *t, const spcg_block *block, int64_t row)
     return 1;
 }
 
-spcg_status KERNEL(take_run)(spcg_triangle *t, const spcg_block *block, int64_t row)
+static int64_t count_rows(const tile *run, const spcg_block *block)
+{
+    int64_t rows = run->count;
+    for (int64_t i = 0; drops_rows(block) && i < run->count; i++)
+        rows -= run->weights[i] == 0.0;
+    return rows;
+}
+
+spcg_status KERNEL(take_run)(spcg_triangle *t, const spcg_block *block, int64_t row, fetcher *ahead)
 {
     tile *const run = &t->tile;
+    if (t->method == SPCG_GRAM && has_contiguous_rows(block)) {
+        KERNEL(gram_by_rows)(t, block, row, ahead);
+        add_squares(t);
+        t->rows += count_rows(run, block);
+        return SPCG_OK;
+    }
     const int is_centred = t->method == SPCG_CENTRED, ones = is_centred || block->intercept;
     if (!(is_centred ? read_centred(t, block, row) : KERNEL(tile_read)(run, ones, 0, block, row)))
         return SPCG_BAD_INDEX;
     for (int64_t i = 0; ones && i < run->rows; i++)
         run->data[i] = i < run->count;
-    int64_t rows = run->count;
-    if (drops_rows(block)) {
-        for (int64_t i = 0; i < run->count; i++)
-            rows -= run->weights[i] == 0.0;
-        KERNEL(tile_weigh)(run, t->width);
-    }
+    const int64_t rows = count_rows(run, block);
     if (!rows)
         return SPCG_OK;
+    if (drops_rows(block))
+        KERNEL(tile_weigh)(run, 0, t->width);
     t->rows += rows;
-    fetcher ahead = KERNEL(tile_fetcher)(run, block, row + TILE_ROWS, KERNEL(count_loops)(t));
-    KERNEL(take_tile)(t, &ahead);
+    KERNEL(take_tile)(t, ahead);
     if (is_centred && !t->is_spoilt)
         shift_to_means(t);
     return SPCG_OK;
@@ -215,8 +225,11 @@ spcg_status KERNEL(take_run)(spcg_triangle *t, const spcg_block *block, int64_t 
 spcg_status KERNEL(triangle_add)(spcg_triangle *t, const spcg_block *block)
 {
     spcg_status status = SPCG_OK;
-    for (int64_t row = 0; status == SPCG_OK && row < block->x.rows; row += TILE_ROWS)
-        status = KERNEL(take_run)(t, block, row);
+    for (int64_t row = 0; status == SPCG_OK && row < block->x.rows; row += TILE_ROWS) {
+        const int64_t loops = KERNEL(count_loops)(t, has_contiguous_rows(block));
+        fetcher ahead = KERNEL(tile_fetcher)(&t->tile, block, row + TILE_ROWS, loops);
+        status = KERNEL(take_run)(t, block, row, &ahead);
+    }
     return status;
 }
 

@@ -8,6 +8,8 @@
 /* Enough that a strip, which stays in L1, pays for being fetched; few enough to stay in L2. */
 enum { GROUP_COLUMNS = 48 };
 
+enum { PACKED_PITCH = TILE_ROWS * LANES + 3 * CACHE_LINE / 8 }; /* see gram/by_rows.c */
+
 /* Four Householder reflectors. Each has a head in its row of R, and a column of the tile as its
  * tail. See reflect.c for the names. */
 typedef struct {
@@ -37,6 +39,7 @@ struct spcg_triangle {
     int is_spoilt; /* by an entry that is not finite */
     tile tile;
     reflectors *panels;
+    double *packed; /* SPCG_GRAM: a run of contiguous rows, in place of the tile's */
     void *memory;
 };
 
@@ -57,7 +60,16 @@ INLINE void add_to_row(const spcg_triangle *t, int64_t row, int64_t col, vec cha
     const vec before = load(entry_of(t, row, col)), carry = load(carry_of(t, row, col));
     const vec owed = change + carry, after = before + owed;
     store(entry_of(t, row, col), blend(first_lanes(count), after, before));
-    store(carry_of(t, row, col), blend(first_lanes(count), ROUNDED_OFF(after, before, owed), carry));
+    const vec lost = ROUNDED_OFF(after, before, owed);
+    store(carry_of(t, row, col), blend(first_lanes(count), lost, carry));
+}
+
+INLINE void add_to_entry(const spcg_triangle *t, int64_t row, int64_t col, double change)
+{
+    double *entry = entry_of(t, row, col), *carry = carry_of(t, row, col);
+    const double before = *entry, owed = change + *carry;
+    *entry = before + owed;
+    *carry = ROUNDED_OFF(*entry, before, owed);
 }
 
 INLINE void prefetch_rows(const spcg_triangle *t, int64_t row, int64_t col)
@@ -72,13 +84,18 @@ INLINE void prefetch_rows(const spcg_triangle *t, int64_t row, int64_t col)
 void KERNEL(householder)(spcg_triangle *t, int64_t first, fetcher *ahead);
 void KERNEL(gram)(spcg_triangle *t, fetcher *ahead);
 
+/* Reads the run at `row`, which has contiguous rows, and takes it in but for its squares. */
+void KERNEL(gram_by_rows)(spcg_triangle *t, const spcg_block *block, int64_t row, fetcher *ahead);
+
 /* Scales the tile and takes it in, by the triangle's method. */
 void KERNEL(take_tile)(spcg_triangle *t, fetcher *ahead);
 
 /* The loops over a tile's rows that this takes, for a fetcher. */
-int64_t KERNEL(count_loops)(const spcg_triangle *t);
+int64_t KERNEL(count_loops)(const spcg_triangle *t, int by_rows);
+int64_t KERNEL(count_loops_by_rows)(const spcg_triangle *t);
 
-/* Reads the run at `row` into the tile, and takes it in. */
-spcg_status KERNEL(take_run)(spcg_triangle *t, const spcg_block *block, int64_t row);
+/* Reads the run at `row` and takes it in. */
+spcg_status KERNEL(take_run)(spcg_triangle *t, const spcg_block *block, int64_t row,
+                             fetcher *ahead);
 
 #endif

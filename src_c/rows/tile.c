@@ -156,13 +156,13 @@ int KERNEL(tile_read)(tile *t, int64_t first, int64_t gap, const spcg_block *blo
     return is_sound;
 }
 
-void KERNEL(tile_weigh)(tile *t, int64_t width)
+void KERNEL(tile_weigh)(tile *t, int64_t first, int64_t end)
 {
     double roots[TILE_ROWS];
     const int64_t rows = t->rows;
     for (int64_t i = 0; i < rows; i++)
         roots[i] = sqrt(t->weights[i]);
-    for (int64_t j = 0; j < width; j++) {
+    for (int64_t j = first; j < end; j++) {
         double *column = column_of(t, j);
         for (int64_t i = 0; i < rows; i += LANES)
             store(column + i, load(column + i) * load(roots + i));
@@ -189,9 +189,5 @@ fetcher KERNEL(tile_fetcher)(tile *t, const spcg_block *block, int64_t row, int6
         t->pieces[pieces++] = (uintptr_t)address_of(x, row, 0);
         piece_bytes = min64(piece_bytes * x->row_stride, FETCHED_BYTES);
     }
-    pieces = min64(pieces, FETCHED_BYTES / piece_bytes);
-    const int64_t turns = max64(loops / max64(pieces, 1), 1) * (TILE_ROWS / LANES);
-    const int64_t step = min64((piece_bytes - 1) / turns + 1, CACHE_LINE);
-    return (fetcher){.at = (uintptr_t)t->data, .step = (uintptr_t)step,
-                     .pieces = t->pieces, .pieces_left = pieces, .piece_bytes = piece_bytes};
+    return fetcher_of(t->pieces, min64(pieces, FETCHED_BYTES / piece_bytes), piece_bytes, loops);
 }

@@ -19,6 +19,16 @@ typedef struct {
     int64_t pieces_left, piece_bytes;
 } fetcher;
 
+/* Spread over so many loops. */
+INLINE fetcher fetcher_of(const uintptr_t *pieces, int64_t count, int64_t piece_bytes,
+                          int64_t loops)
+{
+    const int64_t turns = max64(loops / max64(count, 1), 1) * (TILE_ROWS / LANES);
+    const int64_t step = min64((piece_bytes - 1) / turns + 1, CACHE_LINE);
+    return (fetcher){.at = (uintptr_t)pieces, .step = (uintptr_t)step,
+                     .pieces = pieces, .pieces_left = count, .piece_bytes = piece_bytes};
+}
+
 /* Where the next loop over `rows` rows starts to fetch. It goes on by `step` for each vector. */
 INLINE uintptr_t begin_fetching(fetcher *ahead, int64_t rows)
 {
@@ -68,8 +78,8 @@ void KERNEL(tile_close)(tile *t);
  * Rows without weight are finite afterwards. Returns 0 if an index or a code is corrupt. */
 int KERNEL(tile_read)(tile *t, int64_t first, int64_t gap, const spcg_block *block, int64_t row);
 
-/* Multiplies the first `width` columns by the roots of the weights. */
-void KERNEL(tile_weigh)(tile *t, int64_t width);
+/* Multiplies the columns [first, end) by the roots of the weights. */
+void KERNEL(tile_weigh)(tile *t, int64_t first, int64_t end);
 
 /* For the run at `row`, spread over so many loops. */
 fetcher KERNEL(tile_fetcher)(tile *t, const spcg_block *block, int64_t row, int64_t loops);

@@ -128,8 +128,8 @@ static void count_rows(const tile *t, spcg_counts *counts)
 static void add_to_triangle(const sweep *s, spcg_triangle *triangle, int64_t row)
 {
     if (drops_rows(s->block) || s->tile->count < s->tile->rows)
-        KERNEL(tile_weigh)(s->tile, triangle->width);
-    const int64_t loops = KERNEL(count_loops)(triangle);
+        KERNEL(tile_weigh)(s->tile, 0, triangle->width);
+    const int64_t loops = KERNEL(count_loops)(triangle, 0);
     fetcher ahead = KERNEL(tile_fetcher)(s->tile, s->block, row + TILE_ROWS, loops);
     KERNEL(take_tile)(triangle, &ahead);
 }

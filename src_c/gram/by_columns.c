@@ -1,4 +1,4 @@
-/* The Gram matrix of dense rows: half the arithmetic of QR, but it squares the condition number. */
+/* The Gram matrix of a tile: half the arithmetic of QR, but it squares the condition number. */
 #include "qr/triangle.h"
 
 INLINE void add_strip(const spcg_triangle *t, int64_t j, int64_t k, fetcher *ahead, const int width)
