@@ -91,7 +91,8 @@ def fit_rows(
     if isinstance(rows, NamedRows):
         if rows.is_stream or rows.has_factors:  # only a read shows their length, or their levels
             part = _first_read(rows, data, options, run, may_iterate=choose_plan is not None)
-            exact = fit_compressed(part.to_fit(), options, run, estimate_of)
+            compressed = part.to_fit(keeps_groups=data.needs_residuals)
+            exact = fit_compressed(compressed, options, run, estimate_of)
         schema = part.schema if part else rows.schema
         as_dummies = rows.arranged(schema) if schema.factors else rows
 

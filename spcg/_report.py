@@ -64,6 +64,7 @@ def result_of(
         plan=plan,
         seed=run.seed,
         history=tuple(run.history),
+        _workers=run.workers.count if run.workers.is_asked_for else None,
         **fields,
     )
     if isinstance(covariance, Covariance):
@@ -123,8 +124,10 @@ def _tiny_columns(fit: Fit, schema: Schema | None) -> str | None:
     is_real = explaining(left, freedom, EPS * qr.target_norms, least_norms)
     positions = np.sort(design.rows.order[tiny[~is_real]]).tolist()
     if schema and schema.factors:
-        features = schema.fitted_columns()[1][positions].tolist()
-        positions = [j for j in features if j not in schema.factors]
+        features = np.repeat(np.arange(schema.features), schema.widths)
+        if isinstance(estimate, LevelEstimate):
+            _, features = schema.fitted_columns()
+        positions = [j for j in features[positions].tolist() if j not in schema.factors]
     if not positions:
         return None
     names = [schema.names[j] if schema and schema.names else j for j in positions]

@@ -108,6 +108,7 @@ class Result:
     _singletons: int = 0  # levels with one row, if the errors are robust or clustered
     _ways: int = 1  # of clustering
     _target_name: tuple[Hashable, ...] | None = None  # of a single target
+    _workers: int | None = None  # if the user chose how many
 
     def _settle(self) -> None:
         """Forms the exact triangle, if the solve has put that off."""
@@ -213,7 +214,7 @@ class Result:
     @property
     def _predictor(self) -> Predictor:
         advice = "after a fit with nan_policy='omit', such rows get NaN"
-        return Predictor(self.coef, self.intercept, self._schema, advice)
+        return Predictor(self.coef, self.intercept, self._schema, self._workers, advice)
 
     def predict(self, X: Any) -> Any:
         """``X @ coef + intercept``, for any ``X`` that `solve` takes.

@@ -13,8 +13,9 @@ from ._result import Result
 from ._solver import Options, Run, as_columns, quiet_numerics, shaped
 from ._tables.load import table_rows
 from ._tables.match import positions_in
-from ._tables.part import Part, merged, of_features, part_of, residual_norms
+from ._tables.part import Part, of_features, part_of, residual_norms
 from ._tables.roles import positions_by_name, positions_of_features
+from ._tables.sums import Sum
 from ._types import Array
 
 
@@ -32,23 +33,31 @@ class Triangle:
     def __init__(self, part: Part) -> None:
         if not isinstance(part, Part):
             raise TypeError("a Triangle is made by spcg.compress(X, y)")
-        self._part = part
+        self._sum = Sum.of(part)
+
+    @property
+    def _part(self) -> Part:
+        with quiet_numerics():
+            self._sum = whole = self._sum.settled()
+        return whole.parts[0]
 
     @property
     def n_obs(self) -> int:
         """The rows with positive weight and no missing value."""
-        return self._part.n_obs
+        return sum(part.n_obs for part in self._sum.parts)
 
     @property
     def n_omitted(self) -> int:
         """The rows that ``nan_policy="omit"`` left out."""
-        return self._part.rows.omitted
+        return sum(part.rows.omitted for part in self._sum.parts)
 
     def __add__(self, other: "Triangle") -> "Triangle":
         if not isinstance(other, Triangle):
             return NotImplemented
+        both = object.__new__(Triangle)
         with quiet_numerics():
-            return Triangle(merged(self._part, other._part))
+            both._sum = self._sum.plus(other._sum)
+        return both
 
     def __radd__(self, other: Literal[0]) -> "Triangle":
         """`sum` starts from zero."""
@@ -116,7 +125,7 @@ class Triangle:
         return _stored.part_to_plain(self._part)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._part = _stored.part_from_plain(state)
+        self._sum = Sum.of(_stored.part_from_plain(state))
 
     def __repr__(self) -> str:
         features = self._part.schema.features

@@ -60,15 +60,22 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self, X: Any = None, y: Any = None, alpha: float = 0.0, **arguments: Any
     ) -> tuple[Data, Options, Run]:
         """Those of `spcg.solve`, as an estimator needs them."""
-        jobs = self.n_jobs
-        if isinstance(jobs, int | np.integer) and jobs < -default_workers():
-            jobs = 1  # as in joblib
-        workers = None if jobs is None else worker_count(jobs, "n_jobs")
         data, options, run = standing_in(
-            X, y, fit_intercept=self.fit_intercept, ridge=alpha, workers=workers, **arguments
+            X,
+            y,
+            fit_intercept=self.fit_intercept,
+            ridge=alpha,
+            workers=self._workers(),
+            **arguments,
         )
         float32_rcond = None if alpha else _FLOAT32_RCOND
         return data, options._replace(keeps_triangle=True, float32_rcond=float32_rcond), run
+
+    def _workers(self) -> int | None:
+        jobs = self.n_jobs
+        if isinstance(jobs, int | np.integer) and jobs < -default_workers():
+            jobs = 1  # as in joblib
+        return None if jobs is None else worker_count(jobs, "n_jobs")
 
     def _compress(self, X: Any, y: Array, weights: Array | None) -> tuple[Triangle, int]:
         """Also returns the reads of X."""
@@ -122,9 +129,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """``X @ coef_.T + intercept_``."""
         check_is_fitted(self)
-        predictor = Predictor(
-            self.coef_.T, self.intercept_, Schema(np.zeros(self.coef_.shape[-1], bool))
-        )
+        schema = Schema(np.zeros(self.coef_.shape[-1], bool))
+        predictor = Predictor(self.coef_.T, self.intercept_, schema, self._workers())
         return predictor.predict(self._validated(X, reset=False))
 
     def _validated(self, X: Any, reset: bool) -> Any:

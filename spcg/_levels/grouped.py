@@ -49,6 +49,11 @@ class Grouped(Compressed):
         return len(self.weight) - self.has_reference
 
     @property
+    def is_short(self) -> bool:
+        """Whether the triangle has fewer rows than columns, even with one for each group."""
+        return len(self.within.triangle) + len(self.weight) < self.within.size
+
+    @property
     def total_weight(self) -> float:
         return self.weight.sum()
 
@@ -150,7 +155,10 @@ class Grouped(Compressed):
             return of_x[:, self.order] * roots[span], of_y * roots[span]
 
         spans = matrices.row_spans(len(shares), len(mean) + len(target_mean))
-        within = self.within.with_pieces(map(gaps, spans))
+        if self.is_short:
+            within = self.within.with_rows(*gaps(slice(None)))
+        else:
+            within = self.within.with_pieces(map(gaps, spans))
         return self._as_one(within, self.total_weight, mean, target_mean)
 
     def with_dummies(self) -> Self:

@@ -4,13 +4,14 @@
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
 
 from .._solver import (
+    QR,
     Block,
     Centring,
     Dense,
@@ -67,6 +68,10 @@ def side_by_side(*parts: AnyMatrix) -> AnyMatrix:
             np.concatenate([part[span] for part in parts], axis=1, out=out[span])
         return out
     return sparse(scipy.sparse.hstack([sparse(part) for part in parts], "csr"))
+
+
+def with_ones(means: AnyMatrix, ones: int) -> AnyMatrix:
+    return side_by_side(np.ones((means.shape[0], ones)), means)
 
 
 def one_below_another(parts: Sequence[AnyMatrix]) -> AnyMatrix:
@@ -215,3 +220,23 @@ def root_of(matrix: AnyMatrix, workers: Workers) -> Array:
     triangle = found.unshifted().with_means().triangle
     del found  # whose own triangle may be large
     return triangle.take(columns, axis=1)
+
+
+def qr_of(
+    matrix: AnyMatrix,
+    weights: Array | None = None,
+    targets_of: Callable[[slice], Array] | None = None,
+    targets: int = 0,
+) -> QR:
+    """Of the weighted rows. Their targets are found a range at a time."""
+    x = for_kernels(matrix) if is_sparse(matrix) else Dense(matrix)
+    rows = LocalRows(x, None, None if weights is None else Dense(weights), Workers(1))
+
+    def with_targets(block: Block) -> Block:
+        assert targets_of
+        return block._replace(y=targets_of(rows.span_of(block)))
+
+    found = compress_chunk(rows.changed(with_targets, targets) if targets else rows)
+    if found is None:
+        raise OverflowError("the coefficients overflow float64; rescale X or y")
+    return found.unshifted().with_means().in_columns(np.argsort(found.order))

@@ -5,7 +5,6 @@ That leaves ``ridge·h·(ȳ - x̄·β)²`` in the objective. So the penalty has 
 level, and a unit row for each column. Without a ridge, it only decides what the data leave open.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +102,9 @@ class _Moves(NamedTuple):
         if not shape[1]:
             return np.empty(shape)
 
+        if matrices.is_sparse(rows.means) and not matrices.suits_an_array(shape, 0):
+            return self._sparse_contrasts(rows)
+
         def of_levels(levels: slice) -> AnyMatrix:
             contrasts = level_fits(rows, self.vectors, levels)
             noise = abs(rows.means[levels]) @ self.noise + self.least_noise
@@ -113,12 +115,21 @@ class _Moves(NamedTuple):
 
         return matrices.one_below_another(list(map(of_levels, matrices.row_spans(*shape))))
 
+    def _sparse_contrasts(self, rows: Grouped) -> AnyMatrix:
+        """Of a nested factor, whose vectors are sparse too."""
+        means = matrices.with_ones(rows.means, len(self.vectors) - len(rows.order))
+        contrasts = means @ matrices.sparse(self.vectors)
+        is_real = abs(contrasts) - abs(rows.means) @ matrices.sparse(self.noise)
+        is_real.data = is_real.data > self.least_noise[is_real.indices]
+        is_real.data[: is_real.indptr[int(rows.has_reference)]] = False
+        return matrices.sparse(contrasts.multiply(is_real))
+
     def separated(self, rows: Grouped) -> "_Moves":
         """Makes each combination that is zero in every level a vector of its own.
 
         Its contrasts are then exactly zero, and not what rounding leaves of large ones.
         """
-        triangle = QR.of(self.contrasts(rows)).triangle
+        triangle = matrices.qr_of(self.contrasts(rows)).triangle
         space = row_space(triangle, Cutoff(DEFAULT_RCOND, column_norms(triangle)))
         dependence = space.dependence or Dependence.among_independent_rows(triangle)
         combinations, noise = map(matrices.dense, null_vectors(dependence))
@@ -146,16 +157,16 @@ class Penalty(NamedTuple):
         units[:, : null.size] = null.vectors
         units[places, null.size + np.arange(len(places))] = 1.0
 
-        def pieces() -> Iterator[tuple[Array, Array]]:
-            yield units[ones:], -at[ones:]  # first, as a heavy ridge makes these the large rows
-            for levels in matrices.row_spans(len(rows.weight), size + at.shape[1]):
-                roots = np.sqrt(self.shrinkage[levels, None])
-                means = matrices.dense(rows.means[levels])
-                means = np.pad(means, [(0, 0), (ones, 0)], constant_values=1.0)[:, places]
-                left = -level_fits(rows, at, levels)
-                if with_targets:
-                    left += rows.target_means[levels]
-                contrasts = matrices.dense(null.contrasts[levels])
-                yield np.hstack([contrasts, means]) * roots, left * roots
+        def left(levels: slice) -> Array:
+            fits = level_fits(rows, at, levels)
+            return rows.target_means[levels] - fits if with_targets else -fits
 
-        return QR.empty(size, at.shape[1]).with_pieces(pieces())
+        means = (
+            matrices.in_columns(matrices.with_ones(rows.means, ones), places)
+            if len(places)
+            else None
+        )
+        columns = null.contrasts if means is None else matrices.side_by_side(null.contrasts, means)
+        of_levels = matrices.qr_of(columns, self.shrinkage, left, at.shape[1])
+        # The units first, as a heavy ridge makes them the large rows.
+        return QR.of(units[ones:], -at[ones:]).stacked(of_levels)

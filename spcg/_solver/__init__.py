@@ -49,11 +49,11 @@ from .qr.lapack import (
     solve_upper,
 )
 from .qr.preconditioner import Design, damped
-from .qr.project import GRAM_ROUNDING, Split, project
+from .qr.project import GRAM_ROUNDING, Split, is_finished, project
 from .qr.rank import DEFAULT_RCOND, FLOAT64_ULPS, Cutoff, rounding_of_entries, row_space
 from .qr.route import compress, compress_chunk, projected, require_triangle
 from .qr.sums import Sums, in_eights
-from .qr.sweeps import gram_of
+from .qr.sweeps import gram_of, may_pay, project_versions
 from .rows import Combine, ReadCounter, Rows, Work
 from .run import Fit, Run, Step, shaped
 from .small import fit_small, solve_small
@@ -121,14 +121,17 @@ __all__ = [
     "in_eights",
     "inverse_norm",
     "inverse_power",
+    "is_finished",
     "is_float32_dtype",
     "is_on_disk",
     "kernels_can_read",
     "limit_blas",
     "limit_blas_if_small",
+    "may_pay",
     "merged_each",
     "planner",
     "project",
+    "project_versions",
     "projected",
     "quiet_numerics",
     "ratio",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._levels import matrices
 from .._levels.matrices import AnyMatrix
 from .._machine import require_memory
 from .._solver import Block, Workers
-from .._tables.groups import GroupSums
+from .._tables.groups import GroupSums, SparseGroupSums
 from .._tables.labels import Labels, column_subject, look_alikes, union
 from .._tables.rows import TableRows
 from .._tables.table import Table
@@ -101,6 +101,8 @@ def cells_of(residuals: Residuals, has_intercept: bool, chunk: TableRows) -> Cel
     labelled = _Labelled(residuals, chunk)
     rows = labelled.rows
     flops, value_bytes = GroupSums.costs(rows, labelled.count, 0, by_dummy=False)
+    if SparseGroupSums.suit(rows, labelled.count):
+        value_bytes = 16 * ((rows.nnz or 0) + rows.n)
     subject = f"cov='cluster' with {labelled.count:,} clusters and {1 + rows.d:,} columns"
     require_memory(4 * rows.k * value_bytes, subject, "Use fewer of either")
     found = rows.accumulate(
@@ -145,6 +147,11 @@ class _Labelled:
             self.cells_of = cells.astype(np.int32).__getitem__
         self.count = self.keys.shape[1]
 
+    def empty_sums(self) -> Any:
+        if SparseGroupSums.suit(self.rows, self.count):
+            return SparseGroupSums(self.rows, self.count)
+        return GroupSums(self.rows, self.count, 0, by_dummy=False)
+
 
 class _Sums:
     """Of one task's blocks. Each table ends in a spare cell, for the rows without a label."""
@@ -153,7 +160,7 @@ class _Sums:
         self._labelled = labelled
         self._residuals = residuals
         targets = range(labelled.rows.k)
-        self.sums = [GroupSums(labelled.rows, labelled.count, 0, by_dummy=False) for _ in targets]
+        self.sums = [labelled.empty_sums() for _ in targets]
         self.by_level: list[list[AnyMatrix]] = [[] for _ in targets]
         self.is_used = np.full(labelled.count + 1, labelled.are_groups_cells)
         pairs = product(labelled.factors.items(), range(len(labelled.ways)))
@@ -194,7 +201,7 @@ class _Sums:
 
     def merged(self, other: Self) -> Self:
         """In place."""
-        self.sums = list(map(GroupSums.merged, self.sums, other.sums))
+        self.sums = [own.merged(more) for own, more in zip(self.sums, other.sums, strict=True)]
         self.by_level = list(map(list.__add__, self.by_level, other.by_level))
         self.is_used |= other.is_used
         self.nests = _common_nests(self.nests, other.nests)

@@ -18,6 +18,7 @@ from .._levels import matrices
 from .._levels.estimate import LevelEstimate, estimate_of
 from .._levels.grouped import Grouped
 from .._levels.matrices import AnyMatrix
+from .._machine import require_memory
 from .._solver import (
     DEFAULT_RCOND,
     FLOAT64_ULPS,
@@ -59,13 +60,9 @@ class Scores(NamedTuple):
         rows = Grouped.of(squares if ones else squares.unshifted())
         within = np.pad(rows.within.triangle[:, np.argsort(rows.order)], [(0, 0), (ones, 0)])
         roots = np.sqrt(rows.weight)
-        sums = matrices.times_rows(with_ones(rows.means, ones), roots)
+        sums = matrices.times_rows(matrices.with_ones(rows.means, ones), roots)
         has_levels = isinstance(estimate, LevelEstimate)
         return cls(within, sums, matrices.diagonal(roots) if has_levels else None)
-
-
-def with_ones(means: AnyMatrix, ones: int) -> AnyMatrix:
-    return matrices.side_by_side(np.ones((means.shape[0], ones)), means)
 
 
 class _Term(NamedTuple):
@@ -214,9 +211,14 @@ class Covariance:
         scores = combinations.of_levels @ term.by_level @ term.shared
         if scores.shape[1] > len(self._null_moves):
             return scores @ self._whitener, combinations.of_unknowns @ self._loadings
-        null = scores.shape[1]
-        loadings = np.ascontiguousarray(self._loadings[:, :null])
-        return scores @ self._null_moves[:, :null], combinations.of_unknowns @ loadings
+        moves, loadings = self._of_null_statistics
+        return scores @ moves, combinations.of_unknowns @ loadings
+
+    @cached_property
+    def _of_null_statistics(self) -> tuple[Array, Array]:
+        """The null moves and the loadings, in the order that a sparse product needs."""
+        null = len(self._null_moves)
+        return self._null_moves[:, :null].copy(), self._loadings[:, :null].copy()
 
     def combinations(self, matrix: AnyMatrix) -> Combinations:
         """The rows of that matrix, which has a column for each coefficient."""
@@ -243,7 +245,7 @@ class Covariance:
 
     @cached_property
     def _means_with_ones(self) -> AnyMatrix:
-        return with_ones(self.estimate.rows.means, self._ones)
+        return matrices.with_ones(self.estimate.rows.means, self._ones)
 
     def _for_each_target(self, work: Callable[[list[_Term]], Array]) -> Array:
         """With a column for each. Classical errors differ only in sigma."""
@@ -398,6 +400,8 @@ class Covariance:
         """One for each target."""
         if self._levels and self.size - self._ones > MAX_SPARSE_COLUMNS:
             raise too_wide_for_cov(self.size - self._ones)
+        subject = f"cov with {len(self.sigma):,} targets and {self.size:,} coefficients"
+        require_memory(16 * len(self.sigma) * self.size**2, subject, "stderr needs far less")
         found = self._matrices_of(self.combinations(matrices.diagonal(np.ones(self.size))))
         is_nan = np.isnan(self.standard_errors()).T
         found[is_nan[:, :, None] | is_nan[:, None, :]] = np.nan

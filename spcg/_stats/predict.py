@@ -23,6 +23,7 @@ class Predictor(NamedTuple):
     coef: Array
     intercept: float | Array
     schema: Schema
+    workers: int | None  # as the user gave them
     advice_on_missing: str = "drop or fill such rows"
 
     def predict(self, X: Any) -> Any:
@@ -56,7 +57,7 @@ class Predictor(NamedTuple):
                 refuse_labels_as_numbers(schema, x)
 
         coef = self.coef[order]
-        fits = _fits(x, as_columns(coef))
+        fits = _fits(x, as_columns(coef), Workers.of(self.workers))
         if not np.isfinite(fits).all():
             self._explain(as_given, source)
         fits += self.intercept
@@ -69,14 +70,14 @@ class Predictor(NamedTuple):
                 return
             raise ValueError(f"X has only missing values; {self.advice_on_missing}")
         given = Schema(np.empty(0), source.names, omit=self.schema.omit)
-        rows = TableRows(x, None, None, Workers.of(None), given)
+        rows = TableRows(x, None, None, Workers.of(self.workers), given)
         rows.advice_on_missing = self.advice_on_missing
         refuse_unknown_levels(self.schema, rows)
         if fault := find_fault(rows):
             raise fault
 
 
-def _fits(x: Matrix, coef: Array) -> Array:
+def _fits(x: Matrix, coef: Array, workers: Workers) -> Array:
     fits = np.empty((x.shape[0], coef.shape[1]))
     negated = np.ascontiguousarray(-coef.T)
 
@@ -85,6 +86,6 @@ def _fits(x: Matrix, coef: Array) -> Array:
         block.residuals(Centring.identity(0), negated, targets=False, out=out)
 
     if len(fits):
-        rows = LocalRows(x, None, None, Workers.of(None))
+        rows = LocalRows(x, None, None, workers)
         rows.reduce(fill, lambda a, b: None)
     return fits

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._levels.estimate import LevelEstimate
+from .._machine import require_memory
 from .._solver import (
     Block,
     Centring,
@@ -16,6 +17,9 @@ from .._solver import (
     compress_chunk,
     fault_or_overflow,
     inverse_power,
+    is_finished,
+    may_pay,
+    project_versions,
 )
 from .._tables.factors import compress_grouped
 from .._tables.rows import TableRows
@@ -23,6 +27,8 @@ from .._tables.schema import Schema
 from .._tables.table import Table
 from .._types import Array
 from .covariance import Scores
+
+_COPIES = 4  # of each target's triangle, as it is summed and turned into scores
 
 
 class Residuals(NamedTuple):
@@ -34,6 +40,7 @@ class Residuals(NamedTuple):
     vectors: Array
     effects: Array | None  # of the groups
     weight_scale: float
+    is_well_conditioned: bool  # and so, most likely, are the scores
 
     @classmethod
     def of(cls, estimate: Estimate, schema: Schema | None) -> "Residuals":
@@ -49,7 +56,9 @@ class Residuals(NamedTuple):
         centring = Centring(rows.target_shift, y_scale, True, shift if shift.any() else None)
         effects = estimate.effects * y_scale if isinstance(estimate, LevelEstimate) else None
         weight_scale = float(inverse_power(weight))
-        return cls(schema, chosen, centring, vectors * y_scale[:, None], effects, weight_scale)
+        vectors *= y_scale[:, None]
+        is_strong = is_finished(estimate.design.condition or np.inf, len(chosen))
+        return cls(schema, chosen, centring, vectors, effects, weight_scale, is_strong)
 
     @property
     def scales(self) -> Array:
@@ -90,10 +99,16 @@ def weighted_by_squares(residuals: Residuals, chunk: Any) -> list[Compressed]:
         own = slice(target, target + 1)
         return compress(rows.changed(lambda block: reweighted(block, own)[0], targets=0))
 
+    subject = f"cov='HC1' with {rows.k:,} targets and {rows.d:,} columns"
+    require_memory(
+        _COPIES * 8 * rows.k * min(rows.n, rows.d) * rows.d, subject, "Use fewer targets"
+    )
+    found: Sequence[Compressed | None] | None = None
+    if chunk.nnz is None and residuals.is_well_conditioned and may_pay(rows):
+        found = project_versions(rows, reweighted, rows.k, residuals.centring.x_shift)
     if chunk.nnz is None and rows.n > rows.d:
-        found: Sequence[Compressed | None] = absorb_versions(rows, reweighted, rows.k, targets=0)
-    else:
-        found = list(map(projected, range(rows.k)))
+        found = found or absorb_versions(rows, reweighted, rows.k, targets=0)
+    found = found or list(map(projected, range(rows.k)))
     if not all(own and own.is_finite for own in found):
         raise fault_or_overflow(chunk)
     return list(filter(None, found))

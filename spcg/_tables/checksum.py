@@ -17,7 +17,7 @@ class Checksum:
     def __init__(self, part: Part, is_float32: bool) -> None:
         """Each level of the ``part`` must have a dummy."""
         self._schema = part.schema
-        rows = Grouped.of(part.to_fit())
+        rows = Grouped.of(part.to_fit(keeps_groups=True))
         root = rows.total_weight**0.5
         spreads = np.where(rows.column_norms > 0, rows.column_norms, root)
         target_spreads = np.where(rows.total_norms > 0, rows.total_norms, root)

@@ -45,9 +45,45 @@ _LIGHT = 1 / 8  # of the heaviest level, which triples the condition of the othe
 
 def compress_grouped(rows: TableRows, aim: Options | None = None) -> Compressed | None:
     """As `compress_chunk`, for `TableRows.grouped` rows."""
-    require_triangle(rows.d, rows)
-    found = projected(rows, aim, _project)
+    is_short = 2 * rows.n < rows.d
+    require_triangle(rows.n if is_short else rows.d, rows)
+    found = projected(rows, aim, _of_short if is_short else _project)
     return found if found and found.is_finite else None
+
+
+def _of_short(rows: TableRows, centring: Centring, aim: Options | None) -> Grouped | None:
+    """As `_project`. A square triangle would be far larger than a copy of the rows."""
+    assert rows.groups is not None and centring.x_shift is not None
+
+    def read(block: Block) -> list[tuple[Array, ...]]:
+        return [(block.expand()[0], rows.weights_of(block), rows.groups_of(block))]
+
+    entries, weights, groups = map(
+        np.concatenate, zip(*rows.reduce(read, list.__add__), strict=True)
+    )
+    given = rows.w.numbers(slice(0, rows.n))[:, 0] if rows.w else np.ones(rows.n)
+    omitted = int(np.count_nonzero((weights == 0) & (given != 0)))
+    entries, groups, weights = (own[weights != 0] for own in (entries, groups, weights))
+    if (groups >= rows.groups.shape[1]).any():
+        return None
+    entries -= np.append(centring.x_shift, centring.y_shift)
+    entries[:, rows.d :] *= centring.y_scale
+    totals = np.bincount(groups, weights, rows.groups.shape[1])
+    shape = len(totals), len(groups)
+    shares = matrices.from_entries(weights / totals[groups], groups, np.arange(len(groups)), shape)
+    means = shares @ entries
+    left = (entries - means[groups]) * np.sqrt(weights)[:, None]
+    return Grouped(
+        within=QR.of(left[:, : rows.d], left[:, rows.d :]),
+        order=np.arange(rows.d),
+        weight=totals,
+        means=means[:, : rows.d].copy(),
+        target_means=means[:, rows.d :].copy(),
+        shift=centring.x_shift,
+        target_shift=centring.y_shift * centring.y_scale,
+        rows=len(groups),
+        omitted=omitted,
+    )
 
 
 def _project(rows: TableRows, centring: Centring, aim: Options | None) -> Grouped | None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._core import Absorber
 from .._levels import matrices
 from .._levels.matrices import AnyMatrix
-from .._solver import Block, Centring, LocalRows, Sums, Workers, in_eights
+from .._solver import Block, Centring, Csr, LocalRows, Sums, Workers, in_eights
 from .._types import Array
 from .table import factor_widths
 
@@ -112,3 +112,43 @@ class GroupSums:
         self.by_dummy += other.by_dummy
         self.counts += other.counts
         return self
+
+
+class SparseGroupSums:
+    """As `GroupSums` of ``W [1 x]``, for a sparse X whose sums would leave an array empty."""
+
+    def __init__(self, rows: LocalRows, groups: int) -> None:
+        self._shape = groups, 1 + rows.d
+        self._entries: list[tuple[Array, Array, Array]] = []  # their values, groups and columns
+
+    @staticmethod
+    def suit(rows: LocalRows, groups: int) -> bool:
+        return isinstance(rows.x, Csr) and not matrices.suits_an_array(
+            (groups, rows.d), rows.nnz or 0
+        )
+
+    def add(self, block: Block, centring: Centring, of_row: Array) -> None:
+        assert block.w is not None
+        values, indices, indptr, _ = block.x.operand
+        stored = slice(indptr[0], indptr[-1])
+        given = values[stored].astype(float), indices[stored], indptr - indptr[0]
+        fitted = np.flatnonzero(block.w)  # the others may hold anything
+        x = matrices.sparse(given, shape=block.x.shape)[fitted]
+        if centring.x_shift is not None:
+            x = matrices.plus_row(x, -centring.x_shift)
+        with_ones = matrices.side_by_side(np.ones((len(fitted), 1)), x)
+        terms = matrices.times_rows(with_ones, block.w[fitted]).tocoo()
+        self._entries.append((terms.data, of_row[fitted][terms.row], terms.col))
+
+    def finish(self) -> Self:
+        return self
+
+    def merged(self, other: Self) -> Self:
+        """In place."""
+        self._entries += other._entries
+        return self
+
+    def in_columns(self, columns: Array, divisors: Array, workers: Workers) -> AnyMatrix:
+        values, groups, places = map(np.concatenate, zip(*self._entries, strict=True))
+        table = matrices.from_entries(values, groups, places, self._shape)
+        return matrices.divided_columns(table, columns, divisors, workers)

@@ -42,19 +42,28 @@ class Part(NamedTuple):
         """What merging costs, by which a stream sizes its chunks."""
         return self.rows.within.triangle.size + self.rows.means.size + 4 * np.size(self.rows.weight)
 
-    def to_fit(self) -> Compressed:
-        """Its rows, in the columns that the schema gives coefficients."""
+    def to_fit(self, keeps_groups: bool = False) -> Compressed:
+        """Its rows, in the columns that the schema gives coefficients.
+
+        Groups would only slow the fit of fewer rows than columns, and so become dummies.
+        """
         schema = self.schema
         groups = schema.largest_factor
         if groups is None:
             return replace(self.rows, is_float32=schema.is_float32)
         columns, features = schema.fitted_columns()
-        return replace(
+        rows = replace(
             Grouped.of(self.rows).in_columns(columns),
             is_float32=schema.is_float32[features],
             has_reference=schema.factors[groups].has_reference,
             levels_at=int(np.count_nonzero(features < groups)),
         )
+        if keeps_groups or not rows.is_short:
+            return rows
+        dummies = len(columns) + np.arange(rows.has_reference, len(rows.weight))
+        in_order = np.insert(np.arange(len(columns)), rows.levels_at, dummies)
+        plain = replace(rows, is_float32=False).with_dummies().ungrouped().in_columns(in_order)
+        return replace(plain, is_float32=np.repeat(schema.is_float32, schema.widths))
 
     def with_rows(self) -> Self:
         """Raises if it has none."""
@@ -100,7 +109,7 @@ def _without_rows(rows: TableRows, schema: Schema) -> Compressed:
 
 def merged(first: Part, second: Part) -> Part:
     """Columns are matched by name if they have names, and levels by label."""
-    second = _matched(second, first.schema, len(first.rows.target_shift))
+    second = matched(second, first)
     schema, *levels = first.schema.merged(second.schema)
     pairs = zip((first, second), levels, strict=True)
     parts = [_placed(part, schema, own) for part, own in pairs if part.n_obs]
@@ -110,14 +119,15 @@ def merged(first: Part, second: Part) -> Part:
     return Part(schema, replace(rows, omitted=first.rows.omitted + second.rows.omitted))
 
 
-def _matched(part: Part, wanted: Schema, targets: int) -> Part:
-    """With its features and targets in that order."""
+def matched(part: Part, model: Part) -> Part:
+    """With its features and targets in the order of the model's."""
+    wanted = model.schema
     own = part.schema
     names = wanted.names_beside(own), own.names_beside(wanted)
     features = _order_of(*names, "columns", wanted.is_float32, own.is_float32)
     part = of_features(part, features)
-    given = part.rows.target_shift
-    order = _order_of(wanted.target_names, own.target_names, "targets", range(targets), given)
+    targets = model.rows.target_shift, part.rows.target_shift
+    order = _order_of(wanted.target_names, own.target_names, "targets", *targets)
     target_names = own.target_names and tuple(own.target_names[j] for j in order)
     schema = part.schema._replace(target_names=target_names)
     return Part(schema, part.rows.of_targets(np.array(order, int)))

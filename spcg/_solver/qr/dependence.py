@@ -47,9 +47,11 @@ class Dependence(NamedTuple):
 
         # The noise in the terms of nearly parallel columns cancels, until one of them is dropped.
         dropped = corner @ (terms - kept)
-        for j in np.flatnonzero(column_norms(dropped) > np.maximum(rounding, unexplained)):
-            support = np.flatnonzero(kept[:, j])
-            kept[support, j] += np.linalg.lstsq(corner[:, support], dropped[:, j], rcond=None)[0]
+        is_spoilt = column_norms(dropped) > np.maximum(rounding, unexplained)
+        for columns in _refitted_together(kept != 0, np.flatnonzero(is_spoilt)):
+            support = np.flatnonzero(kept[:, columns].any(axis=1))
+            changes = np.linalg.lstsq(corner[:, support], dropped[:, columns], rcond=None)[0]
+            kept[np.ix_(support, columns)] += changes
         return cls(order[:rank], order[rank:], kept, noise, norms)
 
     @classmethod
@@ -105,6 +107,14 @@ class Dependence(NamedTuple):
         doubt = np.abs(of_free) @ np.where(self.terms, self.noise, 0.0)
         doubt += TERM_ROUNDING * np.abs(of_bound) + self.noise.min(axis=0, initial=1e-3)
         return bool((np.abs(gaps) > doubt).any())
+
+
+def _refitted_together(has_term: Array, columns: Array) -> list[Array]:
+    """Each alone, up to the work of one factorisation. Those with most terms then share theirs."""
+    counts = has_term[:, columns].sum(axis=0)
+    order = np.argsort(counts, kind="stable")
+    alone = np.count_nonzero(np.cumsum(counts[order] ** 2) <= max(len(has_term), 256) ** 2)
+    return [own for own in np.split(columns[order], np.arange(1, alone + 1)) if len(own)]
 
 
 def _exchange(terms: Array, i: int, j: int, noise: float) -> Array:

@@ -75,7 +75,7 @@ class Split(NamedTuple):
         # Each call overwrites one half. The first is faster, and keeps the columns in order.
         has_failed = size and lapack.dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)[1]
         condition = np.inf if has_failed else inverse_norm(gram)
-        if condition <= limit or _is_finished(condition, size):
+        if condition <= limit or is_finished(condition, size):
             for row in range(1, size):
                 gram[row, :row] = 0.0
             gram *= lengths
@@ -107,7 +107,7 @@ class Split(NamedTuple):
         top = np.block([[self.top, beside[:, more.strong]], [np.zeros(beside.T.shape), more.top]])
         lengths = np.append(self.lengths, more.lengths)
         condition = inverse_norm(top / lengths[order])
-        is_strong = _is_finished(condition, len(top))
+        is_strong = is_finished(condition, len(top))
         return self._all_strong(order, top, lengths, condition) if is_strong else None
 
     def rough_qr(self, products: Array, target_squares: Array) -> QR:
@@ -138,7 +138,8 @@ class Split(NamedTuple):
         return effects
 
 
-def _is_finished(condition: float, columns: int) -> bool:
+def is_finished(condition: float, columns: int) -> bool:
+    """Whether the root of their Gram matrix can serve as the triangle of such columns."""
     return condition <= _FINISHED * max(columns, 1) ** 0.5
 
 

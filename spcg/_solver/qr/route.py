@@ -10,7 +10,7 @@ import numpy as np
 from ..._machine import require_memory
 from ..block import Block, Centring
 from ..centring import inverse_power, sample_centring
-from ..faults import OVERFLOW, fault_or_overflow
+from ..faults import OVERFLOW, fault_or_overflow, find_fault
 from ..local import LocalRows
 from ..options import Options
 from ..rows import Rows
@@ -55,6 +55,8 @@ def compress_chunk(
     else:
         may_project = rows.n > max(2 * rows.d, _FEW_ENTRIES // (rows.d + 1))
     found = projected(rows, aim, sweeps.project_columns) if may_project else None
+    if found is None and rows.nnz is not None and may_project and find_fault(rows):
+        return None  # at once, as absorbing would make each row dense
     if found is None:  # a projection does not pay or is out of range; or else the data are bad
         found = absorb(rows)
     return found if found.is_finite else None

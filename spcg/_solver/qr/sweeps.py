@@ -1,6 +1,6 @@
 """The two sweeps of a projection, for sparse rows and for well-conditioned dense ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -60,7 +60,12 @@ def sample_gram(rows: LocalRows, centring: Centring, size: int) -> Gram:
 
 def sample_is_strong(rows: LocalRows, centring: Centring, aim: Options | None) -> bool:
     """Whether few columns are weak. That decides only the speed."""
-    sample = sample_gram(rows, centring, max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048)))
+    size = max(_SAMPLE_ROWS * rows.d, min(rows.n // 64, 2048))
+    if rows.k > max(rows.d // 2, 1):  # then only one sweep pays, and a few rows would seem too weak
+        size = max(size, rows.n // 6)
+    without_targets = rows.changed(lambda block: block._replace(y=block.y[:, :0]), targets=0)
+    no_targets = Centring.identity(0)._replace(intercept=True, x_shift=centring.x_shift)
+    sample = sample_gram(without_targets, no_targets, size)
     if not _is_usable(sample):
         return False
     # A column that the sample misses is most likely a rare one, and strong.
@@ -178,6 +183,40 @@ def project_columns(rows: LocalRows, centring: Centring, aim: Options | None) ->
     within, order = project(split, effects, np.abs(means) * weight**0.5, sweep)
     has_underflowed = column_norms(within.triangle[:, squares[order] <= LEAST_SQUARES]).any()
     return None if has_underflowed else compressed(within, order, exact_means)
+
+
+def project_versions(
+    rows: LocalRows, versions: Callable[[Block], list[Block]], count: int, shift: Array | None
+) -> list[Compressed] | None:
+    """As `absorb_versions` with no targets, by Gram matrices. None if a column proves weak."""
+    shift = np.zeros(rows.d) if shift is None else shift
+    centring = Centring.identity(0)._replace(intercept=True, x_shift=shift)
+
+    def of_blocks(blocks: Iterator[Block]) -> list[Gram]:
+        absorbers = [Absorber(GRAM, 1 + rows.d, 0) for _ in range(count)]
+        for block in blocks:
+            for absorber, version in zip(absorbers, versions(block), strict=True):
+                absorber.add(version.bind(centring))
+        return list(map(Gram.read, absorbers))
+
+    found = []
+    for sums in rows.accumulate(
+        of_blocks,
+        lambda first, second: list(map(Gram.stacked, first, second)),
+        flops=count * rows.d**2,
+        value_bytes=16 * count * rows.d**2,
+        held_bytes=16 * rows.k,
+    ):
+        if not _is_usable(sums):
+            return None
+        gram, _, means, none = sums.centred()
+        split = Split.of(gram, sums.matrix.diagonal()[1:])
+        if len(split.weak):
+            return None
+        within = QR(split.top, np.empty((0, rows.d)), none)
+        weight = sums.matrix[0, 0]
+        found.append(Compressed(within, split.strong, weight, means, none, shift, none, sums.rows))
+    return found
 
 
 def _second_sweep(
