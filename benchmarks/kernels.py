@@ -28,7 +28,9 @@ def fwht() -> None:
         (16, 1),
         (20, 1),
         (24, 1),
+        (4, 2**18),
         (10, 64),
+        (11, 2048),
         (10, 4096),
         (16, 64),
         (20, 16),
@@ -51,7 +53,7 @@ def fwht() -> None:
                 require(np.isclose(found, norm * (name == "spcg"), 1e-2), f"{name} is wrong")
 
             t = race(calls, check)
-            speed_up = at_least(t["fht-cpu"] / t["spcg"], 0.7 if bits < 16 else 1)
+            speed_up = at_least(t["fht-cpu"] / t["spcg"], 1)
             row(f"2^{bits}", count, dtype, 1e6 * t["spcg"], 1e6 * t["fht-cpu"], speed_up)
 
 

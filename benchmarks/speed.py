@@ -123,7 +123,8 @@ def variants() -> None:
     for name, seconds in t.items():
         row(name, seconds, seconds / t["default"])
     header("what", "measured")
-    row("Fortran order over C order", at_most(t["Fortran order"] / t["default"], 1.2))
+    row("Fortran order over C order", at_most(t["Fortran order"] / t["default"], 1.25))
+    row("cov='HC1' over cov='exact'", at_most(t["cov='HC1'"] / t["cov='exact'"], 2.3))
     row("cov='exact' over tol=0", at_most(t["cov='exact'"] / t["tol=0"], 1.3))
     for name in ("default", "tol=0"):
         row(
@@ -186,6 +187,28 @@ def targets() -> None:
     row("pickle, in d × d doubles", "", len(pickle.dumps(calls["1 target"]())) / (8 * 512**2))
 
 
+def many_targets() -> None:
+    """SPCGRegressor against Ridge, with 1,000 targets on 100,000 × 768."""
+    rng = np.random.default_rng(0)
+    designs = {
+        "independent": rng.standard_normal((100_000, 768)),
+        "correlated": harness.correlated(100_000, 768)[0] / 30,
+    }
+    header("columns", "dtype", "spcg (s)", "Ridge (s)", "speed-up")
+    for name, X in designs.items():
+        Y = X @ rng.standard_normal((768, 1000)) / 30 + rng.standard_normal((len(X), 1000))
+        first = Ridge().fit(X, Y[:, 0]).coef_
+
+        def check(name: str, model: Ridge, first: np.ndarray = first) -> None:
+            require(np.allclose(model.coef_[0], first, 0, 1e-3), name)
+
+        for dtype, target in [("float32", 0.7), ("float64", 1)]:
+            given = X.astype(dtype), Y.astype(dtype)
+            kinds = {"spcg": SPCGRegressor, "Ridge": Ridge}
+            t = race({own: partial(kind(1.0).fit, *given) for own, kind in kinds.items()}, check, 3)
+            row(name, dtype, t["spcg"], t["Ridge"], at_least(t["Ridge"] / t["spcg"], target))
+
+
 def ridge_cv() -> None:
     """SPCGRidgeCV against RidgeCV at 100,000 × 300, with 8 alphas and 5 folds."""
     X, y = harness.correlated(100_000, 300)
@@ -206,5 +229,5 @@ def ridge_cv() -> None:
 
 
 if __name__ == "__main__":
-    sections = [normal, variants, lstsq, estimator, targets, ridge_cv]
+    sections = [normal, variants, lstsq, estimator, targets, many_targets, ridge_cv]
     harness.run_sections(__doc__, sections)

@@ -59,9 +59,9 @@ def fwht(a: Any, axis: int = 0, *, out: Array | None = None, workers: int | None
     >>> spcg.kernels.fwht([1, 1, 1, -1])
     array([ 1.,  1.,  1., -1.])
     """
-    if out is a and workers is None and fwht_at_once(a, axis, _SMALL_BYTES):
+    if out is a and _are_workers(workers) and fwht_at_once(a, axis, _SMALL_BYTES):
         return cast(Array, a)
-    if out is None and workers is None and _is_small(a):
+    if out is None and _are_workers(workers) and _is_small(a):
         work = a.copy("K")
         if fwht_at_once(work, axis, _SMALL_BYTES):
             return work

@@ -213,8 +213,10 @@ INLINE int64_t outer_radix(int64_t length)
 }
 
 /* Depth first, so that each piece is finished while it is in the nearest cache that holds it.
- * The smallest pieces take their passes breadth first, by way of `scratch`, which is aligned. */
-static void transform(rows array, REAL *scratch, int64_t length, int64_t width, extras extra)
+ * The smallest pieces take their passes breadth first, by way of `scratch`, which is aligned.
+ * Several `slabs` may share the passes, if they all fit in it. */
+static void transform(rows array, REAL *scratch, int64_t slabs, int64_t length, int64_t width,
+                      extras extra)
 {
     extras inner = extra;
     inner.scale = 1;
@@ -222,18 +224,18 @@ static void transform(rows array, REAL *scratch, int64_t length, int64_t width, 
     int64_t gap = 1;
     if (length * width * (int64_t)sizeof(REAL) <= SCRATCH_BYTES) {
         for (; gap * MAX_RADIX < length; gap *= MAX_RADIX) {
-            pass(from, (rows){scratch, width}, length, width, gap, inner, MAX_RADIX);
+            pass(from, (rows){scratch, width}, slabs * length, width, gap, inner, MAX_RADIX);
             from = (rows){scratch, width};
             inner.within_vectors = 0;
         }
     } else if (length > MAX_RADIX) {
         gap = length / outer_radix(length);
         for (int64_t row = 0; row < length; row += gap)
-            transform((rows){array.data + row * array.pitch, array.pitch}, scratch, gap, width,
-                      inner);
+            transform((rows){array.data + row * array.pitch, array.pitch}, scratch, 1, gap,
+                      width, inner);
     }
     extra.within_vectors &= gap == 1;
-    pass(from, array, length, width, gap, extra, length / gap);
+    pass(from, array, slabs * length, width, gap, extra, length / gap);
 }
 
 void FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
@@ -248,16 +250,18 @@ void FWHT(const spcg_fwht_stage *stage, int64_t begin, int64_t end)
     /* In a single pass, the hardware fetches well enough. */
     const int passes = passes_for(length);
     const uintptr_t step = strips > 1 && passes == 1 ? 0 : 2 * VECTOR_BYTES / passes;
-    const uintptr_t run_bytes = sizeof(REAL) * (strips == 1 ? slab_size : stage->strip);
-    const uintptr_t pitch_bytes = sizeof(REAL) * (strips == 1 ? slab_size : stage->width);
+    const int64_t fitting = SCRATCH_BYTES / 2 / (int64_t)sizeof(REAL) / slab_size;
+    const int64_t together = strips == 1 ? max64(fitting, 1) : 1;
+    const uintptr_t run_bytes = sizeof(REAL) * (strips == 1 ? together * slab_size : stage->strip);
+    const uintptr_t pitch_bytes = strips == 1 ? run_bytes : sizeof(REAL) * stage->width;
 
-    for (int64_t index = begin; index < end; index++) {
+    for (int64_t index = begin; index < end; index += together) {
         const int64_t col = index % strips * stage->strip;
         const int64_t width = within_vectors ? pitch : min64(stage->strip, stage->width - col);
         const rows array = {(REAL *)stage->data + index / strips * slab_size + col, pitch};
         const uintptr_t next = (uintptr_t)array.data + run_bytes;
         fetcher ahead = {next, step, next + run_bytes, run_bytes, pitch_bytes};
         const extras extra = {within_vectors, (REAL)stage->scale, &ahead};
-        transform(array, scratch, length, width, extra);
+        transform(array, scratch, min64(together, end - index), length, width, extra);
     }
 }

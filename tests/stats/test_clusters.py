@@ -177,4 +177,4 @@ def test_refusals(monkeypatch):
         solve(X, y, labels, weights=labels == 3)
     monkeypatch.setattr(machine, "available_memory", lambda: 2**27)
     with pytest.raises(MemoryError, match="100,000 clusters and 201 columns"):
-        solve(scipy.sparse.eye_array(100_000, 200), np.ones(100_000), np.arange(100_000))
+        solve(np.eye(100_000, 200, dtype=np.float32), np.ones(100_000), np.arange(100_000))

@@ -20,7 +20,7 @@ from .system import System
 # A strip and the next one share L2. Beyond 256 KiB, so that a column of y halves no strip.
 _STRIP_BYTES = 288 << 10
 _MOST_STRIDED_ROUNDS = 7  # more would make a strip's runs of memory too short
-_TASK_BYTES = 64 * MIB  # so that threads share the work evenly, and Ctrl-C is seen soon
+_TASK_BYTES = 256 * MIB  # so that threads share the work evenly, and Ctrl-C is seen soon
 _SCATTERED_BYTES = 16 * MIB  # likewise, for rows that lie apart or in fresh pages
 
 
@@ -86,7 +86,8 @@ def _run_stage(flat: Array, stage: _Stage, workers: Workers) -> None:
 def _tasks(flat: Array, stage: _Stage, workers: Workers) -> list[slice]:
     slabs = len(flat) // (stage.length * stage.width)
     strips = slabs * -(-stage.width // stage.strip)
-    return workers.split(strips, stage.length * stage.strip * flat.itemsize, _TASK_BYTES)
+    cost = stage.length * stage.strip * flat.itemsize * stage.length.bit_length()  # for each round
+    return workers.split(strips, cost, _TASK_BYTES)
 
 
 def transformed(system: System, key: int) -> Array:

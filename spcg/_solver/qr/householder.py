@@ -125,9 +125,11 @@ class QR(NamedTuple):
         return kept.with_rows(self.triangle[np.ix_(others, columns)], self.projection[:, others].T)
 
     def with_last(self, columns: Array) -> "QR":
-        """With those columns moved to the end. The triangle must be square."""
+        """With those columns moved to the end."""
         others = np.setdiff1d(np.arange(self.size), columns)
         order = np.append(others, columns)
+        if len(self.triangle) < self.size:
+            return self.in_columns(order)
         top = self._replace(
             triangle=self.triangle[np.ix_(others, order)], projection=self.projection[:, others]
         )

@@ -131,7 +131,7 @@ class Design:
             return False
         dependence = self.row_space.dependence
         bound = dependence.bound
-        left = self.centred.square().with_last(bound).after(len(dependence.free))
+        left = self.centred.with_last(bound).after(len(dependence.free))
         terms = (
             np.abs(dependence.terms)
             * dependence.norms[bound]
@@ -144,7 +144,7 @@ class Design:
         freedom = rows.rows - self.taken_out - len(dependence.free)
         of_means = np.abs(rows.target_shift) * self.weight**0.5
         of_targets = EPS * (self.centred.target_norms + of_means)
-        is_spared = chance.explaining(left, freedom, of_targets, least_norms)
+        is_spared = chance.explaining(left.square(), freedom, of_targets, least_norms)
         if is_spared.any():
             involved = np.append(bound[is_spared], dependence.free[terms[:, is_spared].any(axis=1)])
             rounding[involved] = 0.0
