@@ -136,7 +136,8 @@ def read_budget(work: Workload, plan: Schedule) -> float:
     """The reads after the first, beyond which a folded Hessian should give way to the exact one."""
     exact_reads = _time(work, None) / work.read_time
     expected = reads(work, plan) - 1
-    return expected + max(2, expected / 2, exact_reads / 10)
+    allowance = expected / 2 if work.tol else expected  # at rounding level, PCG may restart
+    return expected + max(2, allowance, exact_reads / 10)
 
 
 def reads(work: Workload, plan: Schedule) -> int:
