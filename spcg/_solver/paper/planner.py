@@ -19,10 +19,10 @@ from ..rows import Rows
 from . import blind_step
 from .stopping import embedding_bound
 
-_READ = 0.27e-9  # an element of X in a fused product
+_READ = 0.25e-9  # an element of X in a fused product
 _SPARSE_READ = 2e-9  # a stored entry
 _SLOW_READ = {"memory": 1.0, "disk": 20.0, "remote": 8.0}  # relative to memory
-_FOLD = 0.15e-9  # adding an element to a tile
+_FOLD = 0.11e-9  # adding an element to a tile
 _FLOP = 1 / 68e9  # of Householder QR or of a Gram matrix
 _PAIR = 0.5e-9  # a product of two sparse entries
 _TRIANGLE_ENTRY = 15e-9  # copying a subsample's triangle, and estimating its condition
