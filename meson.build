@@ -48,7 +48,7 @@ caches = run_command(py, '-c', list_caches, package, check: true).stdout().split
 install_subdir(
   'spcg',
   install_dir: py.get_install_dir(),
-  exclude_files: ['_arrow.pyx', '_core.pyx'],
+  exclude_files: ['_arrow.pyx', '_core.pyx', '_many.pxi'],
   exclude_directories: caches,
   install_tag: 'python-runtime',
 )

@@ -13,14 +13,17 @@ if _find_spec("spcg._core") is None:
 from . import _config, baselines, cost, datasets, kernels, theory
 from ._config import __version__, show_config
 from ._exceptions import ConvergenceWarning, RankWarning
+from ._fits import Fits
 from ._lstsq import lstsq
 from ._plan import Plan
 from ._result import Result
 from ._solve import solve
+from ._solve_by import rolling, solve_by
 from ._triangle import Triangle, compress
 
 __all__ = [
     "ConvergenceWarning",
+    "Fits",
     "Plan",
     "RankWarning",
     "Result",
@@ -32,8 +35,10 @@ __all__ = [
     "datasets",
     "kernels",
     "lstsq",
+    "rolling",
     "show_config",
     "solve",
+    "solve_by",
     "theory",
 ]
 

@@ -30,6 +30,12 @@ def real(name: str, value: Any, minimum: float = 0.0, below: float = math.inf) -
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, numbers.Real) and not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite; got {value}")
+    return real(name, value)
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}")

@@ -101,3 +101,42 @@ def fwht_stage(
     flat: Array, length: int, width: int, strip: int, scale: float, begin: int, end: int
 ) -> None: ...
 def fwht_at_once(array: Any, axis: Any, most_bytes: int) -> bool: ...
+def count_groups(groups: Array, counts: Array) -> bool: ...
+def sort_groups(groups: Array, starts: Array, order: Array) -> None: ...
+
+class BoundBlocks:
+    def __init__(self, blocks: list[BoundBlock], first_row: int, order: Array | None) -> None: ...
+    def take(self, begin: int, end: int) -> Array: ...
+
+class Fitter:
+    def __init__(
+        self,
+        fits: tuple[Array, ...],
+        least_rows: int,
+        intercept: bool,
+        ridge: float,
+        rcond: float,
+        ulps: Array,
+    ) -> None: ...
+    def fit_groups(
+        self, matrices: tuple[BoundBlocks, ...], edges: Array, omit: bool, begin: int, end: int
+    ) -> None: ...
+    def fit_triangle(
+        self, number: int, arrays: tuple[Array, ...], weight: float, rows: int
+    ) -> None: ...
+    def windows_bytes(self, length: int) -> int: ...
+
+class Windows:
+    position: int
+    def __init__(
+        self,
+        fitter: Fitter,
+        matrices: tuple[BoundBlocks, ...],
+        edges: Array,
+        omit: bool,
+        length: int,
+        halflife: float,
+        begin: int,
+        end: int,
+    ) -> None: ...
+    def move_to(self, until: int) -> None: ...

@@ -16,7 +16,7 @@ from libc.string cimport memset, strchr, strcmp, strlen, strspn
 
 cdef extern from "spcg.h" nogil:
     ctypedef enum spcg_status:
-        SPCG_OK, SPCG_NO_MEMORY, SPCG_BAD_INDEX
+        SPCG_OK, SPCG_NO_MEMORY, SPCG_BAD_INDEX, SPCG_NOT_FINITE
 
     ctypedef enum spcg_type:
         SPCG_BITS
@@ -123,6 +123,43 @@ cdef extern from "spcg.h" nogil:
         uint64_t key
         int bits
 
+    ctypedef struct spcg_blocks:
+        const spcg_block *blocks
+        const int64_t *edges
+        int64_t count
+
+    ctypedef struct spcg_order:
+        const void *rows
+        bint is_wide
+
+    ctypedef struct spcg_source:
+        spcg_blocks x, y, w
+        spcg_order order
+        const int64_t *edges
+        bint omit
+
+    ctypedef struct spcg_model:
+        int64_t columns, targets, least_rows
+        bint intercept
+        double ridge, rcond
+        const double *ulps
+
+    ctypedef struct spcg_fits:
+        double *coef
+        double *errors
+        double *intercept
+        double *intercept_errors
+        double *rss
+        double *tss
+        int64_t *rows
+        int64_t *rank
+
+    ctypedef struct spcg_windows:
+        int64_t length
+        double halflife
+        int64_t begin, end, group, position, origin
+        double *workspace
+
     ctypedef struct spcg_kernels:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status add_row_squares(const spcg_block *, const spcg_matrix *, double *) nogil
@@ -155,6 +192,15 @@ cdef extern from "spcg.h" nogil:
         spcg_status scatter(const spcg_block *, const spcg_mixing *) nogil
         int64_t choose_rows(uint64_t, int64_t, int64_t, int64_t *, int64_t *) nogil
         void swap_rows(double *, int64_t, const int64_t *, const int64_t *, int64_t) nogil
+        void take_rows(const spcg_blocks *, spcg_order, int64_t, int64_t, double *, int64_t) nogil
+        spcg_status fit_triangle(
+            const spcg_model *, const spcg_qr *, const spcg_fits *, int64_t) nogil
+        spcg_status fit_groups(
+            const spcg_model *, const spcg_source *, int64_t, int64_t, const spcg_fits *) nogil
+        int64_t windows_bytes(const spcg_model *, int64_t) nogil
+        spcg_status fit_windows(
+            const spcg_model *, const spcg_source *, spcg_windows *, int64_t,
+            const spcg_fits *) nogil
 
     ctypedef struct spcg_instruction_set:
         const char *name
@@ -207,6 +253,7 @@ cdef int require(bint condition, str message) except -1:
 cdef int check(spcg_status status) except -1:
     if status == SPCG_NO_MEMORY:
         raise MemoryError("a kernel could not allocate its workspace")
+    require(status != SPCG_NOT_FINITE, "a fit is not finite")
     return require(status == SPCG_OK,
                    "X is corrupt: a sparse index or a category's code is out of range")
 
@@ -808,3 +855,6 @@ def fwht_at_once(array, axis, int64_t most_bytes):
                 active.kernels.fwht_double(&stage, 0, stage.slabs)
     PyBuffer_Release(&buffer)
     return is_fit
+
+
+include "_many.pxi"

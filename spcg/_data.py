@@ -10,6 +10,7 @@ from ._solver import LocalRows, Matrix, Run, is_on_disk
 from ._types import MAX_SPARSE_COLUMNS
 
 ADVICE_ON_MISSING = "nan_policy='omit' leaves such rows out"
+LABELS = "clusters", "by"  # the arguments that have labels. A call takes at most one
 
 
 class Data(NamedTuple):
@@ -26,11 +27,13 @@ class Data(NamedTuple):
     needs_features: bool
     needs_rows: bool = True
     as_arrays: bool = False  # match the rows by position, and read categories as numbers
+    by: Any = None  # the groups, each of which has fits of its own
+    advice_on_text: str = ""  # for a column of X, if `categorical` is no remedy
 
     @property
     def partners(self) -> dict[str, Any]:
         """What has an entry for each row of X."""
-        optional = {"weights": self.weights, "clusters": self.clusters}
+        optional = {"weights": self.weights, "clusters": self.clusters, "by": self.by}
         return {"y": self.y} | {name: v for name, v in optional.items() if v is not None}
 
     @property

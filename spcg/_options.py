@@ -26,6 +26,7 @@ def checked(
     rcond: Any = None,
     cov: Any = "sketch",
     clusters: Any = None,
+    by: Any = None,
     nan_policy: Any = "raise",
     plan: Any = None,
     x0: Any = None,
@@ -66,6 +67,7 @@ def checked(
         cov=cov,
         omit=_checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit",
         needs_features=not options.intercept,
+        by=by,
     )
     run = Run(
         # Users compare the runs of a default call, and researchers average those of a plan.

@@ -1,11 +1,12 @@
 """`compress` and `Triangle`. Users pickle it, so this module and the class keep their names."""
 
+import numbers
 from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
 import numpy as np
 
-from . import _stored
+from . import _checks, _stored
 from ._data import Data
 from ._fit import fit_part
 from ._options import checked
@@ -18,17 +19,19 @@ from ._tables.roles import positions_by_name, positions_of_features
 from ._tables.sums import Sum
 from ._types import Array
 
+_LEAST_TOTAL = 1e-280  # of the weights, which leaves lighter levels their digits
+
 
 class Triangle:
     """All that least squares needs of some rows, with the accuracy of QR. `compress` makes one.
 
     ``a + b``, or `sum`, gives the triangle of the rows of both, and changes neither. Columns are
     matched by name if they have names, and levels by label. There is no subtraction, which would
-    lose digits. Its size does not depend on the number of rows, and its pickle opens in every
-    later release.
+    lose digits, but ``c * triangle`` multiplies the weights by c > 0, and so forgets. Its size does
+    not depend on the number of rows, and its pickle opens in every later release.
     """
 
-    __array_ufunc__ = None  # so that NumPy leaves ``+`` to it
+    __array_ufunc__ = None  # so that NumPy leaves ``+`` and ``*`` to it
 
     def __init__(self, part: Part) -> None:
         if not isinstance(part, Part):
@@ -62,6 +65,19 @@ class Triangle:
     def __radd__(self, other: Literal[0]) -> "Triangle":
         """`sum` starts from zero."""
         return self if type(other) is int and other == 0 else NotImplemented
+
+    def __mul__(self, multiplier: float) -> "Triangle":
+        """Of the same rows, with their weights multiplied."""
+        if not isinstance(multiplier, numbers.Real):
+            return NotImplemented
+        part = self._part
+        with quiet_numerics():
+            rows = part.rows.weighted(_checks.positive("a triangle's multiplier", multiplier))
+            if rows.rows and not (rows.is_finite and rows.total_weight > _LEAST_TOTAL):
+                raise ValueError(f"times {multiplier}, the triangle's weights are out of range")
+        return Triangle(part._replace(rows=rows))
+
+    __rmul__ = __mul__
 
     def solve(
         self,

@@ -25,4 +25,9 @@ const spcg_kernels KERNEL(kernels) = {
     .gather = KERNEL(gather),
     .choose_rows = KERNEL(choose_rows),
     .swap_rows = KERNEL(swap_rows),
+    .take_rows = KERNEL(take_rows),
+    .fit_triangle = KERNEL(fit_triangle),
+    .fit_groups = KERNEL(fit_groups),
+    .windows_bytes = KERNEL(windows_bytes),
+    .fit_windows = KERNEL(fit_windows),
 };

@@ -33,9 +33,18 @@ void KERNEL(gather)(const spcg_block *, const spcg_mixing *, int64_t, int64_t);
 spcg_status KERNEL(scatter)(const spcg_block *, const spcg_mixing *);
 int64_t KERNEL(choose_rows)(uint64_t, int64_t, int64_t, int64_t *, int64_t *);
 void KERNEL(swap_rows)(double *, int64_t, const int64_t *, const int64_t *, int64_t);
+void KERNEL(take_rows)(const spcg_blocks *, spcg_order, int64_t, int64_t, double *, int64_t);
+spcg_status KERNEL(fit_triangle)(const spcg_model *, const spcg_qr *, const spcg_fits *, int64_t);
+spcg_status KERNEL(fit_groups)(const spcg_model *, const spcg_source *, int64_t, int64_t,
+                               const spcg_fits *);
+int64_t KERNEL(windows_bytes)(const spcg_model *, int64_t);
+spcg_status KERNEL(fit_windows)(const spcg_model *, const spcg_source *, spcg_windows *, int64_t,
+                                const spcg_fits *);
 
 /* The parts that the kernels share. */
 
+/* triangle.c: leaves it as it was opened */
+void KERNEL(triangle_clear)(spcg_triangle *triangle);
 /* table.c */
 void KERNEL(read_number)(const spcg_column *column, int64_t row, int64_t count, double shift,
                          double *out);

@@ -8,6 +8,10 @@ if host_machine.cpu_family() == 'x86_64'
 endif
 
 kernel_sources = files(
+  'fits/groups.c',
+  'fits/solve.c',
+  'fits/take.c',
+  'fits/windows.c',
   'fwht/fwht.c',
   'gram/by_columns.c',
   'gram/by_rows.c',

@@ -4,7 +4,7 @@
 
 #include <stdint.h>
 
-typedef enum { SPCG_OK = 0, SPCG_NO_MEMORY, SPCG_BAD_INDEX } spcg_status;
+typedef enum { SPCG_OK = 0, SPCG_NO_MEMORY, SPCG_BAD_INDEX, SPCG_NOT_FINITE } spcg_status;
 
 /* Floats or doubles, read in place. Strides count elements and may be zero or negative. */
 typedef struct {
@@ -160,6 +160,57 @@ typedef struct {
     int bits;
 } spcg_mixing;
 
+/* Dense columns in consecutive blocks, as their x. Block b starts at row edges[b]. */
+typedef struct {
+    const spcg_block *blocks;
+    const int64_t *edges;
+    int64_t count;
+} spcg_blocks;
+
+/* The row at each position. */
+typedef struct {
+    const void *rows; /* NULL: they are in order */
+    int is_wide;      /* 64 bits rather than 32 */
+} spcg_order;
+
+/* Rows in groups. Group g has the positions from edges[g] to edges[g + 1]. */
+typedef struct {
+    spcg_blocks x, y, w; /* w has no block if the weights are all ones */
+    spcg_order order;
+    const int64_t *edges;
+    int omit;
+} spcg_source;
+
+/* What each of many fits solves. */
+typedef struct {
+    int64_t columns, targets, least_rows;
+    int intercept;
+    double ridge, rcond;
+    const double *ulps; /* how far rounding may have moved each column's entries, relatively */
+} spcg_model;
+
+/* In C order, by fit, then by column, and then by target. Too few rows give NaN, and so does a
+ * column that depends on earlier ones, unless there is a ridge. */
+typedef struct {
+    double *coef, *errors;
+    double *intercept, *intercept_errors, *rss, *tss;
+    int64_t *rows, *rank;
+} spcg_fits;
+
+/* Windows move on by at most so many rows at a time. */
+enum { SPCG_CHUNK = 64 };
+
+/* Windows on their way through a source. Those that end at the positions [begin, end) are fitted.
+ * They set out from the start of a group; or from a multiple of their length after that, at least
+ * one window before `begin`. */
+typedef struct {
+    int64_t length;  /* 0: all the rows so far */
+    double halflife; /* 0: no decay */
+    int64_t begin, end;
+    int64_t group, position, origin; /* the last is where they have set out in this group */
+    double *workspace;               /* which starts at zero */
+} spcg_windows;
+
 typedef struct {
     spcg_status (*product)(const spcg_block *block, const spcg_read *read);
     /* Adds the squares of each row of A M, for unshifted doubles that are no table. */
@@ -230,6 +281,20 @@ typedef struct {
                            int64_t *strays);
     void (*swap_rows)(double *matrix, int64_t width, const int64_t *first, const int64_t *second,
                       int64_t count);
+    /* out = the rows at `count` positions, in columns that are `pitch` apart. */
+    void (*take_rows)(const spcg_blocks *matrix, spcg_order order, int64_t position, int64_t count,
+                      double *out, int64_t pitch);
+    /* Fit number `index`, from what a SPCG_CENTRED triangle holds. */
+    spcg_status (*fit_triangle)(const spcg_model *model, const spcg_qr *qr, const spcg_fits *fits,
+                                int64_t index);
+    /* The fits of the groups [begin, end). */
+    spcg_status (*fit_groups)(const spcg_model *model, const spcg_source *source, int64_t begin,
+                              int64_t end, const spcg_fits *fits);
+    /* Of the workspace of windows with that length. */
+    int64_t (*windows_bytes)(const spcg_model *model, int64_t length);
+    /* Moves them on to `until`, or to the end of its chunk. A fit has the number of its last row. */
+    spcg_status (*fit_windows)(const spcg_model *model, const spcg_source *source,
+                               spcg_windows *windows, int64_t until, const spcg_fits *fits);
 } spcg_kernels;
 
 typedef struct {

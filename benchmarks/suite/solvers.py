@@ -2,6 +2,8 @@
 
 import tracemalloc
 
+import numpy as np
+
 import spcg
 from spcg import Plan, baselines
 
@@ -45,3 +47,26 @@ class Solvers:
     track_extra_memory.unit = "% of X"
     track_flops.unit = "FLOP"
     track_passes.unit = "reads of X"
+
+
+class ManyFits:
+    param_names = ("d",)
+    params = ([4, 16],)
+
+    def setup(self, d):
+        X, y = problem(d)
+        self.X, self.y = X[: len(X) // 16], y[: len(X) // 16]
+        self.groups = np.arange(len(self.y)) // 30
+        self.shuffled = np.random.default_rng(0).permutation(self.groups)
+
+    def time_sorted_groups(self, d):
+        spcg.solve_by(self.X, self.y, self.groups)
+
+    def time_shuffled_groups(self, d):
+        spcg.solve_by(self.X, self.y, self.shuffled)
+
+    def time_rolling(self, d):
+        spcg.rolling(self.X, self.y, 250)
+
+    def peakmem_rolling(self, d):
+        spcg.rolling(self.X, self.y, 250)

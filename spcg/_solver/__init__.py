@@ -24,7 +24,9 @@ from .block import Block, Centring, SparseSign, add_each
 from .centring import inverse_power
 from .driver import Method, NoRowsError, as_one_step, fastest_plan, fit, fit_compressed
 from .faults import OVERFLOW, fault_or_overflow, find_fault
+from .grouping import Grouping
 from .local import LocalRows
+from .many import ManyFits, fit_groups, fit_windows
 from .options import Options, Schedule
 from .paper import competitors, flop_model, planner
 from .paper.algorithm import spcg
@@ -80,7 +82,9 @@ __all__ = [
     "Estimate",
     "Fit",
     "Gram",
+    "Grouping",
     "LocalRows",
+    "ManyFits",
     "Matrix",
     "Method",
     "NoRowsError",
@@ -114,7 +118,9 @@ __all__ = [
     "find_fault",
     "fit",
     "fit_compressed",
+    "fit_groups",
     "fit_small",
+    "fit_windows",
     "flop_model",
     "for_kernels",
     "gram_of",

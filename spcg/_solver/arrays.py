@@ -82,19 +82,30 @@ class Dense(Matrix):
         rows = readable(self._array[span])
         return rows if rows.ndim == 2 else rows[:, None]
 
+    def column_views(self) -> list[Array]:
+        """Empty unless they are plain integers, booleans or floats in memory."""
+        array = self._array.base if isinstance(self._array, Picked) else self._array
+        is_plain = type(array) is np.ndarray and array.dtype.isnative
+        if not (is_plain and (array.dtype.kind in "biu" or array.dtype in _KERNEL_DTYPES)):
+            return []
+        array = array.view(np.uint8) if array.dtype == bool else array
+        columns = array.T if array.ndim == 2 else array[None]
+        picks = self._array.columns if isinstance(self._array, Picked) else range(len(columns))
+        return [columns[j] for j in picks]
+
 
 class Picked:
     """Some columns of an array, which are copied only as its rows are sliced."""
 
     def __init__(self, array: Any, columns: Sequence[int]) -> None:
         self.base = array
-        self._columns = list(columns)
+        self.columns = list(columns)
         self.shape = array.shape[0], len(columns)
         self.dtype = array.dtype
         self.chunks = getattr(array, "chunks", None)
 
     def __getitem__(self, span: slice) -> Array:
-        return self.base[span][:, self._columns]
+        return self.base[span][:, self.columns]
 
 
 def is_on_disk(value: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import is_sparse
+from .._data import LABELS
 from .._solver import Matrix, is_on_disk
 from .arrow import ArrowFrame, arrow_stream
 from .duckdb import duckdb_stream
@@ -101,8 +102,8 @@ class Ways(Source):
 
 
 def adapt_partner(argument: str, value: Any, x: Source) -> Source:
-    """Clusters may also be a MultiIndex, or a pair of columns."""
-    if argument != "clusters":
+    """Labels may also be a MultiIndex, or a pair of columns."""
+    if argument not in LABELS:
         return adapt(argument, value)
     if is_a(value, "pandas", "MultiIndex"):
         categorical = sys.modules["pandas"].Categorical.from_codes

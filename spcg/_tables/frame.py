@@ -119,8 +119,11 @@ class Frame(Source):
         return np.result_type(np.bool_, *(chunk.dtype for chunk in chunks))
 
     def factors(self) -> list[Column]:
-        pairs = zip(self._names, self._series, strict=True)
-        return [Column(name, *self._as_factor(name, series)) for name, series in pairs]
+        def column(name: Hashable, series: Any) -> Column:
+            order = self._order(series) if self._has_categories(series) else "unsorted"
+            return Column(name, *self._as_factor(name, series), order)
+
+        return list(map(column, self._names, self._series))
 
     def is_categorical(self, position: int) -> bool:
         series = self._series[position]
@@ -158,7 +161,7 @@ class Frame(Source):
             )
         raise TypeError(
             f"{self._describe(name)} has dtype {self._dtype(series)}, which is not numeric or "
-            f"boolean. {advice}"
+            f"boolean. {reading.advice_on_text or advice}"
         )
 
     def _as_factor(self, name: Hashable, series: Any, keeps_text: bool = False) -> Factor:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import as_csr, dense_matrix, missing_as_nan, opened, sparse_matrix
 from .._solver import Matrix, Picked, is_on_disk
+from .._types import Array
 from . import levels
 from .labels import LabelError, labels_of
 from .levels import Factor
@@ -46,7 +47,9 @@ class ArraySource(Source):
             values = np.array(self._value, object)  # NumPy would make text of 1 beside "1"
         try:
             found = map(_labelled, values.reshape(len(values), -1).T)
-            return [Column(None, *levels.with_labels(self.argument, own)) for own in found]
+            return [
+                Column(None, *levels.with_labels(self.argument, own), "unsorted") for own in found
+            ]
         except LabelError:
             raise
         except TypeError as error:
@@ -66,8 +69,20 @@ def _labelled(values: Any) -> Factor:
         labels = labels_of(missing_as_nan(values.astype(object)).tolist(), keeps_text=True)
     else:
         distinct, codes = np.unique(values, return_inverse=True)
-        labels = tuple(distinct.tolist())
+        labels = tuple(_as_times(distinct) if values.dtype.kind in "mM" else distinct.tolist())
     return levels.of_dictionaries([([Chunk(len(values), codes, missing=is_missing)], labels)])
+
+
+def _as_times(times: Array) -> list[Any]:
+    """NumPy would make integers of nanoseconds."""
+    if np.datetime_data(times.dtype)[0] != "ns":
+        return times.tolist()
+    rounded = times.astype(f"{times.dtype.kind}8[us]")
+    if ((rounded == times) | np.isnat(times)).all():
+        return rounded.tolist()
+    kind = "Timestamp" if times.dtype.kind == "M" else "Timedelta"
+    known = levels.with_nanoseconds(times[~np.isnat(times)].tolist(), kind)
+    return known + [None] * (len(times) - len(known))  # NaT sorts last
 
 
 class SparseSource(Source):

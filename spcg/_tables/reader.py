@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from .._data import ADVICE_ON_MISSING, Data, check_shapes, check_width
+from .._data import ADVICE_ON_MISSING, LABELS, Data, check_shapes, check_width
 from .._solver import Dense, Matrix, Workers, slices
 from .._types import Array
 from .frame import Frame
@@ -30,6 +30,7 @@ class Reader:
         """``named`` has the partners that are columns of X, and ``apart`` the others."""
         self._roles = Roles.of(first, data, named)
         self._omit = data.omit
+        self._advice_on_text = data.advice_on_text
         self._takes_factors = not data.as_arrays
         self._lists_features = data.features is not None
         self._names = first.names if first.is_table and first.ndim == 2 else None
@@ -83,7 +84,9 @@ class Reader:
                 "or name it in categorical"
             )
         as_labels = self._roles.categorical.union(self._by_dtype - has_dtype)
-        return Reading(self._takes_factors, as_labels, self._omit)
+        return Reading(
+            self._takes_factors, as_labels, self._omit, advice_on_text=self._advice_on_text
+        )
 
     def rows(
         self, sources: Mapping[str, Source], workers: Workers, first_row: int = 0
@@ -98,10 +101,11 @@ class Reader:
         as_numbers = Reading(omit=self._omit)
         y = sources["y"].matrix(as_numbers)
         weights = sources["weights"].matrix(as_numbers) if "weights" in sources else None
-        ways = self._clusters(sources["clusters"], x) if "clusters" in sources else []
+        argument = next((name for name in LABELS if name in sources), "")
+        ways = self._clusters(sources[argument], x) if argument else []
         clusters = tuple(_one_factor(column, x.shape[0]) for _, column in ways)
         for way in clusters:
-            weights = self._labelled(weights, way, first_row)
+            weights = self._labelled(weights, argument, way, first_row)
 
         rows = TableRows(x, y, weights, workers, self.schema)
         rows.first_row = first_row
@@ -119,11 +123,13 @@ class Reader:
         return [
             (j, x.columns[j])
             if j is not None and x.columns[j].levels is not None
-            else (None, source.select("clusters", way).factors()[0])
+            else (None, source.select(source.argument, way).factors()[0])
             for way, j in enumerate(positions)
         ]
 
-    def _labelled(self, weights: Matrix | None, clusters: Table, first_row: int) -> Matrix | None:
+    def _labelled(
+        self, weights: Matrix | None, argument: str, clusters: Table, first_row: int
+    ) -> Matrix | None:
         labelled = _LabelledWeights(weights, clusters)
         for span in slices(clusters.shape[0], _CHECKED_ROWS):
             is_unlabelled = labelled.is_unlabelled(span)
@@ -132,14 +138,14 @@ class Reader:
             if self._omit:
                 return labelled
             row = first_row + span.start + is_unlabelled.argmax()
-            raise ValueError(f"clusters has a missing value at row {row}; {ADVICE_ON_MISSING}")
+            raise ValueError(f"{argument} has a missing value at row {row}; {ADVICE_ON_MISSING}")
         return weights
 
     def locate_text(self, sources: Mapping[str, Source], first_row: int) -> str:
         """One stray word makes text of a whole batch, so look for the word."""
         labels = self._by_dtype | self._roles.categorical
         for argument, source in sources.items():
-            for position in range(source.width) if argument != "clusters" else ():
+            for position in range(source.width) if argument not in LABELS else ():
                 column = source.select(argument, position)
                 is_labels = argument == "X" and position in labels
                 if not (is_labels or _holds_numbers(column)) and (found := _first_word(column)):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import listed
-from .._data import Data
+from .._data import LABELS, Data
 from .labels import Names
 from .source import Source
 
@@ -44,7 +44,7 @@ def _lists_names(x: Source, argument: str, value: Any) -> bool:
     is_list = isinstance(value, list | tuple) and len(value) > 0
     if not (is_list and all(isinstance(entry, str) for entry in value)):
         return False
-    if argument == "clusters":  # or else it has a label for each row
+    if argument in LABELS:  # or else it has a label for each row
         return x.is_stream or (x.is_table and len(value) <= _SHOWN and len(value) != x.shape[0])
     return argument == "y" and (x.is_stream or x.is_table)
 
@@ -77,7 +77,7 @@ class Roles(NamedTuple):
                 raise ValueError(
                     f"{argument} names {name!r}, which is y or the weights, not a feature"
                 )
-        if unused := factors - {*features, *_as_list(named.get("clusters", []))}:
+        if unused := factors - {*features, *_of_labels(named)}:
             name = (x.names or ())[min(unused)]
             why = "which is a saved index" if data.features is None else "but features does not"
             raise ValueError(f"categorical names {name!r}, {why}. To fit it, list it in features")
@@ -87,8 +87,8 @@ class Roles(NamedTuple):
     @property
     def clustered_features(self) -> list[int | None]:
         """For each column that was named as clusters, its position among the features."""
-        clusters = _as_list(self.named.get("clusters", []))
-        return [self.features.index(j) if j in self.features else None for j in clusters]
+        labels = _of_labels(self.named)
+        return [self.features.index(j) if j in self.features else None for j in labels]
 
     def in_use(self) -> list[int]:
         named = (j for positions in self.named.values() for j in _as_list(positions))
@@ -106,7 +106,7 @@ def _other_columns(
     """The features, unless the user has listed them."""
     if data.as_arrays or not (x.is_table and x.names):
         return list(range(x.width))
-    spare = taken | saved_index(x) | (set(_as_list(named.get("clusters", []))) - factors)
+    spare = taken | saved_index(x) | (set(_of_labels(named)) - factors)
     features = [j for j in range(x.width) if j not in spare]
     if not features:
         takers = " and ".join([*named, *["a saved index"] * bool(saved_index(x))])
@@ -163,6 +163,10 @@ def positions_by_name(
     if not len(position) == len(wanted) == len(kept):
         raise ValueError(f"{subject}, and repeated names hide how")
     return [position[name] for name in wanted]
+
+
+def _of_labels(named: dict[str, Any]) -> list[int]:
+    return [j for argument in LABELS for j in _as_list(named.get(argument, []))]
 
 
 def _as_list(positions: int | list[int]) -> list[int]:

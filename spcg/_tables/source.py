@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     categorical: frozenset[int] = frozenset()  # columns that are factors, whatever their dtype
     omit: bool = False  # masked entries are missing values, and no error
     keeps_text: bool = False  # as it is, for a stored fit in which "a" and "a " are two levels
+    advice_on_text: str = ""  # in place of the usual one
 
 
 class Source(ABC):

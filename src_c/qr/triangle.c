@@ -51,6 +51,15 @@ spcg_triangle *KERNEL(triangle_open)(spcg_method method, int64_t size, int64_t t
     return t;
 }
 
+void KERNEL(triangle_clear)(spcg_triangle *t)
+{
+    memset(t->memory, 0, (size_t)((char *)t->panels - (char *)t->memory));
+    for (int64_t j = 0; j < t->width; j++)
+        t->scales[j] = 1.0;
+    t->weight = 0.0;
+    t->rows = t->tile.omitted = t->is_spoilt = 0;
+}
+
 static void rescale(spcg_triangle *t, int64_t col)
 {
     const int wanted = (int)min64(-ilogb(t->totals[col]), 1000);

@@ -13,6 +13,7 @@ import pyarrow.parquet
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
 from support import backward_error, conditioned, gaussian, lapack
 
 import spcg
@@ -193,3 +194,38 @@ def test_rows_are_absorbed_into_a_triangle_with_negative_pivots():
     rows = np.vstack([-np.triu(np.ones((4, 4))), 1e-9 * np.ones((1, 4))])
     qr = QR(rows[:4], np.empty((0, 4)), np.empty(0)).with_rows(rows[4:], np.empty((1, 0)))
     assert_allclose(np.abs(qr.triangle), np.abs(np.linalg.qr(rows, "r")), 1e-14)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_a_multiple_has_its_weights_multiplied(ridge):
+    total = 0
+    for table in week():
+        total = np.float64(0.25) * total if total else 0
+        total += spcg.compress(table, "fare", **FACTORS) * 3
+    table = pd.concat([own.assign(w=3 * own.w / 4 ** (2 - i)) for i, own in enumerate(week())])
+    X = pd.get_dummies(
+        table.drop(columns=["fare", "w"]), columns=["zone", "driver"], drop_first=True, dtype=float
+    )
+    expected = Ridge(ridge, solver="svd").fit(X - X.mean(), table.fare, table.w)
+    fit = total.solve(fit_intercept=True, ridge=ridge)
+    assert fit.n_obs == len(table)
+    assert_allclose(fit.predict(table), expected.predict(X - X.mean()), 1e-7)
+    assert_allclose(fit.rss, table.w @ (table.fare - expected.predict(X - X.mean())) ** 2)
+
+
+def test_a_level_that_has_been_forgotten_keeps_its_coefficient():
+    old, new = (pd.DataFrame({"g": [g, g], "y": [y, y + 2]}) for g, y in [("b", 5), ("a", 1)])
+    total = spcg.compress(old, "y", categorical=["g"])
+    for _ in range(5):
+        total = 1e-100 * total + spcg.compress(new, "y", categorical=["g"])
+    assert_allclose(total.solve(fit_intercept=True).predict(old), 6)
+
+
+def test_a_multiplier_is_a_positive_number():
+    triangle = spcg.compress([1.0, 2.0], [1.0, 3.0])
+    for multiplier in (0, -1.0, np.nan, np.inf, 1e308, 1e-320):
+        with pytest.raises(ValueError, match=r"must be positive|out of range"):
+            multiplier * triangle
+    for multiplier in (True, "2", triangle, np.ones(2)):
+        with pytest.raises(TypeError):
+            multiplier * triangle

@@ -15,6 +15,8 @@ from ..._types import Array
 from .householder import QR
 from .lapack import ratio
 
+_LEAST_WEIGHT = 1e-300
+
 
 @dataclass(eq=False)
 class Compressed:
@@ -121,6 +123,11 @@ class Compressed:
         # The shifts stay at the means, however far later rows drift.
         shift = both.shift + np.where(both.shift, both.means, 0.0)
         return both.shifted_to(shift, both.target_shift + both.target_means)
+
+    def weighted(self, multiplier: float) -> Self:
+        """However often that is done, no positive weight rounds to zero."""
+        weight = np.maximum(self.weight * multiplier, _LEAST_WEIGHT * (self.weight > 0))
+        return replace(self, within=self.within.times(multiplier**0.5), weight=weight)
 
     def _with_row(self, x: Array, y: Array) -> QR:
         return self.within.with_rows(x[None, self.order], y[None])
