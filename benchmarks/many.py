@@ -91,15 +91,13 @@ def coef_by(X: np.ndarray, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def race_windows(n: int, window: int) -> dict[str, float]:
     table, X, y = table_of(n, 4)
-    expected = np.linalg.lstsq(X[-window:], y[-window:], rcond=None)[0]
+    last = np.linalg.lstsq(X[-window:], y[-window:], rcond=None)[0]
     calls = {
         "spcg": lambda: spcg.rolling(table, "y", window).coef,
         "RollingOLS": lambda: RollingOLS(y, X, window).fit(params_only=True).params,
         "polars_ols": partial(polars_rolling, table, window),
     }
-    return race(
-        calls, lambda name, coef: require(np.allclose(coef[-1], expected, 0, 1e-5), name), 3
-    )
+    return race(calls, lambda name, coef: require(np.allclose(coef[-1], last, 0, 1e-5), name), 3)
 
 
 def windows() -> None:

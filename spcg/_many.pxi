@@ -7,15 +7,20 @@ ctypedef fused index:
 
 def count_groups(const int32_t[::1] groups not None, int64_t[::1] counts not None):
     """Adds each row to its group's count. Returns whether the groups ascend."""
-    cdef int64_t row
+    cdef int64_t first, row = 0, rows = groups.shape[0]
+    cdef int32_t group, previous = 0
     cdef bint ascend = True, are_sound = True
     with nogil:
-        for row in range(groups.shape[0]):
-            are_sound = 0 <= groups[row] < counts.shape[0]
-            if not are_sound:
-                break
-            counts[groups[row]] += 1
-            ascend &= row == 0 or groups[row - 1] <= groups[row]
+        while row < rows and are_sound:
+            first = row
+            group = groups[row]
+            while row < rows and groups[row] == group:
+                row += 1
+            are_sound = 0 <= group < counts.shape[0]
+            if are_sound:
+                counts[group] += row - first
+            ascend &= previous <= group
+            previous = group
     require(are_sound, "no such group")
     return ascend
 

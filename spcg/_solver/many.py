@@ -88,7 +88,7 @@ def fit_groups(rows: LocalRows, grouping: Grouping, options: Options) -> ManyFit
 
     def fit_large(group: int) -> None:
         own = grouping.rows_of(group, rows, whole)
-        found = compress_chunk(own)
+        found = compress_chunk(own, aim=options._replace(tol=0.0))
         if found is None:
             raise ValueError
         qr = found.within.in_columns(np.argsort(found.order)).square()

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import Data
-from .._solver import Dense, Grouping, Run
-from .._types import Array
+from .._solver import Dense, Grouping, Run, Workers
+from .._types import MIB, Array
 from .choice import adapt, adapt_partner
-from .labels import Labels, sorting_order, taken, union
+from .labels import Labels, taken, union
+from .levels import Factor, in_sorted_order
 from .load import table_rows
 from .match import unseen_levels
 from .roles import positions_among
 from .rows import TableRows
 from .source import Source
-from .table import Chunk, Column, Table, renumbered
+from .table import Chunk, Column, Table
 
 _INSTEAD = "give each part of the rows to spcg.compress, and solve or add up their triangles"
 
@@ -65,9 +66,10 @@ def groups_of(rows: TableRows) -> tuple[Groups, Array, Grouping]:
     ways = [_in_order(way.columns[0]) for way in rows.clusters]
     levels = tuple(way.levels or () for way in ways)
     keys = np.arange(len(levels[0]))[None]
-    of_row = _codes(ways[0], rows.n)
+    of_row = _codes(ways[0], rows.n, rows.workers)
     for way in ways[1:]:
-        keys, of_row = _crossed(keys, of_row, _codes(way, rows.n), len(way.levels or ()))
+        codes = _codes(way, rows.n, rows.workers)
+        keys, of_row = _crossed(keys, of_row, codes, len(way.levels or ()))
     grouping = Grouping.of(of_row, keys.shape[1] + 1)
     is_kept = np.append(np.diff(grouping.edges[:-1]) > 0, True)
     if not is_kept.all():
@@ -79,15 +81,20 @@ def groups_of(rows: TableRows) -> tuple[Groups, Array, Grouping]:
 def _in_order(way: Column) -> Column:
     if way.order != "unsorted":
         return way
-    order = sorting_order(way.levels or ())
-    chunks = renumbered(way.chunks, np.argsort(order))
-    return way._replace(chunks=chunks, levels=taken(way.levels or (), order))
+    chunks, levels = in_sorted_order(Factor(way.chunks, way.levels or ()))
+    return way._replace(chunks=chunks, levels=levels)
 
 
-def _codes(way: Column, rows: int) -> Array:
+def _codes(way: Column, rows: int, workers: Workers) -> Array:
     """A missing label has the number after the last."""
-    codes = Table([way._replace(levels=way.levels or (None,))], rows).codes(slice(0, rows))
-    return np.minimum(codes, len(way.levels or ()), out=codes)
+    table = Table([way._replace(levels=way.levels or (None,))], rows)
+    codes = np.empty(rows, np.int32)
+
+    def fill(span: slice) -> None:
+        np.minimum(table.codes(span), len(way.levels or ()), out=codes[span])
+
+    workers.run(fill, workers.split(rows, 16, 2 * MIB))
+    return codes
 
 
 def _crossed(keys: Array, groups: Array, codes: Array, levels: int) -> tuple[Array, Array]:
@@ -112,7 +119,7 @@ def match_groups(groups: Groups, x: Source, by: Any, omit: bool) -> Array:
         wanted = f"{len(groups.names)} label for each of the {x.shape[0]} rows of X"
         raise ValueError(f"by must have {wanted}; its shape is {source.shape}")
     ways = source.factors()
-    codes = np.array([_codes(way, x.shape[0]) for way in ways])
+    codes = np.array([_codes(way, x.shape[0], Workers(1)) for way in ways])
     is_missing = (codes == [[len(way.levels or ())] for way in ways]).any(axis=0)
     if is_missing.any() and not omit:
         raise ValueError(f"by has a missing value at row {is_missing.argmax()}")

@@ -130,6 +130,8 @@ class Reader:
     def _labelled(
         self, weights: Matrix | None, argument: str, clusters: Table, first_row: int
     ) -> Matrix | None:
+        if not clusters.columns[0].may_lack_a_level:
+            return weights
         labelled = _LabelledWeights(weights, clusters)
         for span in slices(clusters.shape[0], _CHECKED_ROWS):
             is_unlabelled = labelled.is_unlabelled(span)

@@ -64,6 +64,13 @@ class Column(NamedTuple):
         return 1 if self.levels is None else len(self.levels) - self.has_reference
 
     @property
+    def may_lack_a_level(self) -> bool:
+        """In some row of a factor."""
+        shared = {id(chunk.level_of_code): chunk.level_of_code for chunk in self.chunks}
+        is_marked = any(own.valid is not None or own.missing is not None for own in self.chunks)
+        return is_marked or any(_core.MISSING in own for own in shared.values())
+
+    @property
     def is_float32(self) -> bool:
         return bool(self.chunks) and is_float32_dtype(self.chunks[0].dtype)
 

@@ -23,18 +23,28 @@ static void take_range(const spcg_blocks *matrix, int64_t row, int64_t count, do
     }
 }
 
-INLINE void take_entry(const spcg_block *block, int64_t row, int64_t j, double *out)
+/* Column j. Its data are NULL if it has to be converted, or has marks of missing values. */
+INLINE spcg_matrix plain_column(const spcg_block *block, int64_t j)
 {
-    if (!block->table.columns) {
-        *out = entry(&block->x, row, j);
-        return;
-    }
+    const spcg_matrix *x = &block->x;
+    if (!block->table.columns)
+        return (spcg_matrix){address_of(x, 0, j), x->rows, 1, x->row_stride, 0, x->single};
     const spcg_column *column = block->table.columns + j;
-    row += block->table.offset;
-    if (column->type == SPCG_FLOAT64 && !column->valid && !column->missing)
-        *out = ((const double *)column->data)[row * column->stride];
-    else
-        KERNEL(read_number)(column, row, 1, 0.0, out);
+    spcg_matrix plain = {column->data, x->rows, 1, column->stride, 0, column->type == SPCG_FLOAT32};
+    const int is_plain = column->type <= SPCG_FLOAT32 && !column->valid && !column->missing;
+    plain.data = is_plain ? address_of(&plain, block->table.offset, 0) : NULL;
+    return plain;
+}
+
+/* A short loop has many of its loads under way at once. */
+static void take_scattered(const spcg_block *block, int64_t j, const int64_t *rows, int64_t count,
+                           double *out)
+{
+    const spcg_matrix plain = plain_column(block, j);
+    for (int64_t i = 0; plain.data && i < count; i++)
+        out[i] = entry(&plain, rows[i], 0);
+    for (int64_t i = 0; !plain.data && i < count; i++)
+        read_feature(block, rows[i], j, 1, out + i);
 }
 
 void KERNEL(take_rows)(const spcg_blocks *matrix, spcg_order order, int64_t position,
@@ -46,16 +56,19 @@ void KERNEL(take_rows)(const spcg_blocks *matrix, spcg_order order, int64_t posi
     }
     for (int64_t done = 0; done < count; done += BATCH) {
         const int64_t height = min64(BATCH, count - done);
-        const spcg_block *blocks[BATCH];
-        int64_t rows[BATCH];
+        int64_t blocks[BATCH], rows[BATCH];
         for (int64_t i = 0; i < height; i++) {
-            const int64_t row = row_at(order, position + done + i), b = block_of(matrix, row);
-            blocks[i] = matrix->blocks + b;
-            rows[i] = row - matrix->edges[b];
+            const int64_t row = row_at(order, position + done + i);
+            blocks[i] = block_of(matrix, row);
+            rows[i] = row - matrix->edges[blocks[i]];
         }
-        for (int64_t j = 0; j < matrix->blocks->x.cols; j++)
-            for (int64_t i = 0; i < height; i++)
-                take_entry(blocks[i], rows[i], j, out + j * pitch + done + i);
+        for (int64_t first = 0, end = 0; first < height; first = end) {
+            while (end < height && blocks[end] == blocks[first])
+                end++;
+            for (int64_t j = 0; j < matrix->blocks->x.cols; j++)
+                take_scattered(matrix->blocks + blocks[first], j, rows + first, end - first,
+                               out + j * pitch + done + first);
+        }
     }
 }
 
