@@ -163,6 +163,7 @@ cdef extern from "spcg.h" nogil:
     ctypedef struct spcg_kernels:
         spcg_status product(const spcg_block *, const spcg_read *) nogil
         spcg_status add_row_squares(const spcg_block *, const spcg_matrix *, double *) nogil
+        spcg_status add_column_sums(const spcg_block *, double *) nogil
         spcg_status sketch(
             const spcg_block *, const spcg_operator *, spcg_output, int64_t, int64_t, int) nogil
         spcg_triangle *triangle_open(spcg_method, int64_t, int64_t) nogil
@@ -517,6 +518,14 @@ cdef class BoundBlock(Holder):
                 and not (self.block.x.single or self.block.table.columns), "bad product")
         with nogil:
             status = active.kernels.add_row_squares(&self.block, &M.matrix, &squares[0])
+        check(status)
+
+    def add_column_sums(self, double[:, ::1] sums not None):
+        cdef spcg_status status
+        require(self.block.indptr != NULL and sums.shape[0] == self.block.x.cols
+                and sums.shape[1] == 2, "bad sums")
+        with nogil:
+            status = active.kernels.add_column_sums(&self.block, &sums[0, 0])
         check(status)
 
     def sparse_gram(self, BoundSums table not None):

@@ -26,6 +26,7 @@ class Data(NamedTuple):
     omit: bool
     needs_features: bool
     needs_rows: bool = True
+    needs_triangle: bool = True  # and so a limit on the columns of a sparse X
     as_arrays: bool = False  # match the rows by position, and read categories as numbers
     by: Any = None  # the groups, each of which has fits of its own
     advice_on_text: str = ""  # for a column of X, if `categorical` is no remedy
@@ -61,7 +62,8 @@ def plain_rows(data: Data, run: Run) -> LocalRows:
         return dense_matrix(name, opened(name, given[name]), is_on_disk(given[name]), data.omit)
 
     x = matrix("X")
-    check_width(x)
+    if data.needs_triangle:
+        check_width(x.shape[1], x.nnz)
     weights = None if data.weights is None else matrix("weights")
     rows = LocalRows(x, matrix("y"), weights, run.workers, data.omit)
     if not data.as_arrays:
@@ -97,9 +99,10 @@ def check_length(name: str, rows: int, rows_of_x: int) -> None:
         raise ValueError(f"{name} has {rows} rows, but X has {rows_of_x}")
 
 
-def check_width(x: Matrix) -> None:
-    if x.nnz is not None and x.shape[1] > MAX_SPARSE_COLUMNS:
+def check_width(columns: int, nnz: int | None) -> None:
+    if nnz is not None and columns > MAX_SPARSE_COLUMNS:
         raise ValueError(
-            f"X is sparse with d={x.shape[1]} columns, but its triangle is a dense d × d "
-            f"matrix, which limits d to {MAX_SPARSE_COLUMNS}. Use scipy.sparse.linalg.lsmr"
+            f"X is sparse with d={columns} columns, but its triangle is a dense d × d matrix, "
+            f"which limits d to {MAX_SPARSE_COLUMNS}. A ridge lifts that limit, in spcg.solve with "
+            "its default cov and plan, and as alpha in SPCGRegressor.fit"
         )

@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ._data import Data, is_plain, plain_rows
+from . import _stored
+from ._data import Data, check_width, is_plain, plain_rows
 from ._levels.estimate import estimate_of
 from ._options import checked_start
 from ._plan import Plan, exact_plan, plan_of
@@ -27,6 +28,7 @@ from ._solver import (
     fit_small,
     planner,
     spcg,
+    takes_diagonal,
 )
 from ._stats.covariance import Covariance
 from ._stats.deferred import DeferredCovariance
@@ -37,6 +39,7 @@ from ._tables.part import Part, part_of
 from ._tables.rows import NamedRows
 from ._tables.schema import Schema
 from ._tables.streamed import StreamRows
+from ._types import MAX_SPARSE_COLUMNS
 
 PlanChoice: TypeAlias = Callable[[Rows, Options], Plan]  # of a baseline
 
@@ -98,6 +101,8 @@ def fit_rows(
 
     may_iterate = data.cov == "sketch" and not exact
     plan = _plan_for(as_dummies, schema, options, run, choose_plan, may_iterate)
+    if plan.sketch != "diagonal" and not (schema and schema.factors):
+        check_width(rows.d, rows.nnz)
     if run.progress.is_wanted:
         work = planner.Workload(rows.n, as_dummies.d + options.intercept, options.tol)
         reads = exact is None if plan.is_exact else planner.reads(work, plan)
@@ -123,17 +128,35 @@ def fit_rows(
         exact = fit_compressed(compress(rows, options), options, run)
 
     remarks: dict[str, Any] = {}
-    covariance: Covariance | DeferredCovariance | None = None
+    covariance: Covariance | None = None
     if exact and data.needs_residuals:
         with_factors = part if part and part.schema.factors else None
         covariance, remarks = sandwiched(exact, rows, with_factors, data, run)
     elif exact:
         covariance = classical(exact, options)
-    elif not options.keeps_triangle:  # an estimator keeps that, and never the rows
-        covariance = DeferredCovariance(found, options)
+    else:
+        why_not = _why_no_covariance(as_dummies, options)
+        remarks["_factors"] = _stored.without_covariance(options, why_not)
+        remarks["_deferred"] = None if why_not else DeferredCovariance(found, options)
     result = result_of(found, covariance, schema, plan, run, rows.passes, **remarks)
     note_doubts(found, schema, run, data.as_arrays)
     return result, exact
+
+
+def _why_no_covariance(rows: Rows, options: Options) -> str | None:
+    """Of a fit that iterated."""
+    if rows.nnz is not None and rows.d > MAX_SPARSE_COLUMNS:
+        return (
+            f"the rank, standard errors and tests need a dense triangle, and so at most "
+            f"{MAX_SPARSE_COLUMNS:,} columns of a sparse X. This fit has {rows.d:,}"
+        )
+    if not options.keeps_triangle:
+        return None
+    remedy = "tol=0" if rows.nnz is None else "partial_fit on a clone, which takes the triangle"
+    return (
+        "this fit iterated, and an estimator does not keep X. For singular_, standard errors and "
+        f"tests, use {remedy}"
+    )
 
 
 def fit_part(part: Part, data: Data, options: Options, run: Run, passes: int = 0) -> Result:
@@ -178,6 +201,8 @@ def _plan_for(
     """The one that was asked for, if it suits the rows; or else the fastest."""
     unknowns = rows.d + options.intercept
     plan = choose_plan(rows, options) if choose_plan else options.plan
+    if plan and plan.sketch == "diagonal" and not takes_diagonal(rows, options):
+        raise ValueError("Plan('diagonal') needs a sparse X and a ridge")
     if plan and (obstacle := _obstacle_to(plan, rows, schema, unknowns)):
         _give_way(obstacle, run, is_baseline=choose_plan is not None)
         plan = None

@@ -67,6 +67,7 @@ def checked(
         cov=cov,
         omit=_checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit",
         needs_features=not options.intercept,
+        needs_triangle=not options.ridge or cov != "sketch",
         by=by,
     )
     run = Run(

@@ -11,9 +11,10 @@ from . import _checks, _upgrade, theory
 from ._solver import Schedule, flop_model, planner
 from ._types import DEFAULT_TOL
 
-SketchKind = Literal["fold", "srht", "countsketch", "sparse_sign"]
+SketchKind = Literal["fold", "srht", "countsketch", "sparse_sign", "diagonal"]
 
-_SKETCHES = ("fold", "srht", "countsketch", "sparse_sign")
+_SKETCHES = ("fold", "srht", "countsketch", "sparse_sign", "diagonal")
+_WITHOUT_ROWS = None, "diagonal"
 _STORAGES = {"memory": "memory", "disk": "disk", "cluster": "remote"}  # as the solver calls them
 _MAX_NONZEROS = 64  # far beyond any gain. It bounds the work for each row
 
@@ -24,9 +25,10 @@ class Plan(Schedule):
 
     Parameters
     ----------
-    sketch : {"fold", "countsketch", "sparse_sign", "srht"} or None
+    sketch : {"fold", "countsketch", "sparse_sign", "srht", "diagonal"} or None
         ``"fold"`` is a CountSketch that is never stored: it joins a triangle during the first
         read. None is the direct method: Householder QR, with no sketch and no iteration.
+        ``"diagonal"`` has no sketch either: it preconditions sparse X with a ridge by the diagonal.
     sizes : sequence of int
         The rows ``m₁ < … < m_K`` of the nested sketches, or for ``"fold"`` of the nested
         subsamples of X. Empty means no Stage I.
@@ -72,7 +74,7 @@ class Plan(Schedule):
             sizes=sizes,
             iterations=_integers("iterations", iterations),
             preconditioner_size=_checks.integer(
-                "preconditioner_size", preconditioner_size, 0 if sketch is None else 1
+                "preconditioner_size", preconditioner_size, int(sketch not in _WITHOUT_ROWS)
             ),
             nonzeros=_checks.integer("nonzeros", nonzeros, 1),
             fold=_checks.integer("fold", fold, 1),
@@ -87,8 +89,10 @@ class Plan(Schedule):
         vars(self).update(_upgrade.plan_fields(state))
 
     def _check_consistency(self) -> None:
-        if self.sketch is None and (self.sizes or self.preconditioner_size):
-            raise ValueError("a plan with sketch=None has no sizes and no preconditioner_size")
+        if self.sketch in _WITHOUT_ROWS and (self.sizes or self.preconditioner_size):
+            raise ValueError(
+                f"a plan with sketch={self.sketch!r} has no sizes and no preconditioner_size"
+            )
         if len(self.iterations) != len(self.sizes):
             raise ValueError(
                 f"iterations has {len(self.iterations)} entries but sizes has {len(self.sizes)}"
@@ -97,7 +101,7 @@ class Plan(Schedule):
             raise ValueError(f"sizes must be strictly increasing; got {self.sizes}")
         if self.nonzeros > 1 and self.sketch != "sparse_sign":
             raise ValueError(f"nonzeros applies to sketch='sparse_sign', not {self.sketch!r}")
-        if self.sketch and self.nonzeros > min(self.smallest_size, _MAX_NONZEROS):
+        if self.nonzeros > 1 and self.nonzeros > min(self.smallest_size, _MAX_NONZEROS):
             raise ValueError(
                 f"nonzeros must be at most {_MAX_NONZEROS}, and at most the smallest sketch's "
                 f"{self.smallest_size} rows; got {self.nonzeros}"
@@ -115,7 +119,7 @@ class Plan(Schedule):
 
     def check(self, n: int, d: int) -> None:
         """Raise ValueError unless the plan suits ``n`` rows and ``d`` unknowns."""
-        if self.sketch is None:
+        if self.sketch in _WITHOUT_ROWS:
             return
         if self.smallest_size <= d:
             raise ValueError(
@@ -135,6 +139,8 @@ class Plan(Schedule):
     def __repr__(self) -> str:
         if self.sketch is None:
             return "Plan.direct()"
+        if self.sketch == "diagonal":
+            return "Plan('diagonal')"
         shown = ["sketch", "sizes", "iterations", "preconditioner_size"]
         if self.sketch == "sparse_sign":
             shown.append("nonzeros")

@@ -13,14 +13,13 @@ from ._plan import Plan
 from ._result import Result
 from ._solver import QR, Estimate, Fit, Run, explaining, shaped
 from ._stats.covariance import Covariance
-from ._stats.deferred import DeferredCovariance
 from ._tables.schema import Schema
 from ._types import EPS
 
 
 def result_of(
     fit: Fit,
-    covariance: Covariance | DeferredCovariance | None,
+    covariance: Covariance | None,
     schema: Schema | None,
     plan: Plan,
     run: Run,
@@ -41,12 +40,8 @@ def result_of(
     fields |= remarks
     if schema:
         fields |= _stored.fields_of_schema(schema)
-    if isinstance(covariance, Covariance):
+    if covariance:
         fields["_factors"] = _stored.covariance_to_plain(covariance)
-    else:
-        assert fit.estimate
-        fields["_factors"] = _stored.without_covariance(fit.estimate, covariance is not None)
-        fields["_deferred"] = covariance
     result = Result(
         coef=(fit.coef[:, 0] if is_single else fit.coef).copy(),
         intercept=shaped(fit.intercept, is_single),
@@ -67,19 +62,18 @@ def result_of(
         _workers=run.workers.count if run.workers.is_asked_for else None,
         **fields,
     )
-    if isinstance(covariance, Covariance):
+    if covariance:
         vars(result)["_covariance"] = covariance
     return result
 
 
 def note_doubts(fit: Fit, schema: Schema | None, run: Run, as_arrays: bool) -> None:
     """With ``as_arrays``, only rank that is lost to float32 gets a warning."""
-    assert fit.estimate
     if fit.failure:
         run.warnings.append(ConvergenceWarning(f"not converged: {fit.failure}"))
     for doubt in schema.doubts() if schema else ():
         run.doubt(doubt)
-    if not fit.estimate.options.ridge:
+    if fit.estimate and not fit.estimate.options.ridge:
         messages = _rank_shortfall(fit.estimate, as_arrays), _tiny_columns(fit, schema)
         if any(messages):
             run.warnings.append(RankWarning(". ".join(filter(None, messages))))

@@ -46,8 +46,9 @@ class Result:
     error_estimate : float
         A bound on ``‖X(coef - β̂)‖ / (σ̂ √d)``, for the worst target. For a noiseless ``y`` it
         can exceed ``tol``, since σ̂ is then rounding error too.
-    rank : int
-        Of the design, counting the intercept.
+    rank : int or None
+        Of the design, counting the intercept. After `Plan('diagonal')` it comes with the triangle,
+        and is None if there can be none.
     rss, tss : float
         The weighted sums of squares of the residuals, and of ``y`` about its mean.
     n_obs : int
@@ -80,7 +81,7 @@ class Result:
     intercept: float | Array
     converged: bool
     error_estimate: float
-    rank: int
+    rank: Any
     rss: float | Array
     tss: float | Array
     n_obs: int
@@ -115,7 +116,9 @@ class Result:
         if deferred := self._deferred:
             covariance = deferred()
             plain = _stored.covariance_to_plain(covariance)
-            vars(self).update(_factors=plain, _covariance=covariance, _deferred=None)
+            known = vars(self)["rank"]
+            rank = covariance.estimate.rank if known is None else known
+            vars(self).update(rank=rank, _factors=plain, _covariance=covariance, _deferred=None)
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
@@ -200,6 +203,8 @@ class Result:
     @property
     def df_resid(self) -> int:
         """The residual degrees of freedom, ``n_obs - rank``."""
+        if self.rank is None:
+            raise UnavailableError(self._factors["unavailable"])
         return self.n_obs - self.rank
 
     @property
@@ -300,7 +305,7 @@ class Result:
                 "intercept": self.intercept,
                 "converged": self.converged,
                 "error_estimate": f"{self.error_estimate:.3g}",
-                "rank": self.rank,
+                "rank": "…" if self._deferred and vars(self)["rank"] is None else self.rank,
                 "rss": self.rss,
                 "n_iter": self.n_iter,
                 "passes": self.passes,
@@ -309,20 +314,35 @@ class Result:
             return "Result(\n" + "".join(f"    {k}={v},\n" for k, v in shown.items()) + ")"
 
 
-class _FeatureNames:
-    """Names the dummies when that is first asked for, as there can be millions."""
+class _Late:
+    """A field that is stored as None until it is first asked for."""
+
+    def __init__(self, name: str, find: Callable[[Any], Any]) -> None:
+        self._name = name
+        self._find = find
 
     def __get__(self, result: Any, owner: type) -> Any:
         if result is None:
             return self
         stored = vars(result)
-        if stored["feature_names"] is None and result._layout:
-            stored["feature_names"] = result._schema.expanded_names()
-        return stored["feature_names"]
+        if stored[self._name] is None:
+            stored[self._name] = self._find(result)
+        return stored[self._name]
 
-    def __set__(self, result: Any, names: tuple[Hashable, ...] | None) -> None:
-        vars(result)["feature_names"] = names
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self._name] = value
 
 
-# Only now, or `dataclass` would take it for the field's default.
-Result.feature_names = _FeatureNames()  # type: ignore[assignment]
+def _names_of_dummies(result: Result) -> tuple[Hashable, ...] | None:
+    """There can be millions."""
+    return result._schema.expanded_names() if result._layout else None
+
+
+def _rank_of_triangle(result: Result) -> int | None:
+    result._settle()
+    return vars(result)["rank"]
+
+
+# Only now, or `dataclass` would take them for the fields' defaults.
+Result.feature_names = _Late("feature_names", _names_of_dummies)  # type: ignore[assignment]
+Result.rank = _Late("rank", _rank_of_triangle)

@@ -12,7 +12,7 @@ import numpy as np
 from ._levels import matrices
 from ._levels.grouped import Grouped
 from ._levels.matrices import AnyMatrix
-from ._solver import QR, Compressed, Estimate, Options
+from ._solver import QR, Compressed, Options
 from ._stats.covariance import Covariance, Scores
 from ._tables.labels import labels_of
 from ._tables.part import Part
@@ -135,15 +135,10 @@ def covariance_to_plain(covariance: Covariance) -> Plain:
     }
 
 
-def without_covariance(estimate: Estimate, is_deferred: bool) -> Plain:
-    """The ``_factors`` of a fit that iterated."""
-    options = estimate.options
-    known = {"x_shift": estimate.rows.shift if options.intercept else None, "ridge": options.ridge}
-    why = (
-        "this fit iterated, and an estimator does not keep X. For singular_, standard errors and "
-        "tests, use tol=0"
-    )
-    return known if is_deferred else known | {"unavailable": why}
+def without_covariance(options: Options, why_not: str | None) -> Plain:
+    """The ``_factors`` of a fit that iterated. With no reason, the covariance is yet to come."""
+    known = {"x_shift": np.empty(0) if options.intercept else None, "ridge": options.ridge}
+    return known | {"unavailable": why_not} if why_not else known
 
 
 def covariance_from_plain(stored: Plain) -> Covariance:

@@ -83,7 +83,7 @@ def direct(X: Any, y: Any, **options: Any) -> Result:
 
 
 def _stored_plan(rows: Rows, options: Options, *, stage1: bool) -> Plan:
-    if options.plan and options.plan.sketch not in ("fold", None):
+    if options.plan and options.plan.sketch not in ("fold", "diagonal", None):
         return options.plan
     unknowns = rows.d + options.intercept
     plan = stored_plan(planner.Workload.of(rows, unknowns, options.tol), stage1)

@@ -34,6 +34,8 @@ def setup_flops(plan: Plan, n: int, d: int) -> int:
     d = _checks.integer("d", d, 1)
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a spcg.Plan; got {plan!r}")
+    if plan.sketch == "diagonal":
+        raise ValueError("the cost of Plan('diagonal') depends on the entries of X; see fit.flops")
     plan.check(n, d)
     if plan.is_exact:
         return flop_model.qr(n, d)

@@ -16,7 +16,7 @@ from ._fit import fit_rows
 from ._machine import default_workers, worker_count
 from ._options import standing_in
 from ._result import Result
-from ._solver import Options, Run, is_on_disk, quiet_numerics, slices
+from ._solver import Options, Run, is_on_disk, planner, quiet_numerics, slices, takes_diagonal
 from ._stats.predict import Predictor
 from ._tables.choice import frame_type
 from ._tables.load import table_rows
@@ -175,11 +175,11 @@ class SPCGRegressor(_Regressor):
     ----------
     coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
-    rank_ : int
-        Of X, after centring if there is an intercept.
+    rank_ : int or None
+        Of X, after centring if there is an intercept. None after iterating on a sparse X.
     singular_ : ndarray, shape (min(X.shape),)
         Of the same matrix, with the weights. Like the standard errors in ``result_``, it is an
-        error after a fit that iterated, which only ``tol > 0`` allows.
+        error after a fit that iterated, as it can with ``tol > 0``, or with a ridge on sparse X.
     n_iter_ : int
         The reads of X, or of the last batch.
     solver_ : str
@@ -236,21 +236,42 @@ class SPCGRegressor(_Regressor):
         self._forget_fit()
         X, y, weights = self._checked_data(X, y, sample_weight, reset=True)
         alphas = self._alphas(y)
-        part: Part | None
-        if len(set(alphas)) > 1:
+        part: Part | None = None
+        fits: list[Result] = []
+        if len(set(alphas)) == 1:
+            fit, part = self._fit_with(alphas[0], X, y, weights)
+            fits = [fit]
+        elif self._iterates_on_each(alphas, X, y):
+            fits = [
+                self._fit_with(alpha, X, own, weights)[0]
+                for alpha, own in zip(alphas, y.T, strict=True)
+            ]
+        else:
             triangle, passes = self._compress(X, y, weights)
             part = triangle._part
             fits = self._solve([part], alphas, passes)
-        else:
-            data, options, run = self._arguments(X, y, alphas[0], weights=weights)
-            with run.under_way():
-                rows = table_rows(data, run)
-                result, exact = fit_rows(rows, data, options, run)
-            _warn(run, stacklevel=2)
-            fits = [result]
-            part = Part(rows.schema, exact.rows) if exact else None
         self._adopt(fits, part and _stored.kept_to_plain(part))
         return self
+
+    def _fit_with(
+        self, alpha: float, X: Any, y: Array, weights: Array | None
+    ) -> tuple[Result, Part | None]:
+        """Also returns the triangle, unless the fit has iterated."""
+        data, options, run = self._arguments(X, y, alpha, weights=weights)
+        with run.under_way():
+            rows = table_rows(data._replace(needs_triangle=not alpha), run)
+            if takes_diagonal(rows, options):
+                data = data._replace(cov="sketch")
+            result, exact = fit_rows(rows, data, options, run)
+        _warn(run, stacklevel=3)
+        return result, Part(rows.schema, exact.rows) if exact else None
+
+    def _iterates_on_each(self, alphas: list[float], X: Any, y: Array) -> bool:
+        """Whether that is faster than a triangle for all the targets."""
+        if not (issparse(X) and all(alphas)):
+            return False
+        work = planner.Workload(len(y), X.shape[1], nnz=X.nnz, targets=y.shape[1])
+        return planner.prefers_diagonal(work)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch, and give the fit of all the rows so far, including those of any `fit`.
@@ -289,7 +310,8 @@ class SPCGRegressor(_Regressor):
         if self._stored_rows is None:
             raise ValueError(
                 "partial_fit cannot go on from this fit, which was stored by an older release or "
-                "iterated on a sketch. Fit again with tol=0, or start from a clone"
+                "iterated. Fit a dense X again with tol=0, or start from a clone and give all the "
+                "rows to partial_fit"
             )
         targets = self.coef_.size // self.coef_.shape[-1]
         if y[0].size != targets:
@@ -307,7 +329,7 @@ class SPCGRegressor(_Regressor):
         # In one step, which Ctrl-C cannot cut in two.
         self.__dict__.update(
             self._coefficients_of(fits),
-            rank_=first.rank - self.fit_intercept,
+            rank_=None if first.rank is None else first.rank - self.fit_intercept,
             n_iter_=first.passes,
             solver_=first.plan.method,
             _stored_rows=stored_rows,

@@ -3,6 +3,7 @@
 const spcg_kernels KERNEL(kernels) = {
     .product = KERNEL(product),
     .add_row_squares = KERNEL(add_row_squares),
+    .add_column_sums = KERNEL(add_column_sums),
     .sketch = KERNEL(sketch),
     .triangle_open = KERNEL(triangle_open),
     .triangle_close = KERNEL(triangle_close),

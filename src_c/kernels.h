@@ -25,6 +25,7 @@ spcg_status KERNEL(sum_by_group)(const spcg_block *, spcg_groups, const spcg_sum
 spcg_status KERNEL(subtract_by_group)(spcg_triangle *, const spcg_block *, spcg_groups,
                                       const spcg_effects *, const spcg_sums *);
 spcg_status KERNEL(add_row_squares)(const spcg_block *, const spcg_matrix *, double *);
+spcg_status KERNEL(add_column_sums)(const spcg_block *, double *);
 int KERNEL(is_nested)(spcg_groups, const int32_t *, const double *, int64_t, int32_t *);
 spcg_status KERNEL(expand)(const spcg_block *, const int64_t *, int64_t, spcg_output, double *);
 void KERNEL(fwht_double)(const spcg_fwht_stage *, int64_t, int64_t);

@@ -215,6 +215,9 @@ typedef struct {
     spcg_status (*product)(const spcg_block *block, const spcg_read *read);
     /* Adds the squares of each row of A M, for unshifted doubles that are no table. */
     spcg_status (*add_row_squares)(const spcg_block *block, const spcg_matrix *M, double *squares);
+    /* Adds a pair for each shifted CSR column: the weighted sums of its entries and of their
+     * squares. Repeated entries are squared one by one, unless the column has a shift. */
+    spcg_status (*add_column_sums)(const spcg_block *block, double *sums);
     /* out += S sqrt(W) [A B], on one of `parts` disjoint sets of rows of out.
      * With `clear`, those rows are zeroed first. */
     spcg_status (*sketch)(const spcg_block *block, const spcg_operator *op, spcg_output out,

@@ -22,8 +22,8 @@ from .arrays import (
 from .blas import blas_controller, limit_blas, limit_blas_if_small, quiet_numerics
 from .block import Block, Centring, SparseSign, add_each
 from .centring import inverse_power
-from .driver import Method, NoRowsError, as_one_step, fastest_plan, fit, fit_compressed
-from .faults import OVERFLOW, fault_or_overflow, find_fault
+from .driver import Method, as_one_step, fastest_plan, fit, fit_compressed, takes_diagonal
+from .faults import OVERFLOW, NoRowsError, fault_or_overflow, find_fault
 from .grouping import Grouping
 from .local import LocalRows
 from .many import ManyFits, fit_groups, fit_windows
@@ -155,5 +155,6 @@ __all__ = [
     "solve_small",
     "solve_upper",
     "spcg",
+    "takes_diagonal",
     "transform_in_place",
 ]

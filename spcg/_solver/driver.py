@@ -6,11 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._machine import require_memory
+from .arrays import Csr
 from .centring import inverse_power
+from .faults import NoRowsError
 from .local import LocalRows
 from .options import Options, Schedule
 from .paper import flop_model, planner
 from .paper.algorithm import spcg
+from .paper.diagonal import ridge_pcg
 from .paper.sketch import PoorSketchError, check_start
 from .paper.stopping import StoppingRule, in_units
 from .qr.compressed import Compressed
@@ -27,10 +30,6 @@ Method: TypeAlias = Callable[[Rows, Options, Run], Fit]
 REPEATED_ROWS = 64
 
 
-class NoRowsError(ValueError):
-    """No row has any weight."""
-
-
 def fit(
     rows: Rows, options: Options, run: Run, method: Method = spcg, exact: Fit | None = None
 ) -> Fit:
@@ -39,6 +38,7 @@ def fit(
     if options.plan:
         _require_memory_for(options.plan, rows, rows.d + options.intercept)
         run.stage1_iterations = sum(options.plan.iterations)
+        method = ridge_pcg if options.plan.sketch == "diagonal" else method
         try:
             return method(rows, options, run)
         except PoorSketchError as error:  # bad data spoil a sketch too, and the triangle says so
@@ -47,8 +47,14 @@ def fit(
     return exact._replace(poor_sketch=poor_sketch)
 
 
+def takes_diagonal(rows: Rows, options: Options) -> bool:
+    return isinstance(rows, LocalRows) and isinstance(rows.x, Csr) and options.ridge > 0
+
+
 def fastest_plan(rows: Rows, options: Options) -> Schedule | None:
     work = planner.Workload.of(rows, rows.d + options.intercept, options.tol)
+    if takes_diagonal(rows, options) and planner.prefers_diagonal(work._replace(d=rows.d)):
+        return Schedule("diagonal")
     is_at_hand = isinstance(rows, LocalRows) and rows.storage == "memory" and work.is_dense
     if is_at_hand and planner.depends_on_condition(work):
         work = work._replace(is_well_conditioned=rows.on_a_chunk(is_well_conditioned))
@@ -57,6 +63,10 @@ def fastest_plan(rows: Rows, options: Options) -> Schedule | None:
 
 def _require_memory_for(plan: Schedule, rows: Rows, unknowns: int) -> None:
     held = 8 * unknowns  # rows of [A B]: of some triangles, and of the sketches
+    if plan.sketch == "diagonal":
+        needed = 8 * unknowns * rows.k * (16 + 8 * rows.workers.count)
+        require_memory(needed, f"PCG on {rows.d:,} columns", "Use fewer columns, or fewer targets")
+        return
     if plan.sketch == "srht":
         held += plan.preconditioner_size + flop_model.padded_length(rows.n)
     elif plan.sketch != "fold":

@@ -10,6 +10,10 @@ from .local import LocalRows, bad_weight
 OVERFLOW = "X has entries so large that their sums overflow, or y or the weights do; rescale them"
 
 
+class NoRowsError(ValueError):
+    """No row has any weight."""
+
+
 def find_fault(rows: LocalRows) -> ValueError | None:
     """The error for the first bad entry in a row that counts. Costs a read of X."""
 

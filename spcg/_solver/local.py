@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core import RUN
 from .._types import MIB, Array, Value
-from .arrays import Dense, Matrix
+from .arrays import Csr, Dense, Matrix
 from .block import Block, Centring, SparseSign
 from .rows import Combine, ReadCounter, Rows, Work
 from .threads import Workers, cuts, slices
@@ -29,6 +29,7 @@ _VALUE_BYTES = 512 * MIB  # of all threads together, unless a single value is la
 _FLOP_COST = 0.2
 _ENTRY_COST = 32
 _VALUE_COST = 3
+_SPARSE_COLUMN_COST = 100  # of the vectors that a kernel sets up for each block
 
 
 def bad_weight(row: int, weight: float) -> ValueError:
@@ -202,8 +203,9 @@ class LocalRows(Rows):
         """
         cost = self._row_cost + flops * _FLOP_COST
         overhead = value_bytes * _VALUE_COST + combine_flops * _FLOP_COST
-        tasks = self.workers.count_tasks(self.n * cost, overhead)
-        blocks = tasks * -(-self.n * cost // (tasks * _BLOCK_BYTES))
+        of_block = _SPARSE_COLUMN_COST * self.d * isinstance(self.x, Csr)
+        tasks = self.workers.count_tasks(self.n * cost, overhead + of_block)
+        blocks = tasks * -(-self.n * cost // (tasks * max(_BLOCK_BYTES, 16 * of_block)))
         spans, threads = self._blocks(int(-(-self.n // blocks)), held_bytes)
         fetchers = [functools.partial(self.block, span) for span in spans]
         threads = min(threads, max(int(_VALUE_BYTES // max(value_bytes, 1)), 1))

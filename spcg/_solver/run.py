@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,6 @@ from .progress import Progress
 from .qr.compressed import Compressed
 from .qr.estimate import Estimate
 from .threads import Workers
-
-_STAGE2_ITERATIONS = 300  # enough for tol=0 at a rate of 0.88, which is a barely usable sketch
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,8 @@ class Step:
     elapsed
         Seconds since the call began, less the time spent in callbacks.
     coef, intercept
-        The iterate.
+        The iterate. On the diagonal of a sparse X with over 10,000 coefficients, ``history`` keeps
+        only the last ``coef``, and has None for the others.
     error_estimate
         In the units of ``tol``. In Stage I it is a typical value rather than a bound.
     """
@@ -46,7 +45,7 @@ class Step:
     rows: int
     flops: int
     elapsed: float
-    coef: Array
+    coef: Any
     intercept: float | Array
     error_estimate: float
 
@@ -61,9 +60,9 @@ class Fit(NamedTuple):
     intercept: Array
     residual_norms: Array
     error: float  # in the units of tol
-    rank: int
+    rank: Any  # None if only the triangle will show it
     rows: Compressed  # all of them. After Algorithm 1 they lack the columns of X
-    estimate: Estimate | None  # of the rows or of their sketch. A small fit has needed none
+    estimate: Estimate | None  # of the rows or of their sketch, if either has had a triangle
     converged: bool = True
     failure: str | None = None  # why it has not, unless the caller asked for that
     pcg: Any = None  # the last `PCG`, if Algorithm 1 has found it
@@ -73,6 +72,8 @@ class Fit(NamedTuple):
 class Run:
     is_single_target = False  # whether y is 1-D, and so each step's coefficients
     stage1_iterations = 0  # that the plan has
+    stage2_iterations = 300  # enough for tol=0 at a rate of 0.88, which is a barely usable sketch
+    keeps_iterates = True  # in the history. If not, only its last step has one
 
     def __init__(
         self,
@@ -102,7 +103,7 @@ class Run:
 
     @property
     def _most_iterations(self) -> int:
-        default = self.stage1_iterations + _STAGE2_ITERATIONS
+        default = self.stage1_iterations + self.stage2_iterations
         return default if self.max_iter is None else self.max_iter
 
     @property
@@ -127,6 +128,8 @@ class Run:
             intercept=shaped(intercept, self.is_single_target),
             error_estimate=error,
         )
+        if self.history and not self.keeps_iterates:
+            self.history[-1] = replace(self.history[-1], coef=None)
         self.history.append(step)
         self.progress.show(stage, error)
         if self.callback:

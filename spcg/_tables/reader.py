@@ -30,6 +30,7 @@ class Reader:
         """``named`` has the partners that are columns of X, and ``apart`` the others."""
         self._roles = Roles.of(first, data, named)
         self._omit = data.omit
+        self._needs_triangle = data.needs_triangle
         self._advice_on_text = data.advice_on_text
         self._takes_factors = not data.as_arrays
         self._lists_features = data.features is not None
@@ -96,8 +97,8 @@ class Reader:
             no_x, no_y = (Dense(np.empty((0, sources[name].width))) for name in ("X", "y"))
             return TableRows(no_x, no_y, None, workers, self.schema)
         x = sources["X"].matrix(self.reading(sources["X"], first_row))
-        if not factor_widths(x):
-            check_width(x)
+        if self._needs_triangle and not factor_widths(x):
+            check_width(x.shape[1], x.nnz)
         as_numbers = Reading(omit=self._omit)
         y = sources["y"].matrix(as_numbers)
         weights = sources["weights"].matrix(as_numbers) if "weights" in sources else None

@@ -53,7 +53,7 @@ class Roles(NamedTuple):
     """In positions among the columns of X."""
 
     named: dict[str, int | list[int]]  # for the arguments that were given as names
-    features: list[int]
+    features: Sequence[int]
     are_all: bool  # whether those are X as it is
     categorical: frozenset[int]  # among the features
 
@@ -67,22 +67,24 @@ class Roles(NamedTuple):
         categorical = listed("categorical", data.categorical)
         factors = set(_positions(x, "categorical", categorical))
         taken = {j for argument in ("y", "weights") for j in _as_list(named.get(argument, []))}
+        features: Sequence[int]
         if data.features is not None:
             features = positions_of_features(data.features, x.names, x.width)
         else:
             features = _other_columns(x, data, named, factors, taken)
         for argument, chosen in (("categorical", factors), ("features", features)):
-            if both := taken.intersection(chosen):
+            if both := taken and taken.intersection(chosen):
                 name = (x.names or ())[min(both)]
                 raise ValueError(
                     f"{argument} names {name!r}, which is y or the weights, not a feature"
                 )
-        if unused := factors - {*features, *_of_labels(named)}:
+        if unused := factors and factors - {*features, *_of_labels(named)}:
             name = (x.names or ())[min(unused)]
             why = "which is a saved index" if data.features is None else "but features does not"
             raise ValueError(f"categorical names {name!r}, {why}. To fit it, list it in features")
-        among_features = frozenset(i for i, j in enumerate(features) if j in factors)
-        return cls(named, features, features == list(range(x.width)), among_features)
+        among_features = (i for i, j in enumerate(features if factors else ()) if j in factors)
+        are_all = isinstance(features, range) or features == list(range(x.width))
+        return cls(named, features, are_all, frozenset(among_features))
 
     @property
     def clustered_features(self) -> list[int | None]:
@@ -102,10 +104,10 @@ class Roles(NamedTuple):
 
 def _other_columns(
     x: Source, data: Data, named: dict[str, Any], factors: set[int], taken: set[int]
-) -> list[int]:
+) -> Sequence[int]:
     """The features, unless the user has listed them."""
     if data.as_arrays or not (x.is_table and x.names):
-        return list(range(x.width))
+        return range(x.width)  # there may be millions
     spare = taken | saved_index(x) | (set(_of_labels(named)) - factors)
     features = [j for j in range(x.width) if j not in spare]
     if not features:

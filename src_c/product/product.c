@@ -171,27 +171,6 @@ void KERNEL(begin_in_place)(product *p, run rows)
     }
 }
 
-INLINE int product_by_entries(product *p, run rows, int single, int wide)
-{
-    csr_reader csr = p->csr;
-    double *weights = p->tile.weights;
-    const int drops = drops_rows(p->block), has_gradients = p->read->gradients != NULL;
-    const int64_t count = p->read->count, length = p->length;
-    for (int64_t i = 0; i < rows.count; i++) {
-        if (!csr_seek(&csr, rows.start + i, single, wide))
-            return 0;
-        for (int64_t k = 0; k < count; k++) {
-            double *t = p->residuals + k * TILE_PITCH + i;
-            *t -= csr_dot(&csr, p->vectors + k * length, single, wide);
-            if (drops && !isfinite(*t) && drop_row(p, weights + i, csr_has_nan(&csr, single)))
-                *t = 0.0;
-            else if (has_gradients)
-                csr_add(&csr, weights[i] * *t, p->partial + k * length, 1, single, wide);
-        }
-    }
-    return 1;
-}
-
 static void store_residuals(const product *p, run rows)
 {
     const spcg_output out = p->read->residuals;
@@ -210,7 +189,7 @@ static int read_run(product *p, run rows)
     const spcg_block *block = p->block;
     if (block->indptr) {
         KERNEL(begin_in_place)(p, rows);
-        if (!SPECIALISE(product_by_entries, block->x.single, block->wide_indices, p, rows))
+        if (!KERNEL(product_by_entries)(p, rows))
             return 0;
     } else if (p->by_rows) {
         KERNEL(begin_in_place)(p, rows);

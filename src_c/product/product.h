@@ -76,6 +76,8 @@ void KERNEL(store_gradients)(product *p);
 void KERNEL(begin_in_place)(product *p, run rows);
 /* Takes A v from the residuals, and adds to the gradients. */
 void KERNEL(product_by_rows)(product *p, run rows);
+/* Likewise for CSR rows. Returns 0 if an index is corrupt. */
+int KERNEL(product_by_entries)(product *p, run rows);
 /* Likewise for a whole run, and with the `sum` unless that is NULL. The run at `next` is to come.
  * Returns 0, with nothing added, if a row that may have no weight is not finite. */
 int KERNEL(product_by_columns)(product *p, int64_t row, int64_t next, const rotated_sum *sum);

@@ -158,3 +158,23 @@ def test_no_intercept_is_a_plain_zero():
     model = SPCGRegressor(fit_intercept=False).fit([[1.0], [2.0]], [[1.0, 2.0], [2.0, 4.0]])
     assert type(model.intercept_) is float
     assert_allclose(model.predict([[3.0]]), [[3, 6]])
+
+
+@pytest.mark.parametrize("alpha", [2.0, [0.5, 30.0]])
+@pytest.mark.parametrize("columns", [5000, 70_000])
+def test_a_wide_sparse_ridge(columns, alpha):
+    rng = np.random.default_rng(0)
+    used = scipy.sparse.csr_array(rng.poisson(5 / np.arange(5, 205), (3000, 200)).astype("float32"))
+    X = scipy.sparse.csr_matrix((used.data, used.indices, used.indptr), (3000, columns))
+    Y, weights = used @ rng.random((200, 2)) + rng.standard_normal((3000, 2)), rng.random(3000)
+    model = pickle.loads(pickle.dumps(SPCGRegressor(alpha).fit(X, Y, weights)))
+    dense = used.toarray().astype(float)
+    expected = Ridge(np.array(alpha) if np.ndim(alpha) else alpha, solver="svd").fit(
+        dense, Y, weights
+    )
+    assert_allclose(model.coef_[:, :200], expected.coef_, 0, 1e-11)
+    assert_allclose(model.predict(X), expected.predict(dense), 1e-11)
+    assert model.rank_ is None
+    assert not hasattr(model, "singular_")
+    with pytest.raises(ValueError, match="partial_fit cannot go on"):
+        model.partial_fit(X, Y)

@@ -6,6 +6,7 @@ import pickletools
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
@@ -17,7 +18,7 @@ import spcg
 DROPPED = {"single", "factorization"}  # fields of a plan that did nothing
 
 
-@pytest.fixture(params=["format1", "format2", "format3", "format4", "format5"])
+@pytest.fixture(params=["format1", "format2", "format3", "format4", "format5", "format6"])
 def stored(request):
     return pickle.loads((ROOT / f"tests/stored/{request.param}.pickle").read_bytes())
 
@@ -44,11 +45,12 @@ def test_a_new_pickle_names_only_the_modules_that_stay():
         spcg.solve(table, "y", cov="cluster", clusters="c"),
         spcg.compress(table, "y"),
         spcg.sklearn.SPCGRegressor().fit(X, y),
+        spcg.solve_by(table, "y", ["g", "c"]),
     ]
     words = (word for _, word, _ in pickletools.genops(pickle.dumps(objects)))
     modules = {word for word in words if str(word).startswith(("spcg.", "scipy", "pandas"))}
     assert modules == {
-        f"spcg.{name}" for name in ["_result", "_plan", "_flops", "_triangle", "sklearn"]
+        f"spcg.{name}" for name in ["_result", "_plan", "_flops", "_triangle", "_fits", "sklearn"]
     }
 
 
@@ -80,7 +82,9 @@ def test_the_estimator(stored):
     assert model.fit(stored["X"], predictions).coef_.shape == (3,)
 
 
-@pytest.mark.parametrize("stored", ["format2", "format3", "format4", "format5"], indirect=True)
+@pytest.mark.parametrize(
+    "stored", ["format2", "format3", "format4", "format5", "format6"], indirect=True
+)
 def test_a_fit_with_factors(stored):
     pickled, table, predictions = stored["factors"]
     fit = pickle.loads(pickled)
@@ -88,7 +92,7 @@ def test_a_fit_with_factors(stored):
     assert "1 rows with missing values" in fit.summary()
 
 
-@pytest.mark.parametrize("stored", ["format4", "format5"], indirect=True)
+@pytest.mark.parametrize("stored", ["format4", "format5", "format6"], indirect=True)
 def test_panels_clusters_and_streams(stored):
     for pickled, table, corner, rows, predictions in stored["panels"]:
         fit = pickle.loads(pickled)
@@ -101,7 +105,7 @@ def test_panels_clusters_and_streams(stored):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("stored", ["format4", "format5"], indirect=True)
+@pytest.mark.parametrize("stored", ["format4", "format5", "format6"], indirect=True)
 def test_partial_fit_goes_on(stored):
     X, y, models = stored["partial_fits"]
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(X))]), y, rcond=None)[0]
@@ -134,7 +138,7 @@ def test_format4_goes_on_without_an_intercept_and_with_an_alpha_for_each_target(
     )
 
 
-@pytest.mark.parametrize("stored", ["format5"], indirect=True)
+@pytest.mark.parametrize("stored", ["format5", "format6"], indirect=True)
 def test_a_triangle_adds_up_and_a_fit_gives_its_tests(stored):
     table, cases = stored["triangles"]
     frame = pd.DataFrame(table)
@@ -196,3 +200,27 @@ def test_a_triangle_of_format5_keeps_its_levels_and_meets_tidy_labels(sketched):
     with pytest.warns(UserWarning, match="'a' and 'a '"):
         names = (triangle + more).solve(fit_intercept=True).feature_names
     assert names == ("x", "shop[a ]", "shop[b]", "shop[e\u0301]", "flag[True]")
+
+
+@pytest.mark.parametrize("stored", ["format6"], indirect=True)
+def test_many_fits(stored):
+    table, cases = stored["many_fits"]
+    for pickled, known, long, predictions in cases:
+        fits = pickle.loads(pickled)
+        check_equal(fits, known)
+        pd.testing.assert_frame_equal(pd.DataFrame(fits.table()), pd.DataFrame(long))
+        assert_allclose(fits.predict(pd.DataFrame(table)), predictions)
+    assert pickle.loads(cases[1][0]).keys[1] == (table["day"][0], "b")
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("stored", ["format6"], indirect=True)
+def test_a_fit_without_a_covariance(stored):
+    arrays, cases = stored["without_covariance"]
+    for pickled, predictions in cases:
+        opened = pickle.loads(pickled)
+        assert_allclose(opened.predict(scipy.sparse.csr_array(arrays, (50, 10_001))), predictions)
+        fit = getattr(opened, "result_", opened)
+        assert (fit.rank, fit.plan) == (None, spcg.Plan("diagonal"))
+        with pytest.raises(ValueError, match="at most 10,000 columns"):
+            fit.summary()

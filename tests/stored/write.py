@@ -4,12 +4,14 @@ Add a file when the stored form changes. Never rewrite one: it stands for what u
 """
 
 import dataclasses
+import datetime
 import pickle
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 import spcg
 from spcg.sklearn import SPCGRegressor
@@ -24,6 +26,8 @@ def plain(value):
     names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
     if isinstance(value, spcg.Result):
         names += ["stderr", "intercept_stderr", "cov", "r2", "fit_intercept"]
+    if isinstance(value, spcg.Fits):
+        names += ["r2"]
     return {name: plain(getattr(value, name)) for name in names}
 
 
@@ -69,10 +73,40 @@ def triangles():
     for categorical in ([], ["a", "b"]):
         options = {"categorical": categorical}
         triangle = spcg.compress(frame[:300], "y", **options)
-        fit = spcg.solve(frame, "y", features=["x", "b"], cov="HC1", **options)
+        fit = spcg.solve(frame, "y", features=["x", "b"], cov="HC1", categorical=categorical[1:])
         known = tuple(fit.wald(["x"])), fit.interval(frame[:3])
         stored.append((options, pickle.dumps(triangle), pickle.dumps(fit), known))
     return table, stored
+
+
+def many_fits():
+    """By name, by two names, by a label for each row, and in windows."""
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(60), "y": rng.random(60), "z": rng.random(60)}
+    table |= {
+        "day": [datetime.date(2020, 1, 1 + i // 20) for i in range(60)],
+        "shop": list("ab") * 30,
+    }
+    frame = pd.DataFrame(table)
+    options = {"features": ["x"], "fit_intercept": True}
+    found = [
+        spcg.solve_by(frame, "y", "shop", **options),
+        spcg.solve_by(frame, ["y", "z"], ["day", "shop"], ridge=0.5, **options),
+        spcg.solve_by(frame, "y", np.arange(60) % 7, **options),
+        spcg.rolling(frame, "y", 9, by="shop", halflife=4, **options),
+    ]
+    return table, [
+        (pickle.dumps(own), plain(own), own.table(), own.predict(frame)) for own in found
+    ]
+
+
+def without_covariance():
+    """A fit and an estimator of sparse X that is too wide for a triangle."""
+    rng = np.random.default_rng(0)
+    arrays = rng.random(200), rng.integers(10_001, size=200), np.arange(0, 201, 4)
+    X, y = scipy.sparse.csr_array(arrays, (50, 10_001)), rng.random(50)
+    found = spcg.solve(X, y, ridge=1.0, fit_intercept=True), SPCGRegressor(1.0).fit(X, y)
+    return arrays, [(pickle.dumps(own), own.predict(X)) for own in found]
 
 
 if __name__ == "__main__":
@@ -99,5 +133,7 @@ if __name__ == "__main__":
     contents["panels"] = panels()
     contents["partial_fits"] = partial_fits()
     contents["triangles"] = triangles()
+    contents["many_fits"] = many_fits()
+    contents["without_covariance"] = without_covariance()
     with Path(sys.argv[1]).open("xb") as file:
         pickle.dump(contents, file)

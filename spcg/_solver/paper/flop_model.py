@@ -9,6 +9,15 @@ def residual(m: int, d: int) -> int:
     return 4 * m * d + 2 * d * d
 
 
+def sparse_product(nnz: int) -> int:
+    return 4 * nnz
+
+
+def sparse_iteration(nnz: int, d: int) -> int:
+    """With a diagonal preconditioner."""
+    return sparse_product(nnz) + 15 * d
+
+
 def sparse_sketch(n: int, d: int, nonzeros: int) -> int:
     return nonzeros * n * d
 

@@ -1,10 +1,11 @@
 """Preconditioned conjugate gradients on the normal equations: the one PCG of every method."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import Array
 from ..qr.lapack import ratio, row_dots, row_norms
-from ..qr.preconditioner import Preconditioner
 from .system import System
 
 
@@ -18,14 +19,17 @@ class PCG:
     def __init__(
         self,
         system: System,
-        preconditioner: Preconditioner,
+        preconditioner: Any,
         start: Array,
         residual: tuple[Array, Array] | None = None,
     ) -> None:
-        """``residual`` is `System.residual` at the start. Without it, that takes a read."""
+        """``residual`` is `System.residual` at the start. Without it, that takes a read.
+
+        The ``preconditioner`` is a `Preconditioner` or a `Diagonal`.
+        """
         self.system = system
         self.preconditioner = preconditioner
-        self.start = start
+        self.start = self.beta = start
         gradient, self.start_rss = residual or system.residual(start)
         self.last_read = start, gradient  # an iterate, and its gradient as reads gave it
         self.gradient = preconditioner.whiten(gradient)
@@ -43,10 +47,6 @@ class PCG:
         self.step_length = np.zeros(len(start))
         self.contraction = np.zeros(len(start))
         self.rayleigh_quotient = np.zeros(len(start))
-
-    @property
-    def beta(self) -> Array:
-        return self.start + self.move
 
     @property
     def rss_drop(self) -> Array:
@@ -78,8 +78,15 @@ class PCG:
         search = self.preconditioner.unwhiten(self.direction)
         self._advance(np.full(len(self.start), length), search)
 
+    def hold(self, targets: Array) -> None:
+        """Those that are marked stay where they are."""
+        if targets.any():
+            self.gradient[targets] = self.direction[targets] = 0.0
+            self.gradient_squared = np.where(targets, 0.0, self.gradient_squared)
+
     def _advance(self, alpha: Array, search: Array) -> None:
         self.move = self.move + alpha[:, None] * search
+        self.beta = self.start + self.move
         size = row_norms(self.preconditioner.scales * self.move)
         self.largest_move = np.maximum(self.largest_move, size)
         self.decrease = self.decrease + alpha * self.gradient_squared

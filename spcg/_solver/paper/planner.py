@@ -13,7 +13,7 @@ from itertools import product
 from typing import NamedTuple
 
 from ..._core import RUN
-from ..._types import DEFAULT_TOL, MIB
+from ..._types import DEFAULT_TOL, MAX_SPARSE_COLUMNS, MIB
 from ..options import Schedule
 from ..rows import Rows
 from . import blind_step
@@ -28,7 +28,9 @@ _PAIR = 0.5e-9  # a product of two sparse entries
 _TRIANGLE_ENTRY = 15e-9  # copying a subsample's triangle, and estimating its condition
 _SUBSAMPLE = 0.7e-3  # the Python and the threads of each
 _STEP = 0.5e-3  # likewise
+_SPARSE_COLUMN = 40e-9  # the vectors of a step on the diagonal
 
+_DIAGONAL_STEPS = 60  # that text takes to rounding level
 _ALWAYS_EXACT = 33  # entries in a row, up to which the docs promise the exact triangle
 _WORTH_FOLDING = 0.92  # of the exact triangle's time, as that has the standard errors too
 _ILL_CONDITIONED_STEPS = 0.75  # of those to tol=0, as large coefficients raise the rounding floor
@@ -98,6 +100,20 @@ def depends_on_condition(work: Workload) -> bool:
     return len({fastest(work._replace(is_well_conditioned=own)) for own in (True, False)}) > 1
 
 
+def prefers_diagonal(work: Workload) -> bool:
+    """For sparse X with a ridge. It has to be clearly faster, as the triangle has more to give."""
+    return work.d > MAX_SPARSE_COLUMNS or step_budget(work) > 2 * _DIAGONAL_STEPS
+
+
+def step_budget(work: Workload) -> float:
+    """So many steps on the diagonal take as long as the triangle with a ridge."""
+    short = min(work.n, work.d)
+    triangle = 4 * short**2 * work.d * _FLOP + 4 * short * work.d * _TRIANGLE_ENTRY
+    pairs = work.n * work.entries_per_row**2 * _PAIR
+    step = _STEP + work.targets * (work.read_time / 2 + work.d * _SPARSE_COLUMN)
+    return (triangle + pairs) / step
+
+
 def one_sketch(work: Workload) -> Schedule | None:
     """A plan with a stored sketch, and no Stage I. None if X is too short."""
     rows = _at_least_usable(work, _affordable_rows(work))
@@ -142,6 +158,8 @@ def read_budget(work: Workload, plan: Schedule) -> float:
 
 def reads(work: Workload, plan: Schedule) -> int:
     """The reads of X that the plan typically takes."""
+    if plan.sketch == "diagonal":
+        return _DIAGONAL_STEPS
     if plan.sketch == "fold":
         return _reads_when_folded(work, plan)
     return _reads_with_sketches(work, plan)

@@ -18,7 +18,7 @@ from .pcg import PCG
 
 _POOR_EXCESS = 8.0  # of a curvature over a Gaussian sketch's largest; a new sketch is then faster
 _QUOTIENT_MARGIN = 1.5  # as the lowest Rayleigh quotient overstates the lowest eigenvalue
-_RIDGE_RSS_ACCURACY = 1e-5  # relative. No tol asks for more, as that could double the steps
+RIDGE_RSS_ACCURACY = 1e-5  # relative. No tol asks for more, as that could double the steps
 _LEAST_GAP = 0.3  # stands in for 1 - ρ in a sketch with hardly more rows than columns
 
 
@@ -144,7 +144,7 @@ class Accuracy:
         """Without a ridge the RSS errs by the square of the error, and with one in proportion."""
         pull = row_norms(pcg.preconditioner.whiten(pcg.system.penalty * pcg.beta))
         slope = 2 * np.minimum(spectrum.error_per_gradient * pull, np.sqrt(pcg.rss))
-        of_rss = np.maximum(self._allowed**2, _RIDGE_RSS_ACCURACY * pcg.rss)
+        of_rss = np.maximum(self._allowed**2, RIDGE_RSS_ACCURACY * pcg.rss)
         return np.where(slope > 0, ratio(of_rss, slope), np.inf)
 
     @property
