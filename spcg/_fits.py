@@ -168,8 +168,9 @@ class Fits:
         if not self._groups:
             return columns
         groups = Groups(*self._groups)
-        for name, labels in zip(groups.names, groups.labels(), strict=True):
-            shown = "key" if name in (None, "") else str(name)
+        for way, (name, labels) in enumerate(zip(groups.names, groups.labels(), strict=True)):
+            unnamed = f"key{way}" if groups.names[1:] else "key"
+            shown = unnamed if name in (None, "") else str(name)
             while shown in columns or shown in others:
                 shown = f"by_{shown}"
             if self._is_rolling and self._group_of_row is not None:

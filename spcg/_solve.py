@@ -61,7 +61,7 @@ def solve(
     categorical : list of column names, optional
         Read as factors, whatever their dtype. Their levels are sorted, unless that is ordered.
     ridge : float
-        The penalty on the coefficients.
+        The penalty on the coefficients. With one, a sparse ``X`` can have any number of columns.
     rcond : float, optional
         Singular values below ``rcond`` times the largest count as zero, after the columns are
         scaled to unit norm. The default is 1e-13.
@@ -81,7 +81,8 @@ def solve(
     x0 : array_like, shape (d,) or (d, k), optional
         The first iterate. The default is the solution of a small sample or sketch.
     max_iter : int, optional
-        The most iterations, over both stages. The default leaves 300 to Stage II.
+        The most iterations, over both stages. The default leaves 300 to Stage II, or 3,000 for
+        sparse ``X`` with a ridge.
     rng : int or numpy.random.Generator, optional
         The same seed and ``workers`` give the same bits on one machine. The default is a fixed
         seed, or a fresh one if a ``plan`` is given.

@@ -154,7 +154,7 @@ class SPCGRegressor(_Regressor):
     Parameters
     ----------
     alpha : float or array_like of shape (n_targets,)
-        The ridge penalty. Targets with different penalties share one exact triangle.
+        The ridge penalty. With one, a sparse X can have any number of columns.
     fit_intercept : bool
     tol : float
         As in `spcg.solve`. The default is full accuracy.

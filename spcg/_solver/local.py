@@ -205,6 +205,10 @@ class LocalRows(Rows):
         overhead = value_bytes * _VALUE_COST + combine_flops * _FLOP_COST
         of_block = _SPARSE_COLUMN_COST * self.d * isinstance(self.x, Csr)
         tasks = self.workers.count_tasks(self.n * cost, overhead + of_block)
+        if tasks < self.workers.count and of_block:  # the threads pay that side by side
+            tasks = min(
+                self.workers.count_tasks(self.n * cost, overhead + of_block / 4), self.workers.count
+            )
         blocks = tasks * -(-self.n * cost // (tasks * max(_BLOCK_BYTES, 16 * of_block)))
         spans, threads = self._blocks(int(-(-self.n // blocks)), held_bytes)
         fetchers = [functools.partial(self.block, span) for span in spans]

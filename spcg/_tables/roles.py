@@ -45,7 +45,9 @@ def _lists_names(x: Source, argument: str, value: Any) -> bool:
     if not (is_list and all(isinstance(entry, str) for entry in value)):
         return False
     if argument in LABELS:  # or else it has a label for each row
-        return x.is_stream or (x.is_table and len(value) <= _SHOWN and len(value) != x.shape[0])
+        if x.is_stream or not (x.is_table and len(value) <= _SHOWN):
+            return x.is_stream
+        return len(value) != x.shape[0] or set(value) <= set(x.names or ())
     return argument == "y" and (x.is_stream or x.is_table)
 
 

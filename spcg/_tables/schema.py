@@ -93,7 +93,7 @@ class Schema(NamedTuple):
         targets = self.target_names or range(len(counts) - len(features) - 1)
         described = [f"X column {name!r}" for name in features]
         described += ["y"] if targets == range(1) else [f"y column {name!r}" for name in targets]
-        worst = [*described, "the weight or the cluster"][int(np.argmax(counts))]
+        worst = [*described, "the weight, the cluster or the group"][int(np.argmax(counts))]
         return ValueError(
             f"no row is left to fit: {worst} is missing in {max(counts):,} of the {total:,} rows"
         )

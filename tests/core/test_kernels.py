@@ -8,6 +8,7 @@ from layouts import LAYOUTS, SHAPES, both_precisions, close, every_layout, matri
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spcg
+from spcg._solver import Csr
 from spcg._solver.block import Block, Centring, SparseSign
 from spcg._solver.local import LocalRows
 from spcg._solver.threads import Workers
@@ -185,3 +186,16 @@ def test_a_corrupt_sparse_matrix_is_refused(field, value):
 def test_show_config_names_the_instruction_set(instruction_set, capsys):
     spcg.show_config()
     assert f"instruction set: {instruction_set}\n" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_column_sums_of_sparse_rows(index):
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((700, 9)) * (rng.random((700, 9)) < 0.3)
+    weights, shift = rng.random(700) * (np.arange(700) != 5), np.eye(9)[3]
+    X = scipy.sparse.csr_array(dense)
+    x = Csr(X.data, X.indices.astype(index), X.indptr.astype(index), 9)
+    sums = np.zeros((9, 2))
+    centring = Centring.identity(0)._replace(x_shift=shift)
+    Block.of(x)._replace(w=weights).bind(centring).add_column_sums(sums)
+    assert_allclose(sums.T, [weights @ (dense - shift), weights @ (dense - shift) ** 2])

@@ -32,6 +32,7 @@ _SPARSE_COLUMN = 40e-9  # the vectors of a step on the diagonal
 
 _DIAGONAL_STEPS = 60  # that text takes to rounding level
 _ALWAYS_EXACT = 33  # entries in a row, up to which the docs promise the exact triangle
+_MARGIN = 1.5  # on tol, or the fastest plan would be one that barely saves its last read
 _WORTH_FOLDING = 0.92  # of the exact triangle's time, as that has the standard errors too
 _ILL_CONDITIONED_STEPS = 0.75  # of those to tol=0, as large coefficients raise the rounding floor
 _SMALL_ELEMENTS = 1 << 16  # below this, QR is done before the other methods have started
@@ -91,6 +92,7 @@ def fastest(work: Workload) -> Schedule | None:
     """None stands for the exact triangle."""
     if is_small(work) or work.entries_per_row <= _ALWAYS_EXACT:
         return None
+    work = work._replace(tol=work.tol / _MARGIN)
     unknown = work._replace(is_well_conditioned=None)
     folded = min(_folded_plans(work), key=functools.partial(_time, unknown), default=None)
     return folded if _time(work, folded) < _WORTH_FOLDING * _time(work, None) else None
