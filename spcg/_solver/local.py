@@ -206,9 +206,8 @@ class LocalRows(Rows):
         of_block = _SPARSE_COLUMN_COST * self.d * isinstance(self.x, Csr)
         tasks = self.workers.count_tasks(self.n * cost, overhead + of_block)
         if tasks < self.workers.count and of_block:  # the threads pay that side by side
-            tasks = min(
-                self.workers.count_tasks(self.n * cost, overhead + of_block / 4), self.workers.count
-            )
+            tasks = self.workers.count_tasks(self.n * cost, overhead + of_block / 4)
+            tasks = min(tasks, self.workers.count)
         blocks = tasks * -(-self.n * cost // (tasks * max(_BLOCK_BYTES, 16 * of_block)))
         spans, threads = self._blocks(int(-(-self.n // blocks)), held_bytes)
         fetchers = [functools.partial(self.block, span) for span in spans]
