@@ -168,4 +168,5 @@ def certified() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the plan has given way")  # the tables count those
     warnings.simplefilter("error", spcg.RankWarning)
+    warnings.filterwarnings("ignore", "X column .* is kept")  # of the design with extreme scales
     harness.run_sections(__doc__, [seeds, hard, small, ordered, noiseless, backward, certified])

@@ -9,7 +9,7 @@ from typing import Any, Self
 from .._types import Array
 from . import levels
 from .arrow import saved_index_in
-from .frame import Frame, arrow_chunks, arrow_dictionaries, converted_pieces, is_fragmented
+from .frame import Frame, arrow_chunks, converted_pieces, is_fragmented
 from .labels import EXACT_INTEGERS, Labels
 from .levels import Factor
 from .source import Stream, is_a
@@ -85,10 +85,9 @@ class PolarsFrame(Frame):
 
     def _categories(self, series: Any) -> Factor:
         if is_a(series.dtype, "polars", "Enum"):
-            # Each chunk is exported with all the categories.
-            is_mostly_labels = series.n_chunks() * len(series.dtype.categories) > len(series)
-            series = series.rechunk() if is_mostly_labels else _whole(series)
-            return levels.of_dictionaries(arrow_dictionaries(series, "polars", OLDEST))
+            # Older releases cannot export one, and newer ones repeat its labels in each chunk.
+            labels = tuple(series.dtype.categories.to_list())
+            return levels.of_listed(_chunks(series.to_physical()), labels)
         # Its codes are shared by all the columns in the process, and an export would copy them.
         codes = series.to_physical()
         examples = series.gather(codes.arg_unique()).drop_nulls()

@@ -236,7 +236,7 @@ def test_what_is_not_numbers_in_memory_is_sent_to_compress(fit):
         with pytest.raises(TypeError, match=r"spcg\.compress"):
             fit(X, "y", "date")
     with pytest.raises(TypeError, match="X is sparse"):
-        fit(scipy.sparse.eye_array(3), np.ones(3), [1, 1, 2])
+        fit(scipy.sparse.csr_array(np.eye(3)), np.ones(3), [1, 1, 2])
 
 
 @BOTH

@@ -89,7 +89,7 @@ def test_many_targets_of_well_conditioned_x_take_one_gram_matrix(monkeypatch):
 
 
 def test_nan_in_sparse_x_is_found_without_making_it_dense(monkeypatch):
-    X = scipy.sparse.random_array((5000, 100), density=0.02, format="csr", random_state=0)
+    X = scipy.sparse.random(5000, 100, density=0.02, format="csr", random_state=0)
     X.data[-1] = np.nan
     monkeypatch.delattr(route, "absorb")
     with pytest.raises(ValueError, match=f"NaN.*column {X.indices[-1]}"):
