@@ -59,7 +59,7 @@ def result_of(
         plan=plan,
         seed=run.seed,
         history=tuple(run.history),
-        _workers=run.workers.count if run.workers.is_asked_for else None,
+        _workers=run.workers.asked_for,
         **fields,
     )
     if covariance:

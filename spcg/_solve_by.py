@@ -170,5 +170,5 @@ def _fits_of(
         _group_of_row=of_row,
         _array_width=schema.array_width,
         _omits=schema.omit,
-        _workers=run.workers.count if run.workers.is_asked_for else None,
+        _workers=run.workers.asked_for,
     )

@@ -208,12 +208,16 @@ def row_spans(rows: int, width: int) -> list[slice]:
     return slices(rows, max(MIB // (8 * max(width, 1)), 256))
 
 
+def _as_rows(matrix: AnyMatrix, weights: Array | None, workers: Workers) -> LocalRows:
+    x = for_kernels(matrix) if is_sparse(matrix) else Dense(matrix)
+    return LocalRows(x, None, None if weights is None else Dense(weights), workers)
+
+
 def root_of(matrix: AnyMatrix, workers: Workers) -> Array:
     """Some rows with the same Gram matrix, and no more of them than there are columns."""
     if matrix.shape[0] <= matrix.shape[1] or not matrix.shape[1]:
         return dense(matrix[: matrix.shape[1]])
-    x = for_kernels(matrix) if is_sparse(matrix) else Dense(matrix)
-    found = compress_chunk(LocalRows(x, None, None, workers))
+    found = compress_chunk(_as_rows(matrix, None, workers))
     if found is None:
         return np.full((1, matrix.shape[1]), np.nan)
     columns = np.argsort(found.order)
@@ -229,8 +233,7 @@ def qr_of(
     targets: int = 0,
 ) -> QR:
     """Of the weighted rows. Their targets are found a range at a time."""
-    x = for_kernels(matrix) if is_sparse(matrix) else Dense(matrix)
-    rows = LocalRows(x, None, None if weights is None else Dense(weights), Workers(1))
+    rows = _as_rows(matrix, weights, Workers(1))
 
     def with_targets(block: Block) -> Block:
         assert targets_of

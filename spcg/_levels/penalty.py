@@ -161,12 +161,10 @@ class Penalty(NamedTuple):
             fits = level_fits(rows, at, levels)
             return rows.target_means[levels] - fits if with_targets else -fits
 
-        means = (
-            matrices.in_columns(matrices.with_ones(rows.means, ones), places)
-            if len(places)
-            else None
-        )
-        columns = null.contrasts if means is None else matrices.side_by_side(null.contrasts, means)
+        columns = null.contrasts
+        if len(places):
+            means = matrices.in_columns(matrices.with_ones(rows.means, ones), places)
+            columns = matrices.side_by_side(columns, means)
         of_levels = matrices.qr_of(columns, self.shrinkage, left, at.shape[1])
         # The units first, as a heavy ridge makes them the large rows.
         return QR.of(units[ones:], -at[ones:]).stacked(of_levels)

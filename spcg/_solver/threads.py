@@ -40,6 +40,11 @@ class Workers:
         """By default. A small fit is over in the time that it takes to ask a few times."""
         return default_workers()
 
+    @property
+    def asked_for(self) -> int | None:
+        """What `of` takes to give these again."""
+        return self.count if self.is_asked_for else None
+
     def limited(self, count: int) -> "Workers":
         return Workers(min(count, self.count), is_asked_for=self.is_asked_for)
 

@@ -136,8 +136,7 @@ class SparseGroupSums:
         x = matrices.sparse(given, shape=block.x.shape)[fitted]
         if centring.x_shift is not None:
             x = matrices.plus_row(x, -centring.x_shift)
-        with_ones = matrices.side_by_side(np.ones((len(fitted), 1)), x)
-        terms = matrices.times_rows(with_ones, block.w[fitted]).tocoo()
+        terms = matrices.times_rows(matrices.with_ones(x, 1), block.w[fitted]).tocoo()
         self._entries.append((terms.data, of_row[fitted][terms.row], terms.col))
 
     def finish(self) -> Self:
